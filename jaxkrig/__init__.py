@@ -1,0 +1,23 @@
+"""Kriging in space and time, from covariance structure learned from the data."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import latent
+from .core import FitWarning, Prediction, Status
+
+if TYPE_CHECKING:
+    from .labelled import Model, fit
+
+__all__ = ["FitWarning", "Model", "Prediction", "Status", "fit", "latent"]
+
+
+def __getattr__(name: str) -> Any:
+    # The labelled layer loads on first use, so that array users never wait for pandas.
+    if name in __all__:
+        return getattr(importlib.import_module(".labelled", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

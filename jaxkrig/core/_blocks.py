@@ -1,0 +1,32 @@
+"""Work over many rows in blocks of bounded memory."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+BLOCK_ENTRIES = 2**22
+
+
+def map_blocks(fn: Callable[..., T], *arrays: Any, entries_per_row: int) -> T:
+    """Apply `fn` to blocks of the arrays' rows, and join the rows of its results.
+
+    `entries_per_row` is the working memory that one row needs. The last block is padded with
+    copies of the last row, so that `fn` is compiled once.
+    """
+    rows = len(arrays[0])
+    blocks = -(-rows // max(BLOCK_ENTRIES // max(entries_per_row, 1), 1))
+    if blocks <= 1:
+        return fn(*arrays)
+    size = -(-rows // blocks)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def block(index: jax.Array) -> T:
+        chosen = jnp.minimum(index * size + jnp.arange(size), rows - 1)
+        return fn(*(array[chosen] for array in arrays))
+
+    stacked = jax.lax.map(block, jnp.arange(blocks))
+    return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:rows], stacked)

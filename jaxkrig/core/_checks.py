@@ -1,0 +1,147 @@
+"""Input checks shared by the families. Values are checked only where the host can see them."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ._compile import known
+from ._distance import METRICS
+
+
+def as_float(x: Any, name: str) -> Float[Array, "..."]:
+    """`x` as a JAX array of float32 or wider. A masked entry becomes NaN."""
+    if isinstance(x, np.ma.MaskedArray):
+        x = np.ma.filled(x.astype(np.result_type(x.dtype, np.float32)), np.nan)
+    try:
+        array = jnp.asarray(np.asarray(x) if hasattr(x, "to_numpy") else x)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be an array of numbers. For tables with labels, use `jaxkrig.fit`."
+        ) from error
+    if jnp.iscomplexobj(array):
+        raise ValueError(f"`{name}` is complex. Pass its real or imaginary part.")
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        array = array.astype(float)
+    return array.astype(jnp.promote_types(array.dtype, jnp.float32))
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
+    """Refuse an option that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` is {value!r}. Choose one of {', '.join(map(repr, choices))}.")
+
+
+def check_count(value: Any, name: str, low: int, high: int | None = None, why: str = "") -> int:
+    """A whole number in a range, which `why` explains, as a Python int."""
+    if isinstance(value, Tracer):
+        raise ValueError(
+            f"`{name}` fixes an array's size, so it cannot be traced. Pass a Python integer, "
+            "and use `eqx.filter_jit` or `static_argnames`."
+        )
+    if isinstance(value, (jax.Array, np.ndarray)) and value.ndim == 0:
+        value = value.item()
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or int(value) < low or (high is not None and int(value) > high):
+        span = f"of at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"`{name}` is {value!r}. Pass a whole number {span}{why}.")
+    return int(value)
+
+
+def check_scalar(value: Any, name: str, like: Array, *, zero: bool = False) -> Float[Array, ""]:
+    """A positive number as an array of `like`'s dtype, so that a new value needs no compiling."""
+    scalar = as_float(value, name).astype(like.dtype)
+    if scalar.ndim or known(lambda x: not np.isfinite(x) or x < 0 or not (x or zero), scalar):
+        sign = "non-negative" if zero else "positive"
+        raise ValueError(f"`{name}` is {value}. Pass one finite, {sign} number.")
+    return scalar
+
+
+def check_key(key: PRNGKeyArray | None, purpose: str) -> PRNGKeyArray:
+    """A random key, which the caller needs for `purpose`."""
+    if not isinstance(key, (jax.Array, np.ndarray)):
+        raise ValueError(f"A random key is needed {purpose}. Pass `key=jax.random.key(0)`.")
+    return key
+
+
+def check_sites(
+    sites: Any, metric: str, name: str = "sites", dim: int | None = None
+) -> Float[Array, "site dim"]:
+    """Finite coordinates, one row for each place, with `dim` columns if that is given."""
+    check_choice(metric, "metric", METRICS)
+    sites = as_float(sites, name)
+    dim = 2 if metric == "great_circle" else dim
+    if sites.ndim != 2 or sites.shape[1] != (dim or max(sites.shape[1], 1)):
+        raise ValueError(
+            f"`{name}` has shape {sites.shape}. Pass one row for each place, with shape "
+            f"(site, {dim or 'dim'})."
+        )
+    if known(lambda s: not np.isfinite(s).all(), sites):
+        row = int(np.argmin(np.isfinite(sites).all(axis=1)))
+        raise ValueError(f"Row {row} of `{name}` is not finite. Drop that place or locate it.")
+    if metric == "great_circle" and known(lambda s: (np.abs(s[:, 1]) > 90).any(), sites):
+        raise ValueError(
+            f"`{name}` has latitudes beyond ±90. Pass (longitude, latitude) in degrees, in that "
+            'order, or use metric="euclidean" for projected coordinates.'
+        )
+    return sites
+
+
+def check_panel(
+    y: Any, sites: Float[Array, "site dim"], *, min_times: int = 1, min_sites: int = 1
+) -> Float[Array, "time site"]:
+    """Values with one column for each site, none of them infinite."""
+    y = as_float(y, "y")
+    if y.ndim != 2 or y.shape[1] != len(sites):
+        hint = "Transpose it" if y.ndim == 2 and len(y) == len(sites) else "Reshape it"
+        raise ValueError(
+            f"`y` has shape {y.shape}, but there are {len(sites)} sites. {hint} to (time, site)."
+        )
+    if len(y) < min_times or len(sites) < min_sites:
+        raise ValueError(
+            f"`y` has {len(y)} times and {len(sites)} sites. Supply at least {min_times} times "
+            f"and {min_sites} sites."
+        )
+    if known(lambda y: np.isinf(y).any(), y):
+        time, site = np.argwhere(np.isinf(y))[0]
+        raise ValueError(
+            f"`y` is infinite at time {time}, site {site}. Mark missing values with NaN."
+        )
+    return y
+
+
+def check_covariates(
+    covariates: Any, shape: tuple[int, int], like: Array, count: int | None = None
+) -> Float[Array, "#time #site covariate"]:
+    """Covariates for `shape` = (times, sites): `count` of them, if that is given.
+
+    None stands for no covariates. An axis of length 1 is shared, and stays so.
+    """
+    if covariates is None:
+        if count:
+            raise ValueError(
+                f"The model was fitted with {count} covariates. Pass their values as "
+                f"`covariates`, with shape {(*shape, count)}."
+            )
+        return jnp.zeros((1, 1, 0), like.dtype)
+    z = as_float(covariates, "covariates").astype(like.dtype)
+    if count == 0 and z.size:
+        raise ValueError("The model was fitted without covariates. Leave `covariates` out.")
+    fits = z.ndim == 3 and all(got in (1, want) for got, want in zip(z.shape, shape, strict=False))
+    if not fits or (count is not None and z.shape[2] != count):
+        raise ValueError(
+            f"`covariates` has shape {z.shape}. Pass ({shape[0]}, {shape[1]}, "
+            f"{count or 'covariate'}); the time or the site axis may have length 1."
+        )
+    if known(lambda z: not np.isfinite(z).all(), z):
+        time, site, column = np.argwhere(~np.isfinite(z))[0]
+        raise ValueError(
+            f"Covariate {column} is not finite at time {time}, site {site}. Covariates may have "
+            "no gaps: fill them first."
+        )
+    return z

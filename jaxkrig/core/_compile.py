@@ -1,0 +1,55 @@
+"""How the library's functions are compiled, and what they may ask of a traced value."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jaxtyping import Array, Bool
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def full_precision(fn: Callable[P, T]) -> Callable[P, T]:
+    """Make every matrix product in `fn` ask for full precision, which GPUs and TPUs round."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return fn(*args, **kwargs)
+
+    return wrapped
+
+
+def compiled(fn: Callable[P, T]) -> Callable[P, T]:
+    """Compile `fn` at full precision. Arrays are traced and other arguments are static."""
+    return cast(Callable[P, T], eqx.filter_jit(full_precision(fn)))
+
+
+def known(test: Callable[..., Any], *values: Any) -> bool:
+    """Whether `test(*values)` holds, as far as the host can see: False for traced values."""
+    if any(isinstance(value, Tracer) for value in values):
+        return False
+    return bool(test(*jax.device_get(values)))
+
+
+@jax.custom_batching.custom_vmap
+def in_any_replicate(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Reduce `flag` over vmapped axes too, so that a `cond` on it still skips its branch."""
+    return jnp.any(flag)
+
+
+@in_any_replicate.def_vmap
+def _reduce_replicates(
+    size: int, batched: Any, flag: Bool[Array, "..."]
+) -> tuple[Bool[Array, ""], bool]:
+    return in_any_replicate(flag), False
+
+
+def only_if(flag: Bool[Array, "..."], work: Callable[[], T], otherwise: T) -> T:
+    """`work()` if any flag is set, in any vmapped replicate. It must be harmless when none is."""
+    return jax.lax.cond(in_any_replicate(flag), work, lambda: otherwise)

@@ -1,0 +1,52 @@
+"""Distances and directions between places, on a plane or on the Earth."""
+
+from typing import Literal
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._linalg import root
+
+Metric = Literal["euclidean", "great_circle"]
+METRICS = ("euclidean", "great_circle")
+EARTH_RADIUS = 6371.0  # kilometres
+
+
+def embed(sites: Float[Array, "site dim"], metric: str) -> Float[Array, "site axis"]:
+    """Cartesian positions: the coordinates themselves, or kilometres from the Earth's centre."""
+    if metric == "euclidean":
+        return sites
+    lon, lat = jnp.radians(sites).T
+    ring = jnp.cos(lat)
+    return EARTH_RADIUS * jnp.stack([ring * jnp.cos(lon), ring * jnp.sin(lon), jnp.sin(lat)], -1)
+
+
+def chords(a: Float[Array, "a axis"], b: Float[Array, "b axis"]) -> Float[Array, "a b"]:
+    """Straight-line distances, with gradient 0 between coincident points."""
+    # Differences first: expanding the square would cancel at UTM-sized coordinates.
+    return root(jnp.asarray(sum((x[:, None] - z) ** 2 for x, z in zip(a.T, b.T, strict=True))))
+
+
+def distances(
+    a: Float[Array, "a dim"], b: Float[Array, "b dim"], metric: str
+) -> Float[Array, "a b"]:
+    """Distances between two sets of places; great circles are in kilometres."""
+    a, b = embed(a, metric), embed(b, metric)
+    if metric == "euclidean":
+        return chords(a, b)
+    return 2 * EARTH_RADIUS * jnp.arctan2(chords(a, b), chords(a, -b))
+
+
+def offsets(
+    a: Float[Array, "a dim"], b: Float[Array, "b dim"], metric: str
+) -> Float[Array, "a b dim"]:
+    """Where each of `b` lies as seen from each of `a`; on the Earth, east and north in km."""
+    step = embed(b, metric) - embed(a, metric)[:, None]
+    if metric == "euclidean":
+        return step
+    lon, lat = jnp.radians(a).T
+    east = jnp.stack([-jnp.sin(lon), jnp.cos(lon), jnp.zeros_like(lon)], -1)
+    north = jnp.stack(
+        [-jnp.sin(lat) * jnp.cos(lon), -jnp.sin(lat) * jnp.sin(lon), jnp.cos(lat)], -1
+    )
+    return step @ jnp.stack([east, north], -1).astype(step.dtype)

@@ -1,0 +1,35 @@
+"""Linear prediction of a stationary vector series from its sample autocovariances."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ._linalg import ridge_solve
+
+
+def delay(x: Float[Array, "time series"], lag: Int[Array, ""] | int) -> Float[Array, "time series"]:
+    """The series `lag` steps earlier (later if negative), with zeros past its ends."""
+    return jnp.take(x, _shifted(len(x), lag), axis=0, mode="fill", fill_value=0)
+
+
+def _shifted(times: int, lag: Int[Array, ""] | int) -> Int[Array, " time"]:
+    index = jnp.arange(times) - lag
+    return jnp.where(index < 0, times, index)
+
+
+def recent_past(x: Float[Array, "time series"], order: int) -> Float[Array, "time lagged"]:
+    """Row t holds x_t, x_{t−1}, ..., x_{t−order+1}."""
+    return jax.vmap(delay, (None, 0), 1)(x, jnp.arange(order)).reshape(len(x), -1)
+
+
+def linear_predictor(
+    x: Float[Array, "time series"], step: Int[Array, ""], order: int
+) -> Float[Array, "lagged series"]:
+    """The matrix that takes `recent_past` to the best linear prediction `step` ahead.
+
+    It is W⁻¹R' for the block Toeplitz matrix W of a centred series' autocovariances, with
+    divisor n. Padding the series with zeros makes those sums one product.
+    """
+    padded = jnp.pad(x, ((0, order - 1), (0, 0)))
+    past = recent_past(padded, order)
+    return ridge_solve(past.T @ past, past.T @ delay(padded, -step))

@@ -1,0 +1,112 @@
+"""Linear algebra that stays finite, with finite gradients, on singular input."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ._compile import full_precision
+
+Vectors = Float[Array, "*batch size"]
+
+
+def epsilon(x: Float[Array, "..."]) -> float:
+    """The relative rounding error of `x`'s dtype."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def divide(top: ArrayLike, bottom: Array) -> Float[Array, "..."]:
+    """`top / bottom` where `bottom` is positive, and 0 elsewhere."""
+    positive = bottom > 0
+    return jnp.where(positive, top / jnp.where(positive, bottom, 1), 0)
+
+
+def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with value and gradient 0 where `x` is not positive."""
+    flat = x <= 0
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, x)))
+
+
+def ridge_solve(
+    gram: Float[Array, "size size"], rhs: Float[Array, "size column"]
+) -> Float[Array, "size column"]:
+    """Solve normal equations that may be singular.
+
+    The ridge is a few roundings of each diagonal entry, so the answer is that of a plain
+    solve wherever one exists, in any units. An all-zero regressor gets the coefficient 0.
+    """
+    size = len(gram)
+    unit = divide(1, root(jnp.diag(gram)))[:, None]
+    scaled = unit * gram * unit.T + 4 * size * epsilon(gram) * jnp.eye(size, dtype=gram.dtype)
+    return unit * jnp.linalg.solve(scaled, unit * rhs)
+
+
+def conjugate_gradients(
+    apply: Callable[[Vectors], Vectors],
+    rhs: Vectors,
+    precondition: Callable[[Vectors], Vectors],
+    max_steps: int = 500,
+) -> Vectors:
+    """Solve many positive semi-definite systems at once, one along each last axis of `rhs`.
+
+    A system stops when it has converged or runs out of curvature, so a singular one gives a
+    finite answer. Derivatives come from one more solve, not from the iterations.
+    """
+    tolerance = epsilon(rhs) ** 1.3  # on the squared residual
+
+    def dot(a: Vectors, b: Vectors) -> Float[Array, "*batch 1"]:
+        return jnp.sum(a * b, axis=-1, keepdims=True)
+
+    def solve(apply: Callable[[Vectors], Vectors], rhs: Vectors) -> Vectors:
+        first = precondition(rhs)
+        goal = tolerance * dot(rhs, first)
+
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, residual, direction, energy, count = state
+            image = apply(direction)
+            curvature = dot(direction, image)
+            live = (energy > goal) & (curvature > 0)
+            length = jnp.where(live, divide(energy, curvature), 0)
+            residual = residual - length * image
+            descent = precondition(residual)
+            new_energy = jnp.where(live, dot(residual, descent), 0)
+            onward = descent + divide(new_energy, energy) * direction
+            return x + length * direction, residual, onward, new_energy, count + 1
+
+        state = (jnp.zeros_like(rhs), rhs, first, dot(rhs, first), jnp.array(0))
+        return jax.lax.while_loop(
+            lambda state: jnp.any(state[3] > goal) & (state[4] < max_steps), step, state
+        )[0]
+
+    return jax.lax.custom_linear_solve(
+        full_precision(apply), rhs, full_precision(solve), symmetric=True
+    )
+
+
+@jax.custom_jvp
+def floored_inverse(
+    matrix: Float[Array, "size size"], floors: Float[Array, " floor"]
+) -> Float[Array, "floor size size"]:
+    """For each floor, the inverse of a symmetric matrix with its eigenvalues raised to it."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return (vectors / jnp.maximum(values, floors[:, None])[:, None]) @ vectors.T
+
+
+@floored_inverse.defjvp
+@full_precision
+def _floored_inverse_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # Divided differences of the eigenvalue map (Daleckii and Krein) have a limit at repeated
+    # eigenvalues, where the derivative of `eigh` has none.
+    (matrix, floors), (d_matrix, d_floors) = primals, tangents
+    values, vectors = jnp.linalg.eigh(matrix)
+    raised = jnp.maximum(values, floors[:, None])
+    free = values > floors[:, None]
+    gap = jnp.abs(values[:, None] - values)
+    slope = divide(jnp.abs(raised[:, :, None] - raised[:, None]), gap) + (gap == 0) * free[:, None]
+    change = slope * (vectors.T @ d_matrix @ vectors)
+    change += jax.vmap(jnp.diag)(~free * d_floors[:, None])
+    scaled = vectors / raised[:, None]
+    return scaled @ vectors.T, -scaled @ change @ scaled.mT

@@ -1,0 +1,84 @@
+"""The tuning loop: L-BFGS from optax, with one copy of the loss in the compiled program."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+
+T = TypeVar("T")
+
+
+class _State(NamedTuple):
+    point: Float[Array, " parameter"]
+    loss: Float[Array, ""]
+    gradient: Float[Array, " parameter"]
+    stride: Float[Array, " parameter"]
+    memory: Any
+    stalls: Int[Array, ""]
+    evaluations: Int[Array, ""]
+
+
+def _choose(flag: Bool[Array, ""], a: T, b: T) -> T:
+    return jax.tree.map(lambda x, z: jnp.where(flag, x, z), a, b)
+
+
+def minimise(
+    loss: Callable[[T], Float[Array, ""]],
+    starts: list[T],
+    *,
+    max_evaluations: int,
+    tolerance: float,
+) -> tuple[T, Float[Array, ""]]:
+    """Descend from the best of `starts` until the loss stops falling by `tolerance`.
+
+    Returns the parameters and their loss.
+
+    Parameters should be scaled so that a change of 1 is large, since no step is longer. The
+    loss must not close over values that are being differentiated: stop their gradients.
+
+    Optax's own line searches trace the loss several times over. Here every pass of one loop
+    evaluates one point, be it a start, a step or a shortened step, and a loss that is not
+    finite just shortens the step.
+    """
+    first, unravel = ravel_pytree(starts[0])
+    points = jnp.stack([ravel_pytree(start)[0] for start in starts])
+    lbfgs = optax.scale_by_lbfgs(memory_size=min(20, 2 * first.size))
+    blank = lbfgs.init(first)
+
+    def step(state: _State) -> _State:
+        starting = state.evaluations < len(points)
+        trial = jnp.where(
+            starting, points[state.evaluations % len(points)], state.point + state.stride
+        )
+        value, gradient = jax.value_and_grad(lambda x: loss(unravel(x)))(trial)
+        promised = jnp.where(starting, 0, state.gradient @ state.stride)
+        better = (value < state.loss + 1e-4 * promised) & jnp.all(jnp.isfinite(gradient))
+
+        # A pair of points without positive curvature would spoil the memory, so it starts anew.
+        curved = ~starting & ((gradient - state.gradient) @ state.stride > 0)
+        direction, memory = lbfgs.update(gradient, _choose(curved, state.memory, blank), trial)
+        longest = jnp.max(jnp.abs(jnp.asarray(direction)))
+        stride = -jnp.asarray(direction) / jnp.where(
+            curved | (longest == 0), jnp.maximum(longest, 1), 2 * longest
+        )
+
+        slight = ~starting & jnp.where(
+            better, state.loss - value < tolerance, -promised < tolerance
+        )
+        accepted = _State(trial, value, gradient, stride, memory, state.stalls, state.evaluations)
+        refused = state._replace(stride=jnp.where(starting, 1, 0.3) * state.stride)
+        return _choose(better, accepted, refused)._replace(
+            stalls=jnp.where(slight, state.stalls + 1, jnp.where(better, 0, state.stalls)),
+            evaluations=state.evaluations + 1,
+        )
+
+    zeros, none = jnp.zeros_like(first), jnp.zeros((), int)
+    state = _State(first, jnp.array(jnp.inf, first.dtype), zeros, zeros, blank, none, none)
+    state = jax.lax.while_loop(
+        lambda s: (s.stalls < 3) & (s.evaluations < max_evaluations), step, state
+    )
+    return unravel(state.point), state.loss

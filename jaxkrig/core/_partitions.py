@@ -1,0 +1,56 @@
+"""Random splits of the sites that do not depend on the order in which the sites are listed."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+
+def canonical_order(
+    sites: Float[Array, "site dim"], y: Float[Array, "time site"], metric: str
+) -> Int[Array, " site"]:
+    """An order of the sites that reordering, shifting and rescaling leave as it is.
+
+    Sites are sorted by their last coordinate, then by the others, then by their values.
+    """
+    sites, y = jax.lax.stop_gradient((sites, y))
+    keys = list(sites.T)
+    if metric == "great_circle":
+        # Measured from the network's middle, longitudes sort alike in every convention.
+        turn = jnp.exp(1j * jnp.radians(keys[0]))
+        keys[0] = jnp.angle(turn * jnp.conj(jnp.sum(turn) + 0.1))
+    return jnp.lexsort([jnp.nanmean(y, axis=0), *keys])
+
+
+def shuffle(
+    key: PRNGKeyArray, order: Int[Array, " site"], present: Bool[Array, " site"]
+) -> Int[Array, " site"]:
+    """The sites in random order, with those that are not `present` last."""
+    # Numbering only the present sites keeps their draws the same when empty ones are added.
+    number = jnp.cumsum(present[order])
+    draws = jax.vmap(lambda i: jax.random.bits(jax.random.fold_in(key, i), dtype="uint32"))(number)
+    return order[jnp.argsort(jnp.where(present[order], draws >> 1, jnp.uint32(2**31)))]
+
+
+def deal(
+    key: PRNGKeyArray, order: Int[Array, " site"], present: Bool[Array, " site"], hands: int
+) -> Int[Array, " site"]:
+    """Deal the present sites at random into `hands` sets whose sizes differ by at most one."""
+    places = jnp.arange(len(order))
+    return jnp.zeros_like(places).at[shuffle(key, order, present)].set(places % hands)
+
+
+def random_halves(
+    key: PRNGKeyArray, order: Int[Array, " site"], present: Bool[Array, " site"], count: int
+) -> Bool[Array, "partition site"]:
+    """`count` random partitions, True for the first half, which has ⌈p/2⌉ of the p sites."""
+    return jax.vmap(lambda k: deal(k, order, present, 2) == 0)(jax.random.split(key, count))
+
+
+def spread(
+    order: Int[Array, " site"], present: Bool[Array, " site"], most: int
+) -> Int[Array, " chosen"]:
+    """At most `most` distinct sites, evenly spaced in `order`, present ones first."""
+    listed = order[jnp.argsort(~present[order], stable=True)]
+    if len(order) <= most:
+        return listed
+    return listed[jnp.arange(most) * jnp.maximum(jnp.sum(present), most) // most]

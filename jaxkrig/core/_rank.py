@@ -1,0 +1,42 @@
+"""Choosing the dimension of a factor space, and comparing two such spaces."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ._checks import as_float
+from ._compile import compiled
+from ._linalg import divide, epsilon, root
+
+
+def ratio_rank(
+    eigenvalues: Float[Array, " value"], largest: Int[Array, ""] | int
+) -> Int[Array, ""]:
+    """The j ≤ `largest` that maximises λ_j / λ_{j+1}, for eigenvalues in descending order."""
+    # Below rounding level the ratios are 0/0 and would win by chance.
+    values = jnp.maximum(eigenvalues, 4 * epsilon(eigenvalues) * eigenvalues[0])
+    ratios = divide(values[:-1], values[1:])
+    return jnp.argmax(jnp.where(jnp.arange(len(ratios)) < largest, ratios, 0)) + 1
+
+
+def subspace_distance(a: ArrayLike, b: ArrayLike) -> Float[Array, ""]:
+    """The distance between the column spaces of two matrices: 0 if equal, 1 if orthogonal.
+
+    This is √(1 − tr(P_a P_b) / max(d_a, d_b)) for projectors P of dimension d (Huang, Yao and
+    Zhang, section 6.1). Columns need not be orthonormal, and zero columns do not count.
+    """
+    a, b = as_float(a, "a"), as_float(b, "b")
+    if a.ndim != 2 or b.ndim != 2 or len(a) != len(b):
+        raise ValueError(
+            f"The two bases have shapes {a.shape} and {b.shape}. Pass two matrices with the "
+            "same rows and one column for each basis vector."
+        )
+    return _subspace_distance(a, b)
+
+
+@compiled
+def _subspace_distance(a: Float[Array, "row _a"], b: Float[Array, "row _b"]) -> Float[Array, ""]:
+    a, b = (x * divide(1, root(jnp.sum(x**2, axis=0))) for x in (a, b))
+    dual_a, dual_b = jnp.linalg.pinv(a), jnp.linalg.pinv(b)
+    overlap = jnp.trace((dual_a @ b) @ (dual_b @ a))
+    dimension = jnp.round(jnp.maximum(jnp.trace(dual_a @ a), jnp.trace(dual_b @ b)))
+    return root(divide(dimension - overlap, dimension))

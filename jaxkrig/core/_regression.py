@@ -1,0 +1,53 @@
+"""Least squares at each site."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._linalg import divide, ridge_solve
+
+
+def masked_mean(
+    x: Float[Array, "..."], mask: Bool[Array, "..."], axis: int | None = None
+) -> Float[Array, "..."]:
+    """The mean of `x` where `mask` holds, and 0 where it holds nowhere."""
+    x, mask = jnp.broadcast_arrays(x, mask)
+    return divide(jnp.sum(jnp.where(mask, x, 0), axis), jnp.sum(mask, axis, dtype=x.dtype))
+
+
+def _centre(
+    x: Float[Array, " time *rest"], seen: Bool[Array, " time *#rest"]
+) -> tuple[Float[Array, "*rest"], Float[Array, " time *rest"]]:
+    """The mean over time and the departures from it, which are exactly 0 for a constant."""
+    top = jax.lax.stop_gradient(jnp.max(jnp.where(seen, x, -jnp.inf), axis=0))
+    top = jnp.where(jnp.any(seen, axis=0), top, 0)
+    shift = masked_mean(x - top, seen, axis=0)
+    return top + shift, jnp.where(seen, x - top - shift, 0)
+
+
+def site_regression(
+    y: Float[Array, "time site"],
+    seen: Bool[Array, "time site"],
+    covariates: Float[Array, "#time #site covariate"],
+) -> Float[Array, "coefficient site"]:
+    """An intercept and slopes for each site, from the values it has.
+
+    A covariate that is constant in time at a site gets the slope 0 there.
+    """
+    level, y = _centre(y, seen)
+    if not covariates.shape[2]:
+        return level[None]
+    centre, z = _centre(
+        jnp.broadcast_to(covariates, (*y.shape, covariates.shape[2])), seen[..., None]
+    )
+    gram, moment = jnp.einsum("tsk,tsl->skl", z, z), jnp.einsum("tsk,ts->sk", z, y)
+    slopes = jax.vmap(ridge_solve)(gram, moment[..., None])[..., 0]
+    return jnp.concatenate([(level - jnp.sum(centre * slopes, axis=1))[None], slopes.T])
+
+
+def regression_mean(
+    coefficients: Float[Array, "coefficient site"],
+    covariates: Float[Array, "#time #site covariate"],
+) -> Float[Array, "#time site"]:
+    """The intercept plus the covariates times their slopes."""
+    return coefficients[0] + jnp.sum(covariates * coefficients[1:].T, axis=2)

@@ -1,0 +1,72 @@
+"""What estimators hand back beside their parameters: predictions and a status."""
+
+import enum
+import warnings
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ._compile import known
+
+
+class Prediction(NamedTuple):
+    """A predicted mean, and the variance of a new observation about it."""
+
+    mean: Float[Array, "..."]
+    variance: Float[Array, "..."]
+
+
+class Status(enum.IntEnum):
+    """The outcome of a fit. A model's `status` is an integer array that holds one of these."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    CONSTANT = 2
+    TOO_FEW_VALUES = 3
+    INVALID_INPUT = 4
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The fit succeeded.",
+    Status.NOT_CONVERGED: (
+        "An iteration did not converge, so the fit is approximate. This happens when the rank "
+        "falls between nearly equal eigenvalues: try another rank, a smaller tau, or float64."
+    ),
+    Status.CONSTANT: (
+        "The data are constant in time at every site, so there is no covariance to learn and "
+        "the model holds the site levels only. Check that the right variable was passed."
+    ),
+    Status.TOO_FEW_VALUES: (
+        "Too few sites have enough observed values for this model. Supply more data, or ask "
+        "for a lower rank or fewer covariates."
+    ),
+    Status.INVALID_INPUT: (
+        "The values are infinite or overflow, or a coordinate, covariate or option is out of "
+        "range. Mark missing values with NaN, and call without jit to see which input it is."
+    ),
+}
+
+
+class FitWarning(UserWarning):
+    """The result can be used, but deserves a look."""
+
+
+def worst_status(failures: dict[Status, Bool[Array, ""]]) -> Int[Array, ""]:
+    """The gravest of the statuses whose flag is set."""
+    return jnp.max(jnp.stack([int(status) * flag for status, flag in failures.items()]))
+
+
+def report(status: Int[Array, ""]) -> None:
+    """Outside tracing, raise for a fit that cannot be used and warn of a doubtful one."""
+    if not known(bool, status):
+        return
+    outcome = Status(int(status))
+    if outcome >= Status.TOO_FEW_VALUES:
+        raise ValueError(outcome.message)
+    warnings.warn(outcome.message, FitWarning, stacklevel=3)

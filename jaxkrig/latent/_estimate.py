@@ -1,0 +1,77 @@
+"""From a checked request to a model."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..core import Status, compiled, ratio_rank, worst_status
+from ._factors import Factors
+from ._loadings import Eigenproblem
+from ._model import LatentModel
+from ._request import MIN_SITES, Request, ratio_limit
+from ._space import Probes, SpatialError
+
+
+def smallest_half(problem: Eigenproblem) -> Int[Array, ""]:
+    """The fewest sites with data that any half has."""
+    present = problem.panel.present[problem.splits.members][:, None]
+    first = problem.splits.first
+    return jnp.min(jnp.minimum(jnp.sum(first & present, -1), jnp.sum(~first & present, -1)))
+
+
+def choose_rank(request: Request, problem: Eigenproblem) -> Int[Array, ""]:
+    """The rank that was asked for, or else that of the eigenvalue ratio (3.7)."""
+    if request.rank is not None:
+        return request.rank
+    spectrum = jax.lax.stop_gradient(problem).spectrum(request.max_rank + 1)
+    half = smallest_half(problem)
+    # Sites without data shrink the halves, and with them the ranks that can be compared.
+    full = jnp.all(problem.panel.present) & (half > request.max_rank)
+    return ratio_rank(spectrum, jnp.where(full, request.max_rank, half // 2))
+
+
+@compiled
+def estimate(request: Request) -> LatentModel:
+    """Sections 3.1 to 4.1, for a request whose τ is settled."""
+    assert request.tau is not None
+    problem, smoother = request.problem()
+    panel = problem.panel
+    rank = choose_rank(request, problem)
+    loadings, converged = problem.loadings(
+        rank, request.max_rank, request.tau, request.weights, request.penalised
+    )
+    factors = Factors(problem.splits, loadings)
+    latent = factors.project(panel.residuals)
+
+    probes = Probes(panel, smoother, request.y, request.covariates)
+    bandwidth = request.bandwidth
+    if bandwidth is None:
+        bandwidth = probes.bandwidth(panel, smoother, latent)
+    error = SpatialError(panel, factors, smoother, probes, bandwidth)
+
+    finite = jnp.all(jnp.isfinite(latent)) & jnp.all(jnp.isfinite(error.errors))
+    status = worst_status(
+        {
+            Status.NOT_CONVERGED: ~converged,
+            Status.CONSTANT: jnp.all(panel.residuals == 0),
+            Status.TOO_FEW_VALUES: (jnp.sum(panel.present) < MIN_SITES)
+            | (smallest_half(problem) < rank),
+            Status.INVALID_INPUT: ~(request.is_valid() & finite),
+        }
+    )
+    return LatentModel(
+        rank=rank,
+        tau=request.tau,
+        bandwidth=bandwidth,
+        status=status,
+        _problem=problem,
+        _factors=factors,
+        _smoother=smoother,
+        _error=error,
+        _spectrum_size=max(request.max_rank, ratio_limit(loadings.shape[2] // 2, len(latent))) + 1,
+        _y=request.y,
+        _covariates=request.covariates,
+        _residuals=panel.residuals,
+        _gap_variance=panel.gap_variance,
+        _latent=latent,
+    )

@@ -1,0 +1,53 @@
+"""From data to each half's factors and back, averaged over partitions (3.9 to 3.11)."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core import divide
+from ._splits import Splits
+
+
+class Factors(eqx.Module):
+    """The loadings of every half, with the way from data to factors and back."""
+
+    splits: Splits
+    loadings: Float[Array, "group partition member factor"]
+
+    def aggregate(
+        self,
+        transform: Callable[..., Float[Array, "half row factor"]],
+        *panels: Float[Array, "_row site"],
+    ) -> Float[Array, "row site"]:
+        """Take `panels` to each half's factors (3.9), `transform` them, load and average (3.11)."""
+        count = panels[0].shape[1]
+
+        def estimate(group: Splits, loadings: Array) -> Array:
+            halves = jnp.concatenate([group.first, ~group.first])[..., None]
+            basis = halves * jnp.concatenate([loadings, loadings])
+            factors = (jnp.einsum("ts,hsk->htk", x[:, group.members], basis) for x in panels)
+            return jnp.einsum("htk,hsk->ts", transform(*factors), basis) * group.kept
+
+        def add(total: Array, group: tuple[Splits, Array]) -> tuple[Array, None]:
+            return total.at[:, group[0].members].add(estimate(*group)), None
+
+        groups = (self.splits, self.loadings)
+        one = jax.tree.map(lambda x: x[0], groups)
+        partitions = self.loadings.shape[1]
+        if self.loadings.shape[0] == 1:
+            return estimate(*one) / partitions
+        like = jax.eval_shape(estimate, *one)
+        total, _ = jax.lax.scan(add, jnp.zeros((like.shape[0], count), like.dtype), groups)
+        visits = (
+            jnp.zeros(count, like.dtype)
+            .at[self.splits.members]
+            .add(self.splits.kept.astype(like.dtype))
+        )
+        return divide(total, partitions * visits)
+
+    def project(self, x: Float[Array, "row site"]) -> Float[Array, "row site"]:
+        """The aggregated estimate (3.11) of the latent process in each row."""
+        return self.aggregate(lambda factors: factors, x)

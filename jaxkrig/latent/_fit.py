@@ -1,0 +1,213 @@
+"""The entry points: `fit`, `tune` and `cv_loss`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Real
+
+from ..core import as_float, check_choice, check_count, known, report
+from ._estimate import estimate
+from ._model import LatentModel
+from ._request import Request, check_request
+from ._tuning import SEARCHES, best_settings, withheld_error
+
+_FOLDS = 5
+_CV_PARTITIONS = 2
+_TUNED_MAX_RANK = 20
+
+
+def fit(
+    y: Real[ArrayLike, "time site"],
+    sites: Real[ArrayLike, "site dim"],
+    *,
+    key: PRNGKeyArray | None = None,
+    rank: ArrayLike | None = None,
+    tau: ArrayLike | None = 0.0,
+    partitions: ArrayLike = 100,
+    lags: int = 0,
+    bandwidth: ArrayLike | None = None,
+    covariates: Real[ArrayLike, "#time #site covariate"] | None = None,
+    metric: str = "euclidean",
+    smoother: str = "constant",
+    weights: Callable[[Array], Array] | ArrayLike | None = None,
+    max_rank: int | None = None,
+    block_size: int | None = None,
+    scheme: str = "blocks",
+    gap_floor: ArrayLike | None = None,
+) -> LatentModel:
+    """Fit y_t(s) = z_t(s)'β(s) + Σ_j a_j(s) x_tj + ε_t(s), after Huang, Yao and Zhang.
+
+    The sites are split in two, and each half's loadings are the leading eigenvectors of
+    ΣΣ' − τL, where Σ is its covariance with the other half and L its graph Laplacian. The
+    noise ε drops out of Σ. Estimates are averaged over many random splits. The residuals from
+    the regression are assumed stationary in time, but not in space.
+
+    Args:
+        y: Values with shape (time, site), equally spaced in time. NaN means missing.
+        sites: Coordinates with shape (site, dim).
+        key: Draws the partitions. It is not needed when they are given.
+        rank: The number of factors. None uses the eigenvalue ratio (3.7).
+        tau: The weight of the penalty, in the data's units to the fourth power. None chooses
+            it by `cv_loss`.
+        partitions: How many random splits to average, or a boolean (partition, site) array
+            that is True for the first half.
+        lags: Adds the autocovariances up to this lag, as in Remark 1.
+        bandwidth: The standard deviation of the Gaussian kernel that carries the signal to new
+            sites. None chooses it by leaving out one site at a time.
+        covariates: Shape (time, site, covariate), where the site axis may have length 1. Every
+            site has an intercept besides.
+        metric: "euclidean", or "great_circle" for (longitude, latitude) and kilometres.
+        smoother: "constant" or "linear", the degree of the local fit at a new site.
+        weights: The graph's weights, as a function of distance or a (site, site) matrix. The
+            default is the paper's 1 / (1 + distance).
+        max_rank: The largest rank considered, which fixes the arrays' sizes. By default it is
+            10, or less for a small panel. A traced `rank` needs it.
+        block_size: The q of section 3.3. If given, only 2q sites are analysed at a time.
+        scheme: "blocks" or "subsets", the first or second scheme of section 3.3.
+        gap_floor: The least eigenvalue of the correlation matrix that kriges gaps (4.15). None
+            chooses it on withheld values; 0 is the paper's, for a positive definite matrix.
+
+    Example:
+        >>> import jax
+        >>> from jaxkrig import latent
+        >>> data = latent.simulate(jax.random.key(0), times=200, sites=100)
+        >>> model = latent.fit(data.y, data.sites, key=jax.random.key(1))
+        >>> int(model.rank), model.predict(data.sites[:5]).mean.shape
+        (3, (200, 5))
+    """
+    request = check_request(
+        y,
+        sites,
+        key=key,
+        rank=rank,
+        tau=tau,
+        bandwidth=bandwidth,
+        partitions=partitions,
+        lags=lags,
+        covariates=covariates,
+        metric=metric,
+        smoother=smoother,
+        weights=weights,
+        max_rank=max_rank,
+        block_size=block_size,
+        scheme=scheme,
+        gap_floor=gap_floor,
+    )
+    if tau is None:
+        request = _tuned(request, _FOLDS, _CV_PARTITIONS, None, withheld_rank=False)
+    model = estimate(request)
+    report(model.status)
+    return model
+
+
+def tune(
+    y: Real[ArrayLike, "time site"],
+    sites: Real[ArrayLike, "site dim"],
+    *,
+    key: PRNGKeyArray,
+    rank: ArrayLike | None = None,
+    tau: ArrayLike | None = None,
+    bandwidth: ArrayLike | None = None,
+    partitions: ArrayLike = 100,
+    search: str = "gradient",
+    grid: ArrayLike | None = None,
+    folds: int = _FOLDS,
+    cv_partitions: int = _CV_PARTITIONS,
+    **options: Any,
+) -> LatentModel:
+    """`fit`, with the rank, τ and bandwidth that best predict withheld sites.
+
+    Any of the three that is given stays fixed. Ranks up to `max_rank` are compared, by default
+    20 or less for a small panel. The choices count as constants under `grad`.
+
+    Args:
+        y: As for `fit`, like `sites`, `rank`, `tau`, `bandwidth`, `partitions` and `options`.
+        key: Draws the folds and the partitions. `cv_loss` with the same key is the loss.
+        search: "gradient" descends in τ and the bandwidth together. "grid" is the paper's
+            search: τ over `grid`, at the leave-one-out bandwidth.
+        grid: The values of τ for the grid search; by default 101 from 0 to 10.
+        folds: The number of sets that the sites are withheld in.
+        cv_partitions: The partitions averaged in each fold.
+    """
+    check_choice(search, "search", SEARCHES)
+    request = check_request(
+        y,
+        sites,
+        key=key,
+        rank=rank,
+        tau=tau,
+        bandwidth=bandwidth,
+        partitions=partitions,
+        default_max_rank=_TUNED_MAX_RANK,
+        **options,
+    )
+    points = None
+    if search == "grid" and tau is None:
+        points = as_float(np.linspace(0, 10, 101) if grid is None else grid, "grid")
+        if points.ndim != 1 or not points.size or known(lambda g: not (g >= 0).all(), points):
+            raise ValueError("`grid` must be a list of non-negative values of tau.")
+        points = points.astype(request.y.dtype)
+    elif grid is not None:
+        raise ValueError('`grid` is for search="grid" with `tau` left open. Pass that, or no grid.')
+    model = estimate(_tuned(request, folds, cv_partitions, points, withheld_rank=True))
+    report(model.status)
+    return model
+
+
+def cv_loss(
+    y: Real[ArrayLike, "time site"],
+    sites: Real[ArrayLike, "site dim"],
+    *,
+    key: PRNGKeyArray,
+    rank: ArrayLike | None,
+    tau: ArrayLike,
+    bandwidth: ArrayLike,
+    folds: int = _FOLDS,
+    partitions: int = _CV_PARTITIONS,
+    **options: Any,
+) -> Float[Array, ""]:
+    """The mean squared error of kriging each fold of sites from the others (section 6.1).
+
+    It is differentiable in `tau`, `bandwidth` and the data. `key` draws the folds and their
+    `partitions`; the other arguments are those of `fit`.
+    """
+    if tau is None or bandwidth is None:
+        raise ValueError(
+            "`cv_loss` scores given values of `tau` and `bandwidth`; `tune` finds them."
+        )
+    request = check_request(
+        y, sites, key=key, rank=rank, tau=tau, bandwidth=bandwidth, partitions=partitions, **options
+    )
+    return withheld_error(request, _check_folds(request, folds))
+
+
+def _check_folds(request: Request, folds: int) -> int:
+    count = len(request.sites)
+    folds = check_count(folds, "folds", 2, count, ", the number of sites")
+
+    def too_few(y: np.ndarray, rank: np.ndarray | None) -> bool:
+        sites = np.sum(np.sum(~np.isnan(y), axis=0) > 1)
+        return bool(sites - -(-sites // folds) < 2 * (rank or 1))
+
+    if known(too_few, request.y, request.rank):
+        raise ValueError(
+            "With a fold withheld, a half has fewer sites with data than the rank. Lower "
+            "`rank`, raise `folds` or supply more sites."
+        )
+    return folds
+
+
+def _tuned(
+    request: Request,
+    folds: int,
+    partitions: int,
+    grid: Float[Array, " point"] | None,
+    *,
+    withheld_rank: bool,
+) -> Request:
+    """`request` with its rank, τ and bandwidth settled."""
+    trial = dataclasses.replace(request, partitions=check_count(partitions, "cv_partitions", 1))
+    rank, tau, bandwidth = best_settings(trial, _check_folds(request, folds), grid, withheld_rank)
+    return dataclasses.replace(request, rank=rank, tau=tau, bandwidth=bandwidth)

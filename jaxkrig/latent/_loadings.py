@@ -1,0 +1,132 @@
+"""The eigenanalysis of section 3.1: the rank (3.7) and the loadings (3.8) of every half."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core import (
+    Eigenspace,
+    dense_start,
+    distances,
+    leading_eigenspace,
+    only_if,
+    orthonormalise,
+)
+from ._operator import Covariance, CrossCovariance, Laplacian
+from ._panel import Panel
+from ._splits import Splits
+
+Weights = Callable[[Array], Array] | Array
+
+# The spectrum varies little between partitions, so this many are enough to average it.
+_SPECTRUM_PARTITIONS = 8
+
+
+def inverse_distance(distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The paper's graph weights, 1 / (1 + distance)."""
+    return 1 / (1 + distance)
+
+
+class Eigenproblem(eqx.Module):
+    """A panel with its splits: all that the eigenanalysis needs but τ and the rank."""
+
+    panel: Panel
+    splits: Splits
+    lags: int = eqx.field(static=True)
+    gaps: bool = eqx.field(static=True)
+    half_size: int = eqx.field(static=True)  # no half has more sites
+
+    @property
+    def unit(self) -> Float[Array, ""]:
+        """The size of the residuals. Fourth powers are taken in this unit, lest they overflow."""
+        largest = jax.lax.stop_gradient(jnp.max(jnp.abs(self.panel.residuals)))
+        return jnp.where(largest > 0, largest, 1)
+
+    def graph(
+        self, weights: Weights, members: Int[Array, " member"]
+    ) -> Float[Array, "member member"]:
+        """The symmetric weights among `members`, with none on the diagonal."""
+        if callable(weights):
+            sites = self.panel.sites[members]
+            matrix = weights(distances(sites, sites, self.panel.metric))
+        else:
+            matrix = weights[members[:, None], members]
+            matrix = (matrix + matrix.T) / 2
+        return jnp.where(members[:, None] == members, 0, matrix).astype(self.panel.residuals.dtype)
+
+    def spectrum(self, count: int) -> Float[Array, " value"]:
+        """The leading eigenvalues of ΣΣ' in `unit`⁴, averaged over the first few partitions."""
+
+        def of_group(group: Splits) -> Array:
+            first = group.first[:_SPECTRUM_PARTITIONS] & self.panel.present[group.members]
+            space = self._solve(group.members, first, None, count, count + 2, tolerance=1e-5)
+            return jnp.maximum(space.values[:, :count], 0)
+
+        groups = jax.tree.map(lambda x: x[:_SPECTRUM_PARTITIONS], self.splits)
+        return jnp.mean(jax.lax.map(of_group, groups), axis=(0, 1))
+
+    def loadings(
+        self,
+        rank: Int[Array, ""],
+        max_rank: int,
+        tau: Float[Array, ""],
+        weights: Weights,
+        penalised: Bool[Array, ""],
+    ) -> tuple[Float[Array, "group partition member factor"], Bool[Array, ""]]:
+        """The leading eigenvectors of ΣΣ' − τL (3.8), and whether they converged.
+
+        A site's row comes from the half that it is in, and columns past `rank` are zero.
+        `penalised` is False only where τ is known to be 0 and is not being differentiated.
+        """
+        strength = tau / self.unit / self.unit / self.unit / self.unit
+
+        def of_group(group: Splits) -> tuple[Array, Array]:
+            size = len(group.members)
+            halves = (
+                jnp.concatenate([group.first, ~group.first]) & self.panel.present[group.members]
+            )
+            graph = only_if(
+                penalised,
+                lambda: strength * self.graph(weights, group.members),
+                jnp.zeros((size, size), tau.dtype),
+            )
+            laplacian = Laplacian(graph, halves.astype(tau.dtype), penalised)
+            # Spare vectors widen the gap that sets the speed on a slowly decaying spectrum.
+            space = self._solve(group.members, halves, laplacian, rank, max_rank + max_rank // 4)
+            both = space.vectors[:, :max_rank].reshape(2, -1, max_rank, size)
+            return jnp.sum(both, axis=0).mT, space.converged
+
+        loadings, converged = jax.lax.map(of_group, self.splits)
+        return loadings, jnp.all(converged)
+
+    def _solve(
+        self,
+        members: Int[Array, " member"],
+        halves: Bool[Array, "half member"],
+        laplacian: Laplacian | None,
+        rank: Int[Array, ""] | int,
+        vectors: int,
+        **options: float,
+    ) -> Eigenspace:
+        x = self.panel.residuals[:, members] / self.unit
+        covariance = Covariance(x, self.panel.seen[:, members] if self.gaps else None)
+        operator = CrossCovariance(halves.astype(x.dtype), covariance, laplacian, self.lags)
+        fixed = jax.lax.stop_gradient(operator)
+        if self.half_size <= 6 * vectors:
+            start = dense_start(fixed, self.half_size, vectors)
+            start = jnp.pad(start, ((0, 0), (0, vectors - start.shape[1]), (0, 0)))
+        else:
+            start = _principal_components(fixed.covariance.data, vectors) * fixed.mask[:, None]
+        return leading_eigenspace(operator, start, rank, **options)
+
+
+def _principal_components(
+    x: Float[Array, "time site"], count: int
+) -> Float[Array, "1 vector site"]:
+    """Rough leading vectors of the whole panel, with a trace of every other direction."""
+    noise = jax.random.normal(jax.random.key(0), (1, count, x.shape[1]), x.dtype)
+    vectors = jax.lax.fori_loop(0, 4, lambda _, v: orthonormalise((v @ x.T) @ x), noise)
+    return vectors + 1e-3 / x.shape[1] ** 0.5 * noise

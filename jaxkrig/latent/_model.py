@@ -1,0 +1,256 @@
+"""The fitted latent factor model."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
+
+from ..core import (
+    Prediction,
+    Smoother,
+    check_count,
+    check_covariates,
+    check_panel,
+    check_sites,
+    compiled,
+    masked_mean,
+    only_if,
+    regression_mean,
+)
+from ._factors import Factors
+from ._loadings import Eigenproblem
+from ._space import SpatialError, krige_in_space
+from ._time import krige_in_time
+
+T = TypeVar("T")
+Covariates = Float[Array, "#time #place covariate"]
+GivenCovariates = Real[ArrayLike, "#time #place covariate"] | None
+
+
+class LatentModel(eqx.Module):
+    """A latent factor model, as returned by `fit` and `tune`.
+
+    Attributes:
+        rank: The number of factors.
+        tau: The weight of the graph Laplacian penalty.
+        bandwidth: The standard deviation of the spatial kernel, in the metric's units.
+        status: A `jaxkrig.Status` code, which is 0 when all is well.
+    """
+
+    rank: Int[Array, ""]
+    tau: Float[Array, ""]
+    bandwidth: Float[Array, ""]
+    status: Int[Array, ""]
+    # What was learned.
+    _problem: Eigenproblem
+    _factors: Factors
+    _smoother: Smoother
+    _error: SpatialError
+    _spectrum_size: int = eqx.field(static=True)
+    # The period that the model is conditioned on.
+    _y: Float[Array, "time site"]
+    _covariates: Covariates
+    _residuals: Float[Array, "time site"]
+    _gap_variance: Float[Array, "time site"]
+    _latent: Float[Array, "time site"]
+
+    @property
+    def sites(self) -> Float[Array, "*batch site dim"]:
+        """The coordinates that the model was fitted on."""
+        return self._smoother.sites
+
+    @property
+    def signal(self) -> Float[Array, "*batch time site"]:
+        """The regression, site means included, plus the aggregated latent process (3.11)."""
+        return self._each_replicate(_signal)
+
+    @property
+    def eigenvalues(self) -> Float[Array, "*batch value"]:
+        """The leading eigenvalues of ΣΣ' that the ratio rule (3.7) reads."""
+        return self._each_replicate(_eigenvalues)
+
+    @property
+    def coefficients(self) -> Float[Array, "*batch site coefficient"]:
+        """Each site's intercept, then its slopes (3.15); zeros at a site without data."""
+        return self._problem.panel.coefficients.mT
+
+    @property
+    def loadings(self) -> Float[Array, "*batch partition member factor"]:
+        """The loadings (3.8). A site's row is from its own half; columns past `rank` are zero."""
+        loadings = self._factors.loadings
+        return loadings.reshape(*loadings.shape[:-4], -1, *loadings.shape[-2:])
+
+    @property
+    def partitions(self) -> Bool[Array, "*batch partition member"]:
+        """The partitions used, True for the first half."""
+        return self._factors.splits.first.reshape(self.loadings.shape[:-1])
+
+    @property
+    def members(self) -> Int[Array, "*batch partition member"]:
+        """The sites of each partition: all of them, in order, unless `block_size` was given."""
+        splits = self._factors.splits
+        members = jnp.broadcast_to(splits.members[..., None, :], splits.first.shape)
+        return members.reshape(self.loadings.shape[:-1])
+
+    def predict(
+        self, new_sites: Real[ArrayLike, "place dim"], *, covariates: GivenCovariates = None
+    ) -> Prediction:
+        """Kriging in space (4.10), with shape (time, new site).
+
+        A model with covariates needs their values at the new sites.
+        """
+        targets = self._check_sites(new_sites, "new_sites")
+        return _predict(
+            self, targets, self._check_covariates(covariates, len(self._y), len(targets))
+        )
+
+    def forecast(
+        self,
+        steps: int,
+        sites: Real[ArrayLike, "place dim"] | None = None,
+        *,
+        order: int = 3,
+        covariates: GivenCovariates = None,
+    ) -> Prediction:
+        """Kriging in time (4.14), with shape (steps, site), at the model's sites or at `sites`.
+
+        `order` is the number of past steps used, the paper's j₀ + 1. A model with covariates
+        needs their future values.
+        """
+        steps = check_count(steps, "steps", 1)
+        times = len(self._problem.panel.residuals)
+        order = check_count(order, "order", 1, times, ", the number of times fitted")
+        targets = None if sites is None else self._check_sites(sites, "sites")
+        z = self._check_covariates(
+            covariates, steps, len(self.sites if targets is None else targets)
+        )
+        return _forecast(self, steps, order, targets, z)
+
+    def fill(self) -> Prediction:
+        """The data with their gaps kriged (4.15). Observed values are kept, with variance 0."""
+        return _fill(self)
+
+    def condition(
+        self, y: Real[ArrayLike, "time site"], *, covariates: GivenCovariates = None
+    ) -> "LatentModel":
+        """The same learned structure, applied to other times at the same sites."""
+        y = check_panel(y, self.sites).astype(self._y.dtype)
+        z = self._check_covariates(covariates, *y.shape)
+        return _condition(self, y, z)
+
+    def _each_replicate(self, fn: Callable[["LatentModel"], Array]) -> Array:
+        """Apply `fn`, over the leading axes too if this model was returned by `vmap`."""
+        for _ in self.status.shape:
+            fn = jax.vmap(fn)
+        return fn(self)
+
+    def _check_sites(self, sites: ArrayLike, name: str) -> Float[Array, "target dim"]:
+        return check_sites(sites, self._smoother.metric, name, self.sites.shape[1])
+
+    def _check_covariates(
+        self, covariates: ArrayLike | None, times: int, places: int
+    ) -> Covariates:
+        return check_covariates(covariates, (times, places), self._y, self._covariates.shape[2])
+
+
+def _smooth(
+    model: LatentModel,
+    latent: Float[Array, "time site"],
+    targets: Float[Array, "target dim"],
+    covariates: Covariates,
+) -> Float[Array, "time target"]:
+    coefficients = model._problem.panel.coefficients
+    return krige_in_space(
+        model._smoother, coefficients, latent, targets, covariates, model.bandwidth
+    )
+
+
+def _or_if_empty(model: LatentModel, own: T, as_new_site: Callable[[], T]) -> T:
+    """`own` at the sites that were fitted. One without data is treated as a new site."""
+    present = model._smoother.present
+    return only_if(
+        ~present,
+        lambda: jax.tree.map(lambda a, b: jnp.where(present, a, b), own, as_new_site()),
+        own,
+    )
+
+
+@compiled
+def _signal(model: LatentModel) -> Float[Array, "time site"]:
+    own = regression_mean(model._problem.panel.coefficients, model._covariates) + model._latent
+    return _or_if_empty(
+        model, own, lambda: _smooth(model, model._latent, model.sites, model._covariates)
+    )
+
+
+@compiled
+def _eigenvalues(model: LatentModel) -> Float[Array, " value"]:
+    return model._problem.spectrum(model._spectrum_size) * model._problem.unit**4
+
+
+@compiled
+def _predict(
+    model: LatentModel, targets: Float[Array, "target dim"], covariates: Covariates
+) -> Prediction:
+    mean = _smooth(model, model._latent, targets, covariates)
+    # Gaps leave the latent process unknown by as much as their variance exceeds the noise.
+    panel = model._problem.panel
+    noise = masked_mean(
+        (panel.residuals - model._factors.project(panel.residuals)) ** 2, panel.seen, 0
+    )
+    unknown = masked_mean(jnp.maximum(model._gap_variance - noise, 0), panel.present, 1)[:, None]
+    return Prediction(mean, model._error(targets) + unknown)
+
+
+@compiled
+def _forecast(
+    model: LatentModel,
+    steps: int,
+    order: int,
+    targets: Float[Array, "target dim"] | None,
+    covariates: Covariates,
+) -> Prediction:
+    panel = model._problem.panel
+    outlook = krige_in_time(panel, model._factors, model.rank, model._residuals, steps, order)
+
+    def at(targets: Float[Array, "target dim"]) -> Prediction:
+        # Local linear weights can be negative, so variances are averaged with constant ones.
+        average = dataclasses.replace(model._smoother, kind="constant")
+        variance = average(outlook.latent_error, targets, model.bandwidth) + model._error(targets)
+        return Prediction(_smooth(model, outlook.latent, targets, covariates), variance)
+
+    if targets is not None:
+        return at(targets)
+    own = Prediction(
+        regression_mean(panel.coefficients, covariates) + outlook.latent, outlook.error
+    )
+    return _or_if_empty(model, own, lambda: at(model.sites))
+
+
+@compiled
+def _fill(model: LatentModel) -> Prediction:
+    panel, y, z = model._problem.panel, model._y, model._covariates
+    own = Prediction(regression_mean(panel.coefficients, z) + model._residuals, model._gap_variance)
+    mean, variance = _or_if_empty(model, own, lambda: _predict(model, model.sites, z))
+    return Prediction(jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), variance, 0))
+
+
+@compiled
+def _condition(
+    model: LatentModel, y: Float[Array, "_time site"], covariates: Covariates
+) -> LatentModel:
+    panel = model._problem.panel
+    residuals, variance = panel.complete(*panel.depart(y, covariates))
+    latent = model._factors.project(residuals)
+    return dataclasses.replace(
+        model,
+        _y=y,
+        _covariates=covariates,
+        _residuals=residuals,
+        _gap_variance=variance,
+        _latent=latent,
+    )

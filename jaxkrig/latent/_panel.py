@@ -1,0 +1,91 @@
+"""The data as the eigenanalysis needs them: regression removed (3.15), gaps kriged (4.15)."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core import (
+    Prediction,
+    canonical_order,
+    krige_gaps,
+    only_if,
+    regression_mean,
+    site_regression,
+)
+
+
+class Panel(eqx.Module):
+    """The residuals that a model learns from.
+
+    A site is `present` if it has more values than regression coefficients. The others take no
+    part in the fit, which also lets every fold of a cross-validation keep one shape.
+    """
+
+    sites: Float[Array, "site dim"]
+    order: Int[Array, " site"]
+    coefficients: Float[Array, "coefficient site"]
+    residuals: Float[Array, "past site"]
+    gap_variance: Float[Array, "past site"]
+    seen: Bool[Array, "past site"]
+    gap_floor: Float[Array, ""] | None
+    metric: str = eqx.field(static=True)
+    gap_block: int = eqx.field(static=True)
+
+    @property
+    def present(self) -> Bool[Array, " site"]:
+        """Which sites take part in the fit."""
+        return jnp.any(self.seen, axis=0)
+
+    def depart(
+        self, y: Float[Array, "time site"], covariates: Float[Array, "#time #site covariate"]
+    ) -> tuple[Float[Array, "time site"], Bool[Array, "time site"]]:
+        """The residuals of other data from the same regression, 0 in the gaps, and their mask."""
+        seen = ~jnp.isnan(y) & self.present
+        return jnp.where(seen, y - regression_mean(self.coefficients, covariates), 0), seen
+
+    def complete(self, x: Float[Array, "time site"], seen: Bool[Array, "time site"]) -> Prediction:
+        """Residuals with their gaps kriged (4.15), from at most `gap_block` sites at a time."""
+        count = len(self.order)
+        blocks = -(-count // self.gap_block)
+        size = -(-count // blocks)
+        members = self.order[jnp.arange(blocks * size) % count].reshape(blocks, size)
+
+        def krige_block(own: Int[Array, " member"]) -> Prediction:
+            columns = (array[:, own] for array in (self.residuals, self.seen, x, seen))
+            return krige_gaps(*columns, self.gap_floor)  # pyright: ignore[reportCallIssue]
+
+        def krige() -> Prediction:
+            back = jnp.argsort(self.order)
+            parts = jax.lax.map(krige_block, members)
+            return jax.tree.map(lambda z: z.swapaxes(0, 1).reshape(len(x), -1)[:, back], parts)
+
+        return only_if(~seen & self.present, krige, Prediction(x, jnp.zeros_like(x)))
+
+
+def prepare(
+    y: Float[Array, "time site"],
+    sites: Float[Array, "site dim"],
+    covariates: Float[Array, "#time #site covariate"],
+    *,
+    metric: str,
+    gaps: bool,
+    gap_floor: Float[Array, ""] | None,
+    block_size: int | None,
+) -> Panel:
+    """Fit the regression at each site and, if there may be `gaps`, krige them."""
+    seen = ~jnp.isnan(y)
+    seen &= jnp.sum(seen, axis=0) > 1 + covariates.shape[2]
+    order = canonical_order(sites, y, metric)
+    coefficients = site_regression(jnp.where(seen, y, 0), seen, covariates)
+    residuals = jnp.where(seen, y - regression_mean(coefficients, covariates), 0)
+    gap_block = 2 * block_size if block_size else len(sites)
+    panel = Panel(
+        sites, order, coefficients, residuals, 0 * residuals, seen, gap_floor, metric, gap_block
+    )
+    if not gaps:
+        return panel
+    residuals, variance = panel.complete(residuals, seen)
+    return dataclasses.replace(panel, residuals=residuals, gap_variance=variance)

@@ -1,0 +1,212 @@
+"""One place where the arguments of `fit`, `tune` and `cv_loss` are checked."""
+
+from typing import Any, cast
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..core import (
+    SMOOTHERS,
+    Smoother,
+    as_float,
+    check_choice,
+    check_count,
+    check_covariates,
+    check_key,
+    check_panel,
+    check_scalar,
+    check_sites,
+    known,
+    random_halves,
+)
+from ._loadings import Eigenproblem, Weights, inverse_distance
+from ._panel import prepare
+from ._splits import SCHEMES, divide_and_conquer, whole_network
+
+MIN_SITES = 4
+MIN_TIMES = 3
+RATIO_MAX_RANK = 10
+
+
+class Request(eqx.Module):
+    """Checked data and options. A `rank`, `tau` or `bandwidth` of None is still to be chosen."""
+
+    y: Float[Array, "time site"]
+    sites: Float[Array, "site dim"]
+    covariates: Float[Array, "#time #site covariate"]
+    key: PRNGKeyArray | None
+    rank: Int[Array, ""] | None
+    tau: Float[Array, ""] | None
+    bandwidth: Float[Array, ""] | None
+    penalised: Bool[Array, ""]
+    partitions: int | Bool[Array, "partition site"]
+    weights: Weights
+    gap_floor: Float[Array, ""] | None
+    max_rank: int
+    half_size: int
+    lags: int
+    gaps: bool
+    metric: str
+    smoother: str
+    block_size: int | None
+    scheme: str
+
+    def problem(self) -> tuple[Eigenproblem, Smoother]:
+        """Prepare the panel and draw its splits."""
+        panel = prepare(
+            self.y,
+            self.sites,
+            self.covariates,
+            metric=self.metric,
+            gaps=self.gaps,
+            gap_floor=self.gap_floor,
+            block_size=self.block_size,
+        )
+        if not isinstance(self.partitions, int):
+            splits = whole_network(self.partitions)
+        else:
+            draw = check_key(self.key, "to draw the partitions"), panel.order, panel.present
+            if self.block_size is None:
+                splits = whole_network(random_halves(*draw, self.partitions))
+            else:
+                splits = divide_and_conquer(
+                    *draw, repeats=self.partitions, block_size=self.block_size, scheme=self.scheme
+                )
+        return (
+            Eigenproblem(panel, splits, self.lags, self.gaps, self.half_size),
+            Smoother(self.sites, panel.present, self.metric, self.smoother),
+        )
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """The checks on values that `check_request` cannot make while tracing."""
+        checks = [~jnp.isinf(self.y), jnp.isfinite(self.sites), jnp.isfinite(self.covariates)]
+        if self.metric == "great_circle":
+            checks.append(jnp.abs(self.sites[:, 1]) <= 90)
+        if self.rank is not None:
+            checks.append((self.rank >= 1) & (self.rank <= self.max_rank))
+        if self.tau is not None:
+            checks.append(self.tau >= 0)
+        if self.bandwidth is not None:
+            checks.append(self.bandwidth > 0)
+        return jnp.all(jnp.stack([jnp.all(check) for check in checks]))
+
+
+def ratio_limit(half_size: int, times: int, most: int = RATIO_MAX_RANK) -> int:
+    """The largest rank worth comparing: the paper's p* = min(p₁, p₂) / 2, and as much for time."""
+    return max(1, min(most, half_size // 2, (times - 1) // 2))
+
+
+def check_request(
+    y: Any,
+    sites: Any,
+    *,
+    key: PRNGKeyArray | None,
+    rank: Any,
+    tau: Any,
+    bandwidth: Any,
+    partitions: Any,
+    default_max_rank: int = RATIO_MAX_RANK,
+    lags: int = 0,
+    covariates: Any = None,
+    metric: str = "euclidean",
+    smoother: str = "constant",
+    weights: Any = None,
+    max_rank: int | None = None,
+    block_size: int | None = None,
+    scheme: str = "blocks",
+    gap_floor: Any = None,
+) -> Request:
+    """Check the arguments that `fit` documents."""
+    sites = check_sites(sites, metric)
+    y = check_panel(y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
+    times, count = y.shape
+    z = check_covariates(covariates, y.shape, y)
+    if known(_has_site_constant, z):
+        raise ValueError(
+            "A covariate varies between sites but not in time, so a regression at each site "
+            "cannot tell it from that site's level. Leave it out."
+        )
+    check_choice(smoother, "smoother", SMOOTHERS)
+    check_choice(scheme, "scheme", SCHEMES)
+    if block_size is not None:
+        block_size = check_count(block_size, "block_size", 2, count // 2, ", half of the sites")
+    partitions, smaller, larger = _check_partitions(partitions, count, block_size)
+    if isinstance(partitions, int):
+        key = check_key(key, "to draw the partitions")
+
+    highest = min(smaller, times - 1)
+    why = f", since the smaller half has {smaller} sites and there are {times} times"
+    if max_rank is not None:
+        # The ratio rule needs one eigenvalue more than the rank.
+        max_rank = check_count(max_rank, "max_rank", 1, max(highest - (rank is None), 1), why)
+    if isinstance(rank, Tracer):
+        if max_rank is None:
+            raise ValueError("A traced `rank` cannot fix an array's size. Pass `max_rank` too.")
+    elif rank is not None:
+        rank = check_count(rank, "rank", 1, max_rank or highest, why if max_rank is None else "")
+        max_rank = max_rank or rank
+    tau = None if tau is None else check_scalar(tau, "tau", y, zero=True)
+    return Request(
+        y=y,
+        sites=sites,
+        covariates=z,
+        key=key,
+        rank=None if rank is None else jnp.asarray(rank).astype(int),
+        tau=tau,
+        bandwidth=None if bandwidth is None else check_scalar(bandwidth, "bandwidth", y),
+        penalised=jnp.asarray(not known(lambda tau: tau == 0, tau)),
+        partitions=partitions,
+        weights=_check_weights(weights, count),
+        gap_floor=None if gap_floor is None else check_scalar(gap_floor, "gap_floor", y, zero=True),
+        max_rank=max_rank or ratio_limit(smaller, times, default_max_rank),
+        half_size=larger,
+        lags=check_count(lags, "lags", 0, times - 2, ", two fewer than the times"),
+        gaps=not known(lambda y: not np.isnan(y).any(), y),
+        metric=metric,
+        smoother=smoother,
+        block_size=block_size,
+        scheme=scheme,
+    )
+
+
+def _has_site_constant(z: np.ndarray) -> bool:
+    steady = (np.ptp(z, axis=0) == 0).all(axis=0)
+    return bool(np.ptp(z[0], axis=0)[steady].any())
+
+
+def _check_partitions(
+    partitions: Any, count: int, block_size: int | None
+) -> tuple[int | Bool[Array, "partition site"], int, int]:
+    """The partitions, and bounds on the sizes of the smaller and of the larger half."""
+    if np.ndim(partitions) == 0:
+        size = count if block_size is None else 2 * block_size
+        return check_count(partitions, "partitions", 1), size // 2, size - size // 2
+    first = jnp.asarray(partitions)
+    if first.dtype != bool or first.ndim != 2 or first.shape[1] != count or not len(first):
+        raise ValueError(
+            f"`partitions` has shape {first.shape} and dtype {first.dtype}. Pass a count, or a "
+            f"boolean array of shape (partition, {count}) that is True for the first half."
+        )
+    if block_size is not None:
+        raise ValueError("`block_size` draws its own partitions. Pass a count as `partitions`.")
+    if known(lambda m: (m.all(axis=1) | ~m.any(axis=1)).any(), first):
+        raise ValueError("A partition has an empty half. Give each row both True and False.")
+    balanced = known(lambda m: (np.abs(2 * m.sum(axis=1) - count) <= 1).all(), first)
+    return first, count // 2, count - count // 2 if balanced else count
+
+
+def _check_weights(weights: Any, count: int) -> Weights:
+    if weights is None or callable(weights):
+        return cast(Weights, weights or inverse_distance)
+    matrix = as_float(weights, "weights")
+    if matrix.shape != (count, count) or known(
+        lambda w: not (np.isfinite(w) & (w >= 0)).all(), matrix
+    ):
+        raise ValueError(
+            "`weights` must be a function of distance, or a finite, non-negative matrix of "
+            f"shape {(count, count)}."
+        )
+    return matrix

@@ -1,0 +1,54 @@
+"""The simulation design of section 6.1."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..core import check_count, check_key, compiled
+
+_AUTOREGRESSION = (-0.8, 0.0, -0.6)
+_MOVING_AVERAGE = (0.0, -0.5, 0.3)
+_BURN_IN = 200
+
+
+class Simulation(NamedTuple):
+    """Simulated data, `y` at `sites`, with the truth: `signal` is `factors @ loadings.T`."""
+
+    y: Float[Array, "time site"]
+    sites: Float[Array, "site 2"]
+    signal: Float[Array, "time site"]
+    loadings: Float[Array, "site 3"]
+    factors: Float[Array, "time 3"]
+
+
+def simulate(
+    key: PRNGKeyArray, times: int = 320, sites: int = 200, *, noise: float = 1.0
+) -> Simulation:
+    """Three ARMA factors with loadings s₁/2, s₂/2 and |s|²/2, at uniform sites on [−1, 1]².
+
+    `noise` is the standard deviation of the independent errors. For data to test on, simulate
+    more times and sites than are fitted.
+    """
+    times, sites = check_count(times, "times", 1), check_count(sites, "sites", 1)
+    return _simulate(check_key(key, "to simulate"), times, sites, jnp.asarray(noise, float))
+
+
+@compiled
+def _simulate(key: PRNGKeyArray, times: int, count: int, noise: Float[Array, ""]) -> Simulation:
+    site_key, factor_key, noise_key = jax.random.split(key, 3)
+    sites = jax.random.uniform(site_key, (count, 2), minval=-1, maxval=1)
+    loadings = jnp.column_stack([sites, jnp.sum(sites**2, axis=1)]) / 2
+
+    shocks = jax.random.normal(factor_key, (_BURN_IN + times + 1, 3))
+    drive = shocks[1:] + jnp.array(_MOVING_AVERAGE) * shocks[:-1]
+
+    def advance(x: Float[Array, " 3"], push: Float[Array, " 3"]) -> tuple[Array, Array]:
+        x = jnp.array(_AUTOREGRESSION) * x + push
+        return x, x
+
+    factors = jax.lax.scan(advance, jnp.zeros(3), drive)[1][_BURN_IN:]
+    signal = factors @ loadings.T
+    y = signal + noise * jax.random.normal(noise_key, signal.shape)
+    return Simulation(y, sites, signal, loadings, factors)

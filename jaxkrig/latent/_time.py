@@ -1,0 +1,58 @@
+"""Kriging in time (section 4.2)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..core import delay, divide, linear_predictor, masked_mean, recent_past
+from ._factors import Factors
+from ._panel import Panel
+
+
+class Outlook(NamedTuple):
+    """Forecasts of the latent process, with their errors against the data and against itself."""
+
+    latent: Float[Array, "*step site"]
+    error: Float[Array, "*step site"]
+    latent_error: Float[Array, "*step site"]
+
+
+def krige_in_time(
+    panel: Panel,
+    factors: Factors,
+    rank: Int[Array, ""],
+    recent: Float[Array, "time site"],
+    steps: int,
+    order: int,
+) -> Outlook:
+    """The aggregated predictor (4.14) from the last `order` rows of `recent`.
+
+    An average of predictors has no closed form like (4.1), so its error is measured on the
+    training period, and enlarged by Akaike's factor for the coefficients and the means fitted
+    there.
+    """
+    times = len(panel.residuals)
+    latent = factors.project(panel.residuals)
+    fitted = jnp.minimum(rank * order, 0.9 * times).astype(latent.dtype)
+    optimism = 2 * fitted / (times - fitted)
+    # Projecting half of p sites on d loadings lets 2d/p of their noise into the latent process.
+    sites = jnp.minimum(jnp.sum(panel.present), factors.loadings.shape[2])
+    leak = divide(2 * rank, sites - 2 * rank).astype(latent.dtype)
+    noise = leak * masked_mean((panel.residuals - latent) ** 2, panel.seen, 0)
+
+    def ahead(step: Int[Array, ""]) -> Outlook:
+        def predict(history: Float[Array, "past factor"], now: Float[Array, "_ factor"]) -> Array:
+            origins = [delay(recent_past(history, order), step), recent_past(now, order)[-1:]]
+            return jnp.concatenate(origins) @ linear_predictor(history, step, order)
+
+        rows = factors.aggregate(jax.vmap(predict), panel.residuals, recent[-order:])
+        error, latent_error = (
+            masked_mean((x - rows[:-1]) ** 2, panel.seen, 0) for x in (panel.residuals, latent)
+        )
+        latent_error = jnp.maximum(latent_error - noise, 0)
+        error = (1 + 2 / times) * error + optimism * latent_error
+        return Outlook(rows[-1], error, (1 + optimism) * latent_error)
+
+    return jax.lax.map(ahead, jnp.arange(1, steps + 1))

@@ -1,0 +1,178 @@
+"""Cross-validation over sites (section 6.1), and the searches that minimise it."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core import (
+    Smoother,
+    canonical_order,
+    check_key,
+    compiled,
+    deal,
+    divide,
+    masked_mean,
+    minimise,
+)
+from ._estimate import choose_rank, smallest_half
+from ._factors import Factors
+from ._loadings import Eigenproblem
+from ._request import Request
+from ._space import Probes, krige_in_space
+
+SEARCHES = ("gradient", "grid")
+
+# Starting values of log τ, where τ = 1 makes the penalty as large as the weakest factor kept.
+_STARTS = (-6.0, -2.5, -1.0, 0.5, 2.0)
+
+
+class Folds(eqx.Module):
+    """A request with each fold of sites withheld in turn, prepared once for any τ and rank."""
+
+    request: Request
+    problems: Eigenproblem  # here and below, the first axis is the fold
+    smoothers: Smoother
+    withheld: Int[Array, "fold target"]
+    scored: Bool[Array, "fold time target"]
+
+    def __init__(self, request: Request, count: int):
+        y, sites = request.y, request.sites
+        fold_key, key = jax.random.split(check_key(request.key, "to draw the folds"))
+        order = canonical_order(sites, y, request.metric)
+        fold = deal(fold_key, order, ~jnp.all(jnp.isnan(y), axis=0), count)
+
+        def withhold(index: Array, key: Array) -> tuple[Eigenproblem, Smoother, Array, Array]:
+            out = fold == index
+            rest = dataclasses.replace(request, y=jnp.where(out, jnp.nan, y), key=key)
+            targets = jnp.argsort(~out)[: -(-len(sites) // count)]
+            return *rest.problem(), targets, out[targets] & ~jnp.isnan(y[:, targets])
+
+        self.request = request
+        self.problems, self.smoothers, self.withheld, self.scored = jax.vmap(withhold)(
+            jnp.arange(count), jax.random.split(key, count)
+        )
+
+    def loadings(self, rank: Int[Array, ""], tau: Float[Array, ""]) -> Float[Array, "fold ..."]:
+        """Each fold's loadings."""
+        request = self.request
+        return jax.vmap(
+            lambda problem: problem.loadings(
+                rank, request.max_rank, tau, request.weights, request.penalised
+            )[0]
+        )(self.problems)
+
+    def error(
+        self, loadings: Float[Array, "fold ..."], bandwidth: Float[Array, ""]
+    ) -> Float[Array, ""]:
+        """The mean squared error of kriging the withheld sites."""
+        y, sites, z = self.request.y, self.request.sites, self.request.covariates
+
+        def miss(
+            problem: Eigenproblem, smoother: Smoother, loadings: Array, targets: Array
+        ) -> Array:
+            panel = problem.panel
+            latent = Factors(problem.splits, loadings).project(panel.residuals)
+            covariates = z if z.shape[1] == 1 else z[:, targets]
+            estimate = krige_in_space(
+                smoother, panel.coefficients, latent, sites[targets], covariates, bandwidth
+            )
+            return estimate - jnp.nan_to_num(y[:, targets])
+
+        misses = jax.vmap(miss)(self.problems, self.smoothers, loadings, self.withheld)
+        return masked_mean(misses**2, self.scored)
+
+
+@compiled
+def withheld_error(request: Request, folds: int) -> Float[Array, ""]:
+    """The loss of `cv_loss`, for a request whose τ and bandwidth are given."""
+    assert request.tau is not None
+    assert request.bandwidth is not None
+    rank = request.rank if request.rank is not None else choose_rank(request, request.problem()[0])
+    prepared = Folds(request, folds)
+    return prepared.error(prepared.loadings(rank, request.tau), request.bandwidth)
+
+
+@compiled
+def best_settings(
+    request: Request, folds: int, grid: Float[Array, " point"] | None, withheld_rank: bool
+) -> tuple[Int[Array, ""], Float[Array, ""], Float[Array, ""]]:
+    """The rank, τ and bandwidth, for those of them that `request` leaves open.
+
+    The rank comes first, at τ = 0. Then τ and the bandwidth descend together or, with a `grid`,
+    τ is its best point at the leave-one-out bandwidth, as in the paper.
+    """
+    request = eqx.combine(jax.lax.stop_gradient(eqx.filter(request, eqx.is_array)), request)
+    prepared = Folds(request, folds)
+    problem, smoother = request.problem()
+    panel, zero = problem.panel, jnp.zeros((), request.y.dtype)
+    probes = Probes(panel, smoother, request.y, request.covariates)
+
+    by_error = withheld_rank and request.rank is None
+    if by_error:
+        rank = jnp.clip(jnp.min(jax.vmap(smallest_half)(prepared.problems)), 1, request.max_rank)
+    else:
+        rank = choose_rank(request, problem)
+    loadings, _ = problem.loadings(rank, request.max_rank, zero, request.weights, jnp.array(False))
+
+    def leave_one_out(rank: Int[Array, ""]) -> Float[Array, ""]:
+        if request.bandwidth is not None:
+            return request.bandwidth
+        latent = Factors(problem.splits, _leading(loadings, rank)).project(panel.residuals)
+        return probes.bandwidth(panel, smoother, latent)
+
+    if by_error:
+        # Eigenvectors are nested, so one solve at the largest rank serves every rank.
+        largest = prepared.loadings(rank, zero if request.tau is None else request.tau)
+        ranks = jnp.minimum(jnp.arange(1, request.max_rank + 1), rank)
+        errors = jax.lax.map(
+            lambda r: prepared.error(_leading(largest, r), leave_one_out(r)), ranks
+        )
+        rank = ranks[jnp.argmin(errors)]
+    bandwidth = leave_one_out(rank)
+
+    if grid is not None:
+        errors = jax.lax.map(
+            lambda tau: prepared.error(prepared.loadings(rank, tau), bandwidth), grid
+        )
+        return rank, grid[jnp.argmin(errors)], bandwidth
+
+    scale = _tau_scale(problem, request, loadings[..., rank - 1])
+
+    def settings(logs: Float[Array, " 2"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        tau = scale * jnp.exp(2 * logs[0]) if request.tau is None else request.tau
+        return tau, bandwidth * jnp.exp(logs[1] / 4) if request.bandwidth is None else bandwidth
+
+    def loss(logs: Float[Array, " 2"]) -> Float[Array, ""]:
+        tau, width = settings(logs)
+        return jnp.log(prepared.error(prepared.loadings(rank, tau), width))
+
+    starts = [jnp.array([start / 2, 0], zero.dtype) for start in _STARTS]
+    best, _ = minimise(loss, starts, max_evaluations=40, tolerance=1e-6)
+    return rank, *settings(best)
+
+
+def _leading(
+    loadings: Float[Array, "*rest factor"], rank: Int[Array, ""]
+) -> Float[Array, "*rest factor"]:
+    return loadings * (jnp.arange(loadings.shape[-1]) < rank)
+
+
+def _tau_scale(
+    problem: Eigenproblem, request: Request, weakest: Float[Array, "group partition member"]
+) -> Float[Array, ""]:
+    """The τ at which the diagonal of τL is as large as the eigenvalue of the `weakest` factor.
+
+    τ has the units of the data to the fourth power over those of the weights; in this scale the
+    search is the same in any units.
+    """
+    members, first = problem.splits.members[0], problem.splits.first[0, 0]
+    present = problem.panel.present[members]
+    x = problem.panel.residuals[:, members] / problem.unit
+    eigenvalue = jnp.sum(((x @ (first * weakest[0, 0])) @ x * ~first / len(x)) ** 2)
+    degree = (
+        masked_mean(problem.graph(request.weights, members) @ present.astype(x.dtype), present) / 2
+    )
+    return divide(eigenvalue, degree) * problem.unit**4

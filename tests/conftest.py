@@ -1,0 +1,10 @@
+import jax
+
+jax.config.update("jax_enable_x64", True)
+# Test arrays are small, so nearly all of the suite's time is compiling.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+def pytest_configure(config):
+    # Set here, since naming the class any earlier imports jaxkrig ahead of the shape checks.
+    config.addinivalue_line("filterwarnings", "error::jaxkrig.FitWarning")

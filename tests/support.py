@@ -1,0 +1,57 @@
+"""Helpers that the tests share."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+DATA = Path(os.environ.get("JAXKRIG_DATA", Path(__file__).parents[2] / "shared" / "data"))
+KEY = jax.random.key(0)
+
+needs_data = pytest.mark.skipif(
+    not DATA.is_dir(), reason="the real data sets are absent; JAXKRIG_DATA names their folder"
+)
+
+
+def stations(folder, variable):
+    """A wide table of one variable, and the table of its stations."""
+    values = pd.read_csv(DATA / folder / f"{variable}.csv.gz", index_col=0, parse_dates=True)
+    sites = pd.read_csv(DATA / folder / "sites.csv.gz", dtype={"id": str}, index_col="id")
+    return values, sites.loc[values.columns]
+
+
+def assert_close(actual, expected, tolerance=1e-6):
+    """Equal shapes, and no difference above `tolerance` times the spread of `expected`."""
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    assert actual.shape == expected.shape
+    scale = expected.std() or np.abs(expected).max() or 1
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, equal_nan=False)
+
+
+def with_gaps(y, share, seed=0):
+    return np.where(np.random.default_rng(seed).random(y.shape) < share, np.nan, y)
+
+
+def slope(fn, x, step=1e-5):
+    """A central finite difference."""
+    return np.asarray(fn(x + step) - fn(x - step)) / (2 * step)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry each time XLA compiles."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
