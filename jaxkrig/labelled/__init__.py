@@ -1,0 +1,6 @@
+"""Pandas and xarray in and out. Its names are used from the top level, as `jaxkrig.fit`."""
+
+from ._fit import fit
+from ._model import Model
+
+__all__ = ["Model", "fit"]

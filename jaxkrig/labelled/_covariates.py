@@ -1,0 +1,158 @@
+"""Covariates at the times and places that a call asks about."""
+
+import dataclasses
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float, Int
+
+from ..core import FitWarning
+from ._names import candidates, counterpart, lookup, match_coords
+from ._numbers import as_numbers
+from ._places import Places, as_table, catalogue_of
+from ._read import Panel, on_dims
+from ._times import as_times
+
+Field = Float[np.ndarray, "#time #place"]
+
+
+def _varies(field: Field, axis: int) -> bool:
+    return bool((np.fmax.reduce(field, axis) > np.fmin.reduce(field, axis)).any())
+
+
+def compact(panel: Panel) -> list[Field]:
+    """Each covariate without gaps, and of length 1 along an axis that it does not vary on."""
+    fields = []
+    for field, name in zip(
+        np.moveaxis(panel.covariates, 2, 0), panel.roles.covariates, strict=True
+    ):
+        if np.isnan(field).all() or np.isinf(field).any():
+            raise ValueError(
+                f"The covariate {name!r} is empty or infinite. Correct it or leave it out."
+            )
+        for axis in (0, 1):
+            if not _varies(field, axis):
+                field = np.fmax.reduce(field, axis, keepdims=True)
+        if np.isnan(field).any():
+            warnings.warn(
+                f"The covariate {name!r} has gaps. They were interpolated in time, or set to the "
+                "mean of the other sites; fill them yourself for more control.",
+                FitWarning,
+                stacklevel=2,
+            )
+            field = pd.DataFrame(field).interpolate(limit_direction="both").to_numpy()
+            field = np.where(np.isnan(field), np.nanmean(field, axis=1, keepdims=True), field)
+        fields.append(field)
+    return fields
+
+
+def stack(fields: Sequence[Field]) -> Float[np.ndarray, "#time #place covariate"] | None:
+    """The fields as the array layer takes them."""
+    return np.stack(np.broadcast_arrays(*fields), axis=-1) if fields else None
+
+
+def at_places(covariates: np.ndarray | None, index: np.ndarray) -> np.ndarray | None:
+    """Stacked covariates at some of their places."""
+    return covariates if covariates is None or covariates.shape[1] == 1 else covariates[:, index]
+
+
+@dataclasses.dataclass(frozen=True)
+class Query:
+    """The times and places at which covariates are wanted, beside the data of the model."""
+
+    panel: Panel
+    positions: Int[np.ndarray, " time"]
+    places: Places
+
+    def gather(self, known: Sequence[Field], sources: Sequence[Any]) -> list[Field]:
+        """Each covariate from the first source that has it, or else from the model's own data."""
+        panel = self.panel
+        sources = [
+            s if isinstance(s, (xr.DataArray, xr.Dataset)) else as_table(pd.DataFrame(s))
+            for s in sources
+            if s is not None
+        ]
+        sources = [
+            s.to_dataset(name=s.name or "value") if isinstance(s, xr.DataArray) else s
+            for s in sources
+        ]
+        own_times = self.positions[0] == panel.start
+        fields = []
+        for name, field in zip(panel.roles.covariates, known, strict=True):
+            source = next((s for s in sources if lookup(catalogue_of(s), name) is not None), None)
+            if source is not None:
+                field = self._read(source, lookup(catalogue_of(source), name))
+            elif (len(field) > 1 and not own_times) or (
+                field.shape[1] > 1 and self.places is not panel.places
+            ):
+                raise ValueError(
+                    f"The model needs the covariate {name!r} at the times and places asked for. "
+                    "Add it to `places`, or pass a table or Dataset that has it as `covariates=`."
+                )
+            if not np.isfinite(field).all():
+                time, place = np.argwhere(~np.isfinite(field))[0]
+                raise ValueError(
+                    f"The covariate {name!r} has no value for {self.places.describe(place)} at "
+                    f"{panel.clock.labels(self.positions[[time]])[0]}. Supply one."
+                )
+            fields.append(field)
+        return fields
+
+    def _read(self, source: Any, name: Hashable) -> Field:
+        """Lay a source's values out by time and place; it may lack either."""
+        catalogue, roles = catalogue_of(source), self.panel.roles
+        time = counterpart(catalogue, roles.time, "time")
+        if isinstance(source, xr.Dataset):
+            sizes = dict(source[name].sizes)
+            keys = [
+                key
+                for key in catalogue
+                if key in source.variables
+                and set(source[key].dims) <= set(sizes)
+                and source[key].dims
+            ]
+            columns = {key: source[key].variable.set_dims(sizes).values.ravel() for key in keys}
+            source = pd.DataFrame(columns | {name: on_dims(source[name], sizes).ravel()})
+        values = as_numbers(source[name], name)
+        rows, row = self._match_times(source, time)
+        columns, column = self._match_places(source)
+        cells: Any = pd.Series(values).groupby([row, column])
+        if (cells.max() > cells.min()).any():
+            raise ValueError(
+                f"The covariate {name!r} has several values for one time and place. Give its "
+                f"table the columns {[roles.time, *roles.coords]}, with one row for each."
+            )
+        return cells.first().unstack().reindex(index=rows, columns=columns).to_numpy(float)
+
+    def _match_times(self, table: Any, time: Hashable | None) -> tuple[np.ndarray, np.ndarray]:
+        """Keys for the times wanted and for the table's rows."""
+        if time not in table:
+            return np.zeros(1, int), np.zeros(len(table), int)
+        return self.positions, self.panel.clock.positions(as_times(table[time], time), time)
+
+    def _match_places(self, table: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Keys for the places wanted and for the table's rows: by id, or else by coordinates."""
+        catalogue, roles, places = catalogue_of(table), self.panel.roles, self.places
+        site = counterpart(catalogue, roles.site, "site")
+        if (
+            site is not None
+            and not places.is_grid
+            and np.isin(places.frame["site"], table[site]).all()
+        ):
+            wanted, given = places.frame["site"].values[:, None], table[site].to_numpy()[:, None]
+        elif (
+            site is not None
+            or any(lookup(catalogue, name) for name in roles.coords)
+            or candidates(catalogue, "longitude")
+        ):
+            names = match_coords(catalogue, roles)
+            wanted, given = places.points, np.column_stack([as_numbers(table[n], n) for n in names])
+        else:
+            return np.zeros(1, int), np.zeros(len(table), int)
+        both = pd.DataFrame(np.concatenate([wanted, given]))
+        keys = both.groupby(list(both), sort=False, dropna=False).ngroup().to_numpy()
+        return keys[: len(wanted)], keys[len(wanted) :]

@@ -1,0 +1,245 @@
+"""A fitted model that takes and gives labelled data."""
+
+import dataclasses
+import numbers
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Bool, Float
+from scipy.spatial import KDTree
+from tqdm.auto import tqdm
+
+from ..core import FitWarning, Prediction, check_count
+from ._align import align
+from ._covariates import Field, Query, at_places, compact, stack
+from ._methods import METHODS
+from ._places import Places, read_places
+from ._read import Panel, read_panel
+
+_STATISTICS = ("estimate", "std_error", "lower", "upper")
+_CHUNK_VALUES = 2**22
+
+Statistics = Float[np.ndarray, "4 time place variable"]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Model:
+    """A fitted model, as returned by `jaxkrig.fit`.
+
+    Results are Datasets with `estimate`, `std_error`, `lower` and `upper`, over `time` and then
+    `site` or a grid's own dimensions. The error and the interval are those of a new observation.
+
+    Attributes:
+        method: The name of the family.
+        estimator: The family's own module. It holds the sites that have data, at their
+            coordinates less `origin`.
+        origin: The centre of Euclidean coordinates; zero for longitude and latitude.
+    """
+
+    method: str
+    estimator: Any
+    origin: Float[np.ndarray, " dim"]
+    _panel: Panel
+    _covariates: Sequence[Field]
+    _fitted: Bool[np.ndarray, " place"]
+    _dtype: str
+
+    def predict(self, places: Any, level: float = 0.9, *, covariates: Any = None) -> xr.Dataset:
+        """Estimates at `places`, for every time of the model's data.
+
+        Args:
+            places: A table or an xarray object with the coordinates. A Dataset with one axis
+                for each coordinate is a grid.
+            level: The probability that the interval holds a new observation.
+            covariates: A table or Dataset with the covariates that `places` does not hold.
+        """
+        targets, source = self._targets(places)
+        z = self._gather(self._positions, targets, source, covariates)
+        result = self._in_chunks(
+            self.estimator.predict, targets.points, z, len(self._positions), level, "predict"
+        )
+        return self._label(result, self._panel.times, targets, level)
+
+    def forecast(
+        self,
+        steps: int,
+        places: Any = None,
+        level: float = 0.9,
+        *,
+        covariates: Any = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Estimates for the next `steps` times, at the model's own places or at `places`.
+
+        `covariates` holds the future values of those that vary in time. `options` go to the
+        family's own `forecast`.
+        """
+        positions = self._positions[-1] + 1 + np.arange(check_count(steps, "steps", 1))
+        targets, source = (self._panel.places, None) if places is None else self._targets(places)
+        z = self._gather(positions, targets, source, covariates)
+
+        def forecast(points: Any = None, **given: Any) -> Prediction:
+            return self.estimator.forecast(steps, points, **given, **options)
+
+        if places is None:
+            own = self._statistics(
+                lambda: forecast(covariates=at_places(z, self._fitted)), level, "forecast"
+            )
+            result = self._with_unfitted(own, forecast, z, level, "forecast")
+        else:
+            result = self._in_chunks(forecast, targets.points, z, steps, level, "forecast")
+        return self._label(result, self._panel.clock.labels(positions), targets, level)
+
+    def fill(self, level: float = 0.9) -> xr.Dataset:
+        """The model's data with their gaps estimated. Observed values are kept, with no error.
+
+        A station without data is predicted from the others. A grid cell without data is taken
+        for a mask, such as land, and stays NaN here and in `forecast`; `predict` reaches it.
+        """
+        panel = self._panel
+        own = self._statistics(self.estimator.fill, level, "fill")
+        result = self._with_unfitted(
+            own, self.estimator.predict, stack(self._covariates), level, "predict"
+        )
+        seen = ~np.isnan(panel.values)
+        result[:, seen] = np.array([[1], [0], [1], [1]]) * panel.values[seen]
+        return self._label(result, panel.times, panel.places, level)
+
+    def condition(self, new_data: Any) -> "Model":
+        """The same learned structure on other times at the same places, without a refit.
+
+        Places may come in any order, and some may be absent.
+        """
+        old = self._panel
+        panel = align(
+            read_panel(new_data, old.roles, old.clock), old, self._fitted, self._covariates
+        )
+        fields = compact(panel)
+        with self._precision():
+            y, z = (
+                panel.values[:, self._fitted].astype(self._dtype),
+                at_places(stack(fields), self._fitted),
+            )
+            estimator = METHODS[self.method].condition(self.estimator, y, z, panel.start)
+        return dataclasses.replace(self, estimator=estimator, _panel=panel, _covariates=fields)
+
+    def __repr__(self) -> str:
+        panel = self._panel
+        missing = np.isnan(panel.values[:, self._fitted]).mean()
+        first, last = (str(panel.times[i]).removesuffix(" 00:00:00") for i in (0, -1))
+        with self._precision():
+            learned = METHODS[self.method].summary(
+                self.estimator, " km" * (panel.roles.metric == "great_circle")
+            )
+        return "\n  ".join(
+            [
+                f"jaxkrig {self.method} model of {', '.join(map(str, panel.roles.values))}",
+                f"{len(panel.times)} times from {first} to {last}, {self._fitted.sum()} sites "
+                f"with data, {missing:.1%} missing",
+                *learned,
+            ]
+        )
+
+    @property
+    def _positions(self) -> np.ndarray:
+        return self._panel.start + np.arange(len(self._panel.times))
+
+    def _precision(self) -> Any:
+        return jax.enable_x64(self._dtype == "float64")
+
+    def _targets(self, places: Any) -> tuple[Places, Any]:
+        metric = self._panel.roles.metric
+        targets, source = read_places(
+            places, self._panel.roles, one_per_site=any(min(f.shape) > 1 for f in self._covariates)
+        )
+        sites, points = (
+            self._panel.places.positions(metric)[self._fitted],
+            targets.positions(metric),
+        )
+        gap = np.asarray(KDTree(sites).query(points)[0])
+        if (gap > np.linalg.norm(np.ptp(sites, axis=0))).any():
+            warnings.warn(
+                f"The estimate for {targets.describe(int(np.argmax(gap)))} says little: it is "
+                "farther from the data than they are wide. Check the coordinates' units and order.",
+                FitWarning,
+                stacklevel=3,
+            )
+        return targets, source
+
+    def _gather(self, positions: np.ndarray, targets: Places, *sources: Any) -> np.ndarray | None:
+        return stack(Query(self._panel, positions, targets).gather(self._covariates, sources[::-1]))
+
+    def _statistics(self, compute: Callable[[], Prediction], level: float, task: str) -> Statistics:
+        if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+            raise ValueError(f"`level` is {level!r}. Pass a probability between 0 and 1, like 0.9.")
+        with self._precision():
+            prediction = compute()
+            bounds = METHODS[self.method].interval(self.estimator, prediction, float(level), task)
+        result = np.stack([prediction.mean, np.sqrt(prediction.variance), *bounds])
+        return result.reshape(*result.shape[:3], len(self._panel.roles.values))
+
+    def _in_chunks(
+        self,
+        call: Callable[..., Prediction],
+        points: np.ndarray,
+        z: np.ndarray | None,
+        times: int,
+        level: float,
+        task: str,
+    ) -> Statistics:
+        """Apply `call` to the points in chunks of one size, which compile once."""
+        count, variables = len(points), len(self._panel.roles.values)
+        result = np.empty((4, times, count, variables), self._dtype)
+        chunks = -(-count * times * variables // _CHUNK_VALUES)
+        size = -(-count // max(chunks, 1))
+        for start in tqdm(
+            range(0, count, max(size, 1)), desc=task, delay=2, leave=False, disable=None
+        ):
+            index = np.minimum(start + np.arange(size), count - 1)
+            local, own = (points[index] - self.origin).astype(self._dtype), at_places(z, index)
+            part = self._statistics(lambda: call(local, covariates=own), level, task)  # noqa: B023
+            result[:, :, start : start + size] = part[:, :, : count - start]
+        return result
+
+    def _with_unfitted(
+        self,
+        own: Statistics,
+        call: Callable[..., Prediction],
+        z: np.ndarray | None,
+        level: float,
+        task: str,
+    ) -> Statistics:
+        """Results at the fitted places, joined by those of `call` at stations without data."""
+        places, rest = self._panel.places, ~self._fitted
+        result = np.full((4, own.shape[1], len(places), own.shape[3]), np.nan, own.dtype)
+        result[:, :, self._fitted] = own
+        if not places.is_grid:
+            result[:, :, rest] = self._in_chunks(
+                call, places.points[rest], at_places(z, rest), own.shape[1], level, task
+            )
+        return result
+
+    def _label(
+        self, result: Statistics, times: pd.Index, places: Places, level: float
+    ) -> xr.Dataset:
+        names, units = self._panel.roles.values, self._panel.units
+        dims, shape = ("time", *places.frame.dims), (len(times), *places.frame.shape)
+        coords, attrs = {**places.frame.coords, "time": times.rename("time")}, {}
+        if len(names) > 1:
+            dims, shape = (*dims, "variable"), (*shape, len(names))
+            coords |= {
+                "variable": list(names),
+                "units": ("variable", [unit or "" for unit in units]),
+            }
+        elif units[0] is not None:
+            attrs = {"units": units[0]}
+        arrays = {
+            key: (dims, part.reshape(shape), attrs)
+            for key, part in zip(_STATISTICS, result, strict=True)
+        }
+        return xr.Dataset(arrays, coords, {"method": self.method, "level": float(level)})
