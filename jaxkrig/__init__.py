@@ -3,13 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import latent
+from . import hybrid, latent
 from .core import FitWarning, Prediction, Status
 
 if TYPE_CHECKING:
     from .labelled import Model, fit
 
-__all__ = ["FitWarning", "Model", "Prediction", "Status", "fit", "latent"]
+__all__ = ["FitWarning", "Model", "Prediction", "Status", "fit", "hybrid", "latent"]
 
 
 def __getattr__(name: str) -> Any:

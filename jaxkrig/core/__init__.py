@@ -7,16 +7,18 @@ from ._checks import (
     check_count,
     check_covariates,
     check_key,
+    check_level,
     check_panel,
     check_scalar,
     check_sites,
 )
-from ._compile import compiled, in_any_replicate, known, only_if
-from ._distance import METRICS, distances, embed
+from ._compile import compiled, constant, in_any_replicate, known, only_if, where_present
+from ._distance import METRICS, chords, distances, embed
 from ._dynamics import delay, linear_predictor, recent_past
 from ._eigen import AbstractOperator, Eigenspace, dense_start, leading_eigenspace, orthonormalise
-from ._gaps import krige_gaps, pairwise_covariance
-from ._linalg import divide
+from ._gaps import condition_on_seen, krige_gaps, pairwise_covariance
+from ._linalg import conjugate_gradients, divide, epsilon, inverse_and_logdet, ridge_solve, root
+from ._matern import matern
 from ._minimise import minimise
 from ._partitions import canonical_order, deal, random_halves, shuffle, spread
 from ._rank import ratio_rank, subspace_distance
@@ -40,23 +42,31 @@ __all__ = [
     "check_count",
     "check_covariates",
     "check_key",
+    "check_level",
     "check_panel",
     "check_scalar",
     "check_sites",
+    "chords",
     "compiled",
+    "condition_on_seen",
+    "conjugate_gradients",
+    "constant",
     "deal",
     "delay",
     "dense_start",
     "distances",
     "divide",
     "embed",
+    "epsilon",
     "in_any_replicate",
+    "inverse_and_logdet",
     "known",
     "krige_gaps",
     "leading_eigenspace",
     "linear_predictor",
     "map_blocks",
     "masked_mean",
+    "matern",
     "minimise",
     "only_if",
     "orthonormalise",
@@ -66,9 +76,12 @@ __all__ = [
     "recent_past",
     "regression_mean",
     "report",
+    "ridge_solve",
+    "root",
     "shuffle",
     "site_regression",
     "spread",
     "subspace_distance",
+    "where_present",
     "worst_status",
 ]

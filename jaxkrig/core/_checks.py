@@ -62,6 +62,14 @@ def check_scalar(value: Any, name: str, like: Array, *, zero: bool = False) -> F
     return scalar
 
 
+def check_level(level: Any, like: Array) -> Float[Array, ""]:
+    """The probability that an interval should hold."""
+    scalar = as_float(level, "level").astype(like.dtype)
+    if scalar.ndim or known(lambda p: not 0 < p < 1, scalar):
+        raise ValueError(f"`level` is {level}. Pass a probability between 0 and 1, like 0.9.")
+    return scalar
+
+
 def check_key(key: PRNGKeyArray | None, purpose: str) -> PRNGKeyArray:
     """A random key, which the caller needs for `purpose`."""
     if not isinstance(key, (jax.Array, np.ndarray)):

@@ -30,6 +30,11 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     return cast(Callable[P, T], eqx.filter_jit(full_precision(fn)))
 
 
+def constant(tree: T) -> T:
+    """A pytree of arrays and options, through which no gradient flows."""
+    return eqx.combine(jax.lax.stop_gradient(eqx.filter(tree, eqx.is_array)), tree)
+
+
 def known(test: Callable[..., Any], *values: Any) -> bool:
     """Whether `test(*values)` holds, as far as the host can see: False for traced values."""
     if any(isinstance(value, Tracer) for value in values):
@@ -53,3 +58,12 @@ def _reduce_replicates(
 def only_if(flag: Bool[Array, "..."], work: Callable[[], T], otherwise: T) -> T:
     """`work()` if any flag is set, in any vmapped replicate. It must be harmless when none is."""
     return jax.lax.cond(in_any_replicate(flag), work, lambda: otherwise)
+
+
+def where_present(present: Bool[Array, " site"], own: T, elsewhere: Callable[[], T]) -> T:
+    """Arrays from `own` at the `present` sites, and from `elsewhere()`, if needed, at the rest."""
+
+    def merge() -> T:
+        return jax.tree.map(lambda a, b: jnp.where(present, a, b), own, elsewhere())
+
+    return only_if(~present, merge, own)

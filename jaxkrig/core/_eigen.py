@@ -188,7 +188,7 @@ def _eigenspace_jvp(
     def precondition(v: Block) -> Block:
         return confine(divide(v, damping))
 
-    away = confine(conjugate_gradients(shifted, confine(push), precondition))
+    away = confine(conjugate_gradients(shifted, confine(push), precondition)[0])
 
     coupling = push @ vectors.mT
     gap = values[:, :, None] - values[:, None]

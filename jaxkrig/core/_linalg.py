@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ._compile import full_precision
 
@@ -46,21 +47,24 @@ def conjugate_gradients(
     apply: Callable[[Vectors], Vectors],
     rhs: Vectors,
     precondition: Callable[[Vectors], Vectors],
-    max_steps: int = 500,
-) -> Vectors:
+    tolerance: float = 1e-10,
+    max_steps: int = 2000,
+) -> tuple[Vectors, Bool[Array, ""]]:
     """Solve many positive semi-definite systems at once, one along each last axis of `rhs`.
 
-    A system stops when it has converged or runs out of curvature, so a singular one gives a
-    finite answer. Derivatives come from one more solve, not from the iterations.
+    Returns the solutions, and whether all stopped before `max_steps`.
+
+    A system stops when its residual has fallen by `tolerance` or it runs out of curvature, so a
+    singular one gives a finite answer. Derivatives come from one more solve.
     """
-    tolerance = epsilon(rhs) ** 1.3  # on the squared residual
+    tolerance = max(tolerance, 100 * epsilon(rhs))
 
     def dot(a: Vectors, b: Vectors) -> Float[Array, "*batch 1"]:
         return jnp.sum(a * b, axis=-1, keepdims=True)
 
-    def solve(apply: Callable[[Vectors], Vectors], rhs: Vectors) -> Vectors:
+    def solve(apply: Callable[[Vectors], Vectors], rhs: Vectors) -> tuple[Vectors, Array]:
         first = precondition(rhs)
-        goal = tolerance * dot(rhs, first)
+        goal = tolerance**2 * dot(rhs, first)
 
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             x, residual, direction, energy, count = state
@@ -75,13 +79,35 @@ def conjugate_gradients(
             return x + length * direction, residual, onward, new_energy, count + 1
 
         state = (jnp.zeros_like(rhs), rhs, first, dot(rhs, first), jnp.array(0))
-        return jax.lax.while_loop(
+        x, *_, steps = jax.lax.while_loop(
             lambda state: jnp.any(state[3] > goal) & (state[4] < max_steps), step, state
-        )[0]
+        )
+        return x, steps.astype(x.dtype)
 
-    return jax.lax.custom_linear_solve(
-        full_precision(apply), rhs, full_precision(solve), symmetric=True
+    x, steps = jax.lax.custom_linear_solve(
+        full_precision(apply), rhs, full_precision(solve), symmetric=True, has_aux=True
     )
+    return x, steps < max_steps
+
+
+@jax.custom_jvp
+def inverse_and_logdet(
+    matrix: Float[Array, "size size"],
+) -> tuple[Float[Array, "size size"], Float[Array, ""]]:
+    """The inverse and log-determinant of a positive definite matrix, from one factorisation."""
+    factor = jnp.linalg.cholesky(matrix)
+    half = solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    return half.T @ half, 2 * jnp.sum(jnp.log(jnp.diag(factor)))
+
+
+@inverse_and_logdet.defjvp
+@full_precision
+def _inverse_and_logdet_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # Two products, where differentiating the factorisation takes several triangular solves.
+    inverse, logdet = inverse_and_logdet(*primals)
+    return (inverse, logdet), (-inverse @ tangents[0] @ inverse, jnp.sum(inverse * tangents[0]))
 
 
 @jax.custom_jvp

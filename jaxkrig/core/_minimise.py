@@ -10,11 +10,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 T = TypeVar("T")
+Aux = TypeVar("Aux")
 
 
 class _State(NamedTuple):
     point: Float[Array, " parameter"]
     loss: Float[Array, ""]
+    aux: Any
     gradient: Float[Array, " parameter"]
     stride: Float[Array, " parameter"]
     memory: Any
@@ -27,15 +29,15 @@ def _choose(flag: Bool[Array, ""], a: T, b: T) -> T:
 
 
 def minimise(
-    loss: Callable[[T], Float[Array, ""]],
+    loss: Callable[[T], tuple[Float[Array, ""], Aux]],
     starts: list[T],
     *,
     max_evaluations: int,
     tolerance: float,
-) -> tuple[T, Float[Array, ""]]:
+) -> tuple[T, Aux]:
     """Descend from the best of `starts` until the loss stops falling by `tolerance`.
 
-    Returns the parameters and their loss.
+    `loss` returns its value and anything else, which comes back with the best parameters.
 
     Parameters should be scaled so that a change of 1 is large, since no step is longer. The
     loss must not close over values that are being differentiated: stop their gradients.
@@ -48,13 +50,14 @@ def minimise(
     points = jnp.stack([ravel_pytree(start)[0] for start in starts])
     lbfgs = optax.scale_by_lbfgs(memory_size=min(20, 2 * first.size))
     blank = lbfgs.init(first)
+    evaluate = jax.jit(jax.value_and_grad(lambda x: loss(unravel(x)), has_aux=True))
 
     def step(state: _State) -> _State:
         starting = state.evaluations < len(points)
         trial = jnp.where(
             starting, points[state.evaluations % len(points)], state.point + state.stride
         )
-        value, gradient = jax.value_and_grad(lambda x: loss(unravel(x)))(trial)
+        (value, aux), gradient = evaluate(trial)
         promised = jnp.where(starting, 0, state.gradient @ state.stride)
         better = (value < state.loss + 1e-4 * promised) & jnp.all(jnp.isfinite(gradient))
 
@@ -69,16 +72,19 @@ def minimise(
         slight = ~starting & jnp.where(
             better, state.loss - value < tolerance, -promised < tolerance
         )
-        accepted = _State(trial, value, gradient, stride, memory, state.stalls, state.evaluations)
+        accepted = _State(
+            trial, value, aux, gradient, stride, memory, state.stalls, state.evaluations
+        )
         refused = state._replace(stride=jnp.where(starting, 1, 0.3) * state.stride)
         return _choose(better, accepted, refused)._replace(
             stalls=jnp.where(slight, state.stalls + 1, jnp.where(better, 0, state.stalls)),
             evaluations=state.evaluations + 1,
         )
 
+    aux = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(first)[0][1])
     zeros, none = jnp.zeros_like(first), jnp.zeros((), int)
-    state = _State(first, jnp.array(jnp.inf, first.dtype), zeros, zeros, blank, none, none)
+    state = _State(first, jnp.array(jnp.inf, first.dtype), aux, zeros, zeros, blank, none, none)
     state = jax.lax.while_loop(
         lambda s: (s.stalls < 3) & (s.evaluations < max_evaluations), step, state
     )
-    return unravel(state.point), state.loss
+    return unravel(state.point), state.aux

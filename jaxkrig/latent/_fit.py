@@ -36,6 +36,7 @@ def fit(
     block_size: int | None = None,
     scheme: str = "blocks",
     gap_floor: ArrayLike | None = None,
+    complete: bool = False,
 ) -> LatentModel:
     """Fit y_t(s) = z_t(s)'β(s) + Σ_j a_j(s) x_tj + ε_t(s), after Huang, Yao and Zhang.
 
@@ -68,6 +69,8 @@ def fit(
         scheme: "blocks" or "subsets", the first or second scheme of section 3.3.
         gap_floor: The least eigenvalue of the correlation matrix that kriges gaps (4.15). None
             chooses it on withheld values; 0 is the paper's, for a positive definite matrix.
+        complete: Promises that `y` has no gaps, which spares a traced call from compiling their
+            handling.
 
     Example:
         >>> import jax
@@ -94,6 +97,7 @@ def fit(
         block_size=block_size,
         scheme=scheme,
         gap_floor=gap_floor,
+        complete=complete,
     )
     if tau is None:
         request = _tuned(request, _FOLDS, _CV_PARTITIONS, None, withheld_rank=False)

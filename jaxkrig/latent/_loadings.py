@@ -75,6 +75,7 @@ class Eigenproblem(eqx.Module):
         tau: Float[Array, ""],
         weights: Weights,
         penalised: Bool[Array, ""],
+        **options: float,
     ) -> tuple[Float[Array, "group partition member factor"], Bool[Array, ""]]:
         """The leading eigenvectors of ΣΣ' − τL (3.8), and whether they converged.
 
@@ -95,7 +96,9 @@ class Eigenproblem(eqx.Module):
             )
             laplacian = Laplacian(graph, halves.astype(tau.dtype), penalised)
             # Spare vectors widen the gap that sets the speed on a slowly decaying spectrum.
-            space = self._solve(group.members, halves, laplacian, rank, max_rank + max_rank // 4)
+            space = self._solve(
+                group.members, halves, laplacian, rank, max_rank + max_rank // 4, **options
+            )
             both = space.vectors[:, :max_rank].reshape(2, -1, max_rank, size)
             return jnp.sum(both, axis=0).mT, space.converged
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -18,15 +17,14 @@ from ..core import (
     check_sites,
     compiled,
     masked_mean,
-    only_if,
     regression_mean,
+    where_present,
 )
 from ._factors import Factors
 from ._loadings import Eigenproblem
 from ._space import SpatialError, krige_in_space
 from ._time import krige_in_time
 
-T = TypeVar("T")
 Covariates = Float[Array, "#time #place covariate"]
 GivenCovariates = Real[ArrayLike, "#time #place covariate"] | None
 
@@ -169,21 +167,13 @@ def _smooth(
     )
 
 
-def _or_if_empty(model: LatentModel, own: T, as_new_site: Callable[[], T]) -> T:
-    """`own` at the sites that were fitted. One without data is treated as a new site."""
-    present = model._smoother.present
-    return only_if(
-        ~present,
-        lambda: jax.tree.map(lambda a, b: jnp.where(present, a, b), own, as_new_site()),
-        own,
-    )
-
-
 @compiled
 def _signal(model: LatentModel) -> Float[Array, "time site"]:
     own = regression_mean(model._problem.panel.coefficients, model._covariates) + model._latent
-    return _or_if_empty(
-        model, own, lambda: _smooth(model, model._latent, model.sites, model._covariates)
+    return where_present(
+        model._smoother.present,
+        own,
+        lambda: _smooth(model, model._latent, model.sites, model._covariates),
     )
 
 
@@ -228,14 +218,16 @@ def _forecast(
     own = Prediction(
         regression_mean(panel.coefficients, covariates) + outlook.latent, outlook.error
     )
-    return _or_if_empty(model, own, lambda: at(model.sites))
+    return where_present(model._smoother.present, own, lambda: at(model.sites))
 
 
 @compiled
 def _fill(model: LatentModel) -> Prediction:
     panel, y, z = model._problem.panel, model._y, model._covariates
     own = Prediction(regression_mean(panel.coefficients, z) + model._residuals, model._gap_variance)
-    mean, variance = _or_if_empty(model, own, lambda: _predict(model, model.sites, z))
+    mean, variance = where_present(
+        model._smoother.present, own, lambda: _predict(model, model.sites, z)
+    )
     return Prediction(jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), variance, 0))
 
 

@@ -83,6 +83,8 @@ class Request(eqx.Module):
     def is_valid(self) -> Bool[Array, ""]:
         """The checks on values that `check_request` cannot make while tracing."""
         checks = [~jnp.isinf(self.y), jnp.isfinite(self.sites), jnp.isfinite(self.covariates)]
+        if not self.gaps:
+            checks.append(~jnp.isnan(self.y))
         if self.metric == "great_circle":
             checks.append(jnp.abs(self.sites[:, 1]) <= 90)
         if self.rank is not None:
@@ -118,6 +120,7 @@ def check_request(
     block_size: int | None = None,
     scheme: str = "blocks",
     gap_floor: Any = None,
+    complete: bool = False,
 ) -> Request:
     """Check the arguments that `fit` documents."""
     sites = check_sites(sites, metric)
@@ -129,6 +132,8 @@ def check_request(
             "A covariate varies between sites but not in time, so a regression at each site "
             "cannot tell it from that site's level. Leave it out."
         )
+    if complete and known(lambda y: np.isnan(y).any(), y):
+        raise ValueError("`y` has gaps. Leave out `complete=True`.")
     check_choice(smoother, "smoother", SMOOTHERS)
     check_choice(scheme, "scheme", SCHEMES)
     if block_size is not None:
@@ -164,7 +169,7 @@ def check_request(
         max_rank=max_rank or ratio_limit(smaller, times, default_max_rank),
         half_size=larger,
         lags=check_count(lags, "lags", 0, times - 2, ", two fewer than the times"),
-        gaps=not known(lambda y: not np.isnan(y).any(), y),
+        gaps=not (complete or known(lambda y: not np.isnan(y).any(), y)),
         metric=metric,
         smoother=smoother,
         block_size=block_size,

@@ -12,6 +12,7 @@ from ..core import (
     canonical_order,
     check_key,
     compiled,
+    constant,
     deal,
     divide,
     masked_mean,
@@ -27,6 +28,8 @@ SEARCHES = ("gradient", "grid")
 
 # Starting values of log τ, where τ = 1 makes the penalty as large as the weakest factor kept.
 _STARTS = (-6.0, -2.5, -1.0, 0.5, 2.0)
+# Losses are compared to many digits, so their eigenvectors are tighter than a fit's.
+_TOLERANCE = 1e-11
 
 
 class Folds(eqx.Module):
@@ -60,7 +63,12 @@ class Folds(eqx.Module):
         request = self.request
         return jax.vmap(
             lambda problem: problem.loadings(
-                rank, request.max_rank, tau, request.weights, request.penalised
+                rank,
+                request.max_rank,
+                tau,
+                request.weights,
+                request.penalised,
+                tolerance=_TOLERANCE,
             )[0]
         )(self.problems)
 
@@ -104,7 +112,7 @@ def best_settings(
     The rank comes first, at τ = 0. Then τ and the bandwidth descend together or, with a `grid`,
     τ is its best point at the leave-one-out bandwidth, as in the paper.
     """
-    request = eqx.combine(jax.lax.stop_gradient(eqx.filter(request, eqx.is_array)), request)
+    request = constant(request)
     prepared = Folds(request, folds)
     problem, smoother = request.problem()
     panel, zero = problem.panel, jnp.zeros((), request.y.dtype)
@@ -145,9 +153,9 @@ def best_settings(
         tau = scale * jnp.exp(2 * logs[0]) if request.tau is None else request.tau
         return tau, bandwidth * jnp.exp(logs[1] / 4) if request.bandwidth is None else bandwidth
 
-    def loss(logs: Float[Array, " 2"]) -> Float[Array, ""]:
+    def loss(logs: Float[Array, " 2"]) -> tuple[Float[Array, ""], None]:
         tau, width = settings(logs)
-        return jnp.log(prepared.error(prepared.loadings(rank, tau), width))
+        return jnp.log(prepared.error(prepared.loadings(rank, tau), width)), None
 
     starts = [jnp.array([start / 2, 0], zero.dtype) for start in _STARTS]
     best, _ = minimise(loss, starts, max_evaluations=40, tolerance=1e-6)

@@ -80,7 +80,7 @@ def test_minimise_crosses_a_curved_valley_with_one_trace_and_avoids_nan():
     def loss(x):
         traces.append(x)
         valley = jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-        return jnp.where(x[0] > 1.05, jnp.nan, valley)
+        return jnp.where(x[0] > 1.05, jnp.nan, valley), valley
 
     starts = [jnp.full(4, 2.0), jnp.array([-0.5, 1, -1, 0])]
     best, value = jax.jit(lambda: minimise(loss, starts, max_evaluations=200, tolerance=1e-14))()

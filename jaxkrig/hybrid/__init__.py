@@ -1,0 +1,6 @@
+"""The default model: a mean, latent factors, a spatial field and dynamics, weighed on withheld data."""
+
+from ._fit import fit
+from ._model import HybridModel
+
+__all__ = ["HybridModel", "fit"]

@@ -1,0 +1,54 @@
+"""The parts of the data that are kriged separately, since each has its own spatial pattern."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core import regression_mean, ridge_solve
+from ._dynamics import convolve
+
+BANDS = ("level", "slopes", "factors", "slow", "fast")
+
+_FACTORS = 6
+_WINDOW = 13
+# Sites are few and the field's form is never exact, so that past about this many replicates
+# more time steps should not outweigh its prior.
+_ENOUGH = 30
+
+
+class Bands(eqx.Module):
+    """Splits anomalies into what the leading latent factors explain, and a slow and a fast rest."""
+
+    basis: Float[Array, "site factor"]
+    loadings: Float[Array, "factor site"]
+
+    def __init__(self, x: Float[Array, "time site"], basis: Float[Array, "site _factor"]):
+        self.basis = basis[:, : min(_FACTORS, len(basis) // 8)]
+        factors = x @ self.basis
+        self.loadings = ridge_solve(factors.T @ factors, factors.T @ x)
+
+    def split(self, x: Float[Array, "time site"]) -> Float[Array, "3 time site"]:
+        """The last three bands, which add up to `x`."""
+        common = x @ self.basis @ self.loadings
+        rest = x - common
+        bell = jnp.hanning(_WINDOW + 2)[1:-1].astype(x.dtype)
+        # `convolve` looks back, so a centred window is read from half a window later.
+        later = jnp.pad(rest, ((0, _WINDOW // 2 + 1), (0, 0)), "edge")
+        slow = convolve(bell[None] / jnp.sum(bell), later)[0, _WINDOW // 2 + 1 :]
+        return jnp.stack([common, slow, rest - slow])
+
+    def all(
+        self,
+        coefficients: Float[Array, "coefficient site"],
+        regressors: Float[Array, " time #site slope"],
+        x: Float[Array, "time site"],
+    ) -> Float[Array, "band time site"]:
+        """Every band at the sites. Covariates count as equal at all of them: slopes are kriged."""
+        level = jnp.broadcast_to(coefficients[0], x.shape)
+        varying = regression_mean(coefficients, jnp.mean(regressors, axis=1, keepdims=True)) - level
+        return jnp.concatenate([jnp.stack([level, varying]), self.split(x)])
+
+    def replicates(self, times: int, slopes: int) -> list[float]:
+        """How many independent maps each band counts for."""
+        maps = [min(slopes, 4), self.basis.shape[1], times / 8, times * 7 / 8]
+        return [1.0, *(count / (1 + count / _ENOUGH) for count in maps)]

@@ -1,0 +1,98 @@
+"""How anomalies carry over in time, as a filter that turns them into shocks.
+
+Each of three spatial scales persists by an autoregression of its own, which leaves innovations
+u. The latent factors of u then follow a vector autoregression, which moves patterns from place
+to place and leaves the shocks e:
+
+    u_t = x_t − Σ_c Σ_l φ_cl x_{t−l} F_c,        e_t = u_t − Σ_j u_{t−j} V B_j V'.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core import recent_past
+
+FACTOR_LAGS = 2
+
+
+def convolve(
+    taps: Float[Array, "kind lag"], x: Float[Array, "time site"]
+) -> Float[Array, "kind time site"]:
+    """Σ_l taps[l − 1] x_{t−l}, where the first row stands for all earlier ones.
+
+    Each block of rows depends on itself and the block before, so this is one matrix product.
+    """
+    size, times = taps.shape[1], len(x)
+    blocks = -(-times // size)
+    rows = x[np.clip(np.arange(-size, size) + size * np.arange(blocks)[:, None], 0, times - 1)]
+    lag = np.arange(size)[:, None] - np.arange(-size, size)
+    band = taps[:, np.clip(lag - 1, 0, size - 1)] * ((lag >= 1) & (lag <= size))
+    return jnp.einsum("kij,bjs->kbis", band, rows).reshape(len(taps), -1, x.shape[1])[:, :times]
+
+
+class State(NamedTuple):
+    """What the next step depends on, latest first."""
+
+    anomalies: Float[Array, "lag site"]
+    factors: Float[Array, " lagged"]
+
+
+class Dynamics(eqx.Module):
+    """The filter's parts: `scales` F, `taps` φ, `basis` V and `transition` B."""
+
+    scales: Float[Array, "scale site site"]
+    taps: Float[Array, "scale lag"]
+    basis: Float[Array, "site factor"]
+    transition: Float[Array, "lagged factor"]
+
+    def innovations(self, x: Float[Array, "time site"]) -> Float[Array, "time site"]:
+        """What persistence does not explain. The first time has no past, and gets 0."""
+        carried = jnp.einsum("cts,csr->tr", convolve(self.taps, x), self.scales)
+        return (x - carried).at[0].set(0)
+
+    def shocks(self, x: Float[Array, "time site"]) -> Float[Array, "time site"]:
+        """The one-step forecast errors. At the first time that is the anomaly itself."""
+        u = self.innovations(x)
+        expected = recent_past(u @ self.basis, FACTOR_LAGS)[:-1] @ self.transition
+        return jnp.concatenate([x[:1], u[1:] - expected @ self.basis.T])
+
+    def state(self, x: Float[Array, "time site"]) -> State:
+        """The state after the last row of `x`."""
+        lags = self.taps.shape[1]
+        x = x[-lags - FACTOR_LAGS - 1 :]
+        factors = recent_past(self.innovations(x) @ self.basis, FACTOR_LAGS)[-1]
+        return State(x[np.maximum(len(x) - 1 - np.arange(lags), 0)], factors)
+
+    def after_shock(self, shock: Float[Array, " site"]) -> State:
+        """The state after one shock to a system at rest."""
+        anomalies = jnp.zeros((self.taps.shape[1], len(shock)), shock.dtype).at[0].set(shock)
+        factors = jnp.pad(shock @ self.basis, (0, len(self.transition) - self.basis.shape[1]))
+        return State(anomalies, factors)
+
+    def run(self, state: State, steps: int) -> Float[Array, "step site"]:
+        """The anomalies that follow `state` if no more shocks come."""
+
+        def advance(state: State, _: None) -> tuple[State, Float[Array, " site"]]:
+            factors = state.factors @ self.transition
+            x = self.basis @ factors + jnp.einsum(
+                "cs,csr->r", self.taps @ state.anomalies, self.scales
+            )
+            anomalies = jnp.concatenate([x[None], state.anomalies[:-1]])
+            return State(anomalies, jnp.concatenate([factors, state.factors[: -len(factors)]])), x
+
+        return jax.lax.scan(advance, state, length=steps)[1]
+
+    def first_lags(self) -> Float[Array, "2 site site"]:
+        """The matrices by which x_{t−1} and x_{t−2} enter the forecast of x_t."""
+        own = jnp.einsum("cl,csr->lsr", self.taps[:, :2], self.scales)
+        shared = (
+            self.basis
+            @ self.transition.reshape(FACTOR_LAGS, -1, self.basis.shape[1])
+            @ self.basis.T
+        )
+        return (own + shared).at[1].add(-own[0] @ shared[0])

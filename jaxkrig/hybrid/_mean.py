@@ -1,0 +1,118 @@
+"""The mean: a level at each site, seasonal harmonics and covariates."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core import divide, masked_mean, regression_mean, root, site_regression
+
+Covariates = Float[Array, "#time #place covariate"]
+
+_HARMONICS = 6
+_PLACEBOS = 8
+
+
+class Design(eqx.Module):
+    """Builds regressors from the step number and the covariates.
+
+    A covariate that varies in time gets a slope at each site. One that varies by site alone is a
+    trait, which helps to krige the sites' levels, slopes and anomalies.
+    """
+
+    centre: Float[Array, " covariate"]
+    scale: Float[Array, " covariate"]
+    dynamic: Bool[Array, " covariate"]
+    waves: tuple[tuple[float, int], ...] = eqx.field(static=True)  # (period, harmonic)
+
+    def __init__(
+        self,
+        covariates: Covariates,
+        present: Bool[Array, " site"],
+        periods: tuple[float, ...],
+        times: int,
+    ):
+        z = jnp.broadcast_to(covariates, (len(covariates), len(present), covariates.shape[2]))
+        self.dynamic = jnp.any((z != z[0]) & present[:, None], axis=(0, 1))
+        first = z[0, jnp.argmax(present)]  # taken off first, so that a constant comes out as 0
+        self.centre = first + masked_mean(jnp.mean(z - first, axis=0), present[:, None], 0)
+        self.scale = root(
+            masked_mean(jnp.mean((z - self.centre) ** 2, axis=0), present[:, None], 0)
+        )
+        # A cycle seen less than twice cannot be told from a drift.
+        waves = [
+            (p, h) for h in range(1, _HARMONICS + 1) for p in periods if 2 * h <= p <= times / 2
+        ]
+        self.waves = tuple(waves[: times // 6])
+
+    @property
+    def groups(self) -> Bool[np.ndarray, "slope slope"]:
+        """Which regressors are shrunk together: a harmonic's sine with its cosine."""
+        count = len(self.waves)
+        label = np.r_[np.arange(count), np.arange(count + len(self.centre))]
+        return label[:, None] == label
+
+    def regressors(
+        self, steps: Int[Array, " time"], covariates: Covariates
+    ) -> Float[Array, " time #place slope"]:
+        """Cosines, sines and the covariates that vary in time."""
+        z = self.dynamic * divide(covariates - self.centre, self.scale)
+        period, harmonic = np.array(self.waves, z.dtype).reshape(-1, 2).T
+        angle = 2 * np.pi * harmonic / period * (steps[:, None].astype(z.dtype) % period)
+        waves = jnp.concatenate([jnp.cos(angle), jnp.sin(angle) * (2 * harmonic < period)], axis=1)
+        shape = (len(steps), z.shape[1])
+        return jnp.concatenate(
+            [jnp.broadcast_to(x, (*shape, x.shape[2])) for x in (waves[:, None], z)], axis=2
+        )
+
+    def traits(self, covariates: Covariates, places: int) -> Float[Array, "place covariate"]:
+        """The covariates that vary by site alone, standardised."""
+        z = ~self.dynamic * divide(covariates[0] - self.centre, self.scale)
+        return jnp.broadcast_to(z, (places, z.shape[1]))
+
+
+def fit_mean(
+    y: Float[Array, "time site"],
+    regressors: Float[Array, " time #site slope"],
+    design: Design,
+    used: Bool[Array, " time"],
+    active: Bool[Array, " site"],
+) -> Float[Array, "coefficient site"]:
+    """Levels and shrunk slopes, from the `used` times of a panel without gaps.
+
+    Each slope's average over sites, and the departures from it, are shrunk by the share of
+    their power that noise explains. That share comes from placebo regressors, the real ones
+    times slow cosines, which see the same autocorrelated noise but none of the effect.
+    """
+    rows, count = used[:, None], regressors.shape[2]
+    if not count:
+        return masked_mean(y, rows, 0)[None]
+    clock = (jnp.arange(len(y), dtype=y.dtype) + 0.5) / jnp.sum(used)
+    # A trend would leak into the harmonics, so it is fitted with them and then left to the
+    # dynamics. Covariates may be trends themselves, and are not made to compete with one.
+    trend = jnp.broadcast_to(
+        clock[:, None, None] * ~jnp.any(design.dynamic), (*regressors.shape[:2], 1)
+    )
+    both = jnp.concatenate([regressors, trend], axis=2)
+    fitted = site_regression(y, jnp.broadcast_to(rows, y.shape), both)
+    residual = rows * (y - regression_mean(fitted, both))
+
+    centre = masked_mean(regressors, rows[..., None], 0)
+    centred = rows[..., None] * (regressors - centre)
+    cosines = 2**0.5 * jnp.cos(np.pi * clock[:, None] * jnp.arange(2, 2 + _PLACEBOS, dtype=y.dtype))
+    scores = jnp.einsum("tj,tsk->jks", cosines, centred * residual[..., None])
+    placebos = divide(scores, jnp.sum(centred**2, axis=0).T)
+
+    def shrink(slopes: Float[Array, "slope _"], placebos: Float[Array, "placebo slope _"]) -> Array:
+        noise, power = jnp.sum(jnp.mean(placebos**2, axis=0), axis=1), jnp.sum(slopes**2, axis=1)
+        return (
+            jnp.maximum(1 - divide(design.groups @ noise, design.groups @ power), 0)[:, None]
+            * slopes
+        )
+
+    slopes = fitted[1:-1]
+    shared = [masked_mean(x, active, -1)[..., None] for x in (slopes, placebos)]
+    own = [active * (x - common) for x, common in zip((slopes, placebos), shared, strict=True)]
+    slopes = active * (shrink(*shared) + shrink(*own))
+    level = masked_mean(y, rows, 0) - jnp.sum(centre.T * slopes, axis=0)
+    return jnp.concatenate([level[None], slopes])

@@ -1,0 +1,123 @@
+"""The anomalies at the sites as one Gaussian process in time: its gaps and its future."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..core import condition_on_seen, conjugate_gradients, divide, only_if
+from ._dynamics import Dynamics
+
+Panel = Float[Array, "time site"]
+Mask = Bool[Array, "time site"]
+
+_IMPULSES = 128
+
+
+class Process(eqx.Module):
+    """Dynamics, with the precision of the anomalies and that of the shocks.
+
+    Only `active` sites have anomalies. The others are empty or constant.
+    """
+
+    dynamics: Dynamics
+    precisions: Float[Array, "2 site site"]
+    active: Bool[Array, " site"]
+
+    def impute(
+        self,
+        x: Float[Array, "panel time site"],
+        seen: Mask,
+        tolerance: float,
+        jolt: Float[Array, "panel time site"] | None = None,
+    ) -> tuple[Float[Array, "panel time site"], Bool[Array, ""]]:
+        """Each panel with its gaps set to their conditional mean, and whether that converged.
+
+        That mean minimises Σ e_t' Q e_t over the gaps, a sparse least-squares problem that draws
+        on all sites at earlier and later times. A `jolt` is added to Q e: with one from `noise`
+        and `x` all zero, the result is a draw of the mean's error.
+        """
+        gaps, shape = ~seen & self.active, x.shape
+        shocks = jax.vmap(self.dynamics.shocks)
+
+        def pull(z: Array, jolt: Array | float = 0.0) -> Float[Array, "panel cell"]:
+            e, back = jax.vjp(shocks, z)
+            return (gaps * back(_by_row(e, self.precisions) + jolt)[0]).reshape(len(z), -1)
+
+        x = jnp.where(seen & self.active, x, 0)
+        rhs = -pull(x, 0.0 if jolt is None else jolt)
+        scale = divide(gaps, jnp.diag(self._precision_given_neighbours())).ravel()
+        change, converged = conjugate_gradients(
+            lambda z: pull(z.reshape(shape)), rhs, lambda z: scale * z, tolerance
+        )
+        return x + gaps * change.reshape(shape), converged
+
+    def noise(self, key: PRNGKeyArray, times: int) -> Panel:
+        """A draw of Q e for every time."""
+        white = jax.random.normal(key, (times, len(self.active)), self.precisions.dtype)
+        return _by_row(white, self._roots().mT) * self.active
+
+    def gap_variance(self, seen: Mask) -> Panel:
+        """The variance of each imputed value, and 0 where there is no gap.
+
+        Given the rest of its row, a gap has the variance `alone` if no other time is known and
+        `flanked` if all are. For an AR(1) process those two fix the autocorrelation, and with it
+        the variance at any distance from the site's own values. That formula is used for all.
+        """
+        seen = seen | ~self.active
+        zeros = jnp.zeros(seen.shape, self.precisions.dtype)
+
+        def variance() -> Panel:
+            precisions = jnp.stack([self.precisions[0], self._precision_given_neighbours()])
+            alone, flanked = jax.lax.map(
+                lambda q: condition_on_seen(q, zeros, seen).variance, precisions
+            )
+            alone = jnp.maximum(alone, flanked)
+            decay = jnp.log(jnp.clip(divide(alone - flanked, alone + flanked), 1e-3, 1 - 1e-6))
+            before, after = _steps_since(seen), _steps_since(seen[::-1])[::-1]
+            lost = [
+                -jnp.expm1(decay * steps.astype(decay.dtype))
+                for steps in (before, after, before + after)
+            ]
+            return alone * divide(lost[0] * lost[1], lost[2])
+
+        return only_if(~seen, variance, zeros)
+
+    def responses(self, steps: int) -> Float[Array, "step impulse site"]:
+        """How shocks play out: their products, summed to a horizon, are its forecast covariance."""
+        count = len(self.active)
+        # Rows whose products are the shocks' covariance; many are folded together at random.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
+        sketch = (np.arange(min(count, _IMPULSES))[:, None] == np.arange(count) % _IMPULSES) * signs
+        root = self._roots()[1]
+        shocks = (
+            solve_triangular(root, jnp.asarray(sketch.T, root.dtype), lower=True, trans=1).T
+            * self.active
+        )
+        later = jax.vmap(
+            lambda e: self.dynamics.run(self.dynamics.after_shock(e), steps), out_axes=1
+        )
+        return jnp.concatenate([shocks[None], later(shocks)])
+
+    def _roots(self) -> Float[Array, "2 site site"]:
+        return jnp.linalg.cholesky(self.precisions + jnp.diag(~self.active))
+
+    def _precision_given_neighbours(self) -> Float[Array, "site site"]:
+        """The precision of one time given all others, as far as two lags tell."""
+        lags, precision = self.dynamics.first_lags(), self.precisions[1]
+        return precision + jnp.sum(lags @ precision @ lags.mT, axis=0)
+
+
+def _by_row(
+    e: Float[Array, "*panel time site"], matrices: Float[Array, "2 site site"]
+) -> Float[Array, "*panel time site"]:
+    """The first time by the first matrix, and later times by the second."""
+    return jnp.concatenate([e[..., :1, :] @ matrices[0], e[..., 1:, :] @ matrices[1]], axis=-2)
+
+
+def _steps_since(seen: Mask) -> Int[Array, "time site"]:
+    """The steps since each site's last value, or a great many before its first."""
+    step = jnp.arange(len(seen))[:, None]
+    return step - jax.lax.cummax(jnp.where(seen, step, -(10**8)), axis=0)

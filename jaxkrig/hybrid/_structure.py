@@ -1,0 +1,175 @@
+"""All that the default model learns, and its estimates given any stretch of data.
+
+Everything here is on the model's scale, with the sites in canonical order.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..core import Prediction, divide, map_blocks, masked_mean, regression_mean, root
+from ._mean import Covariates, Design
+from ._network import Places
+from ._process import Mask, Panel, Process
+from ._space import Space
+
+Targets = Float[Array, "place dim"]
+
+# The slow band of a forecast needs this many of the latest steps.
+_RUN_UP = 8
+
+
+class Period(NamedTuple):
+    """A stretch of data that begins `start` steps after the one fitted, with its gaps imputed."""
+
+    start: Int[Array, ""]
+    covariates: Covariates
+    seen: Mask
+    anomalies: Panel
+    gap_variance: Panel
+
+    @property
+    def steps(self) -> Int[Array, " time"]:
+        """The step number of each time."""
+        return self.start + jnp.arange(len(self.seen))
+
+
+class Structure(eqx.Module):
+    """The mean, the process in time and the field in space."""
+
+    design: Design
+    coefficients: Float[Array, "coefficient site"]
+    process: Process
+    space: Space
+    gap_factor: Float[Array, " site"]  # from the process's gap variances to calibrated ones
+    shock_variance: Float[Array, " site"]
+
+    def mean(self, steps: Int[Array, " time"], covariates: Covariates) -> Panel:
+        """The mean at the sites."""
+        return regression_mean(self.coefficients, self.design.regressors(steps, covariates))
+
+    def absorb(
+        self, y: Panel, seen: Mask, covariates: Covariates, start: Int[Array, ""]
+    ) -> tuple[Period, Bool[Array, ""]]:
+        """A period of data, and whether imputing its gaps converged."""
+        x = jnp.where(seen, y - self.mean(start + jnp.arange(len(y)), covariates), 0)
+        imputed, converged = self.process.impute(x[None], seen, 1e-6)
+        variance = self.gap_factor * self.process.gap_variance(seen)
+        return Period(start, covariates, seen, jnp.where(seen, x, imputed[0]), variance), converged
+
+    def locate(self, targets: Targets, covariates: Covariates) -> Places:
+        """Targets as the spatial covariances need them."""
+        return self.space.network.locate(targets, self.design.traits(covariates, len(targets)))
+
+    def predict(self, period: Period, targets: Targets, covariates: Covariates) -> Prediction:
+        """Kriging at `targets` for every time of `period`."""
+        parts = self.space.bands.split(period.anomalies)
+        factor = self.space.time_factor(parts, period.seen)
+
+        def error(
+            weights: Float[Array, "site place"], variances: Float[Array, "band place"]
+        ) -> Array:
+            steady, changing = jnp.sum(variances[:2], axis=0), jnp.sum(variances[2:], axis=0)
+            return steady + factor * changing + self.gap_error(period, weights)
+
+        return self._krige(period.steps, parts, targets, covariates, error)
+
+    def gap_error(
+        self, period: Period, weights: Float[Array, "site place"]
+    ) -> Float[Array, "time place"]:
+        """The variance that imputed values pass on. The more are missing, the more they err alike."""
+        alike = 1 - masked_mean(period.seen.astype(weights.dtype), self.process.active, 1)[:, None]
+        apart, together = (
+            period.gap_variance @ weights**2,
+            (root(period.gap_variance) @ weights) ** 2,
+        )
+        return apart + alike * (together - apart)
+
+    def forecast(
+        self, period: Period, steps: int, targets: Targets | None, covariates: Covariates
+    ) -> Prediction:
+        """The next `steps` at the sites, or at `targets`."""
+        dynamics, future = self.process.dynamics, period.steps[-1] + 1 + jnp.arange(steps)
+        x = dynamics.run(dynamics.state(period.anomalies), steps)
+        responses = self.process.responses(steps)
+        # Scaled so that the first step has each site's own calibrated variance.
+        responses = responses * root(
+            divide(self.shock_variance, jnp.sum(responses[0] ** 2, axis=0))
+        )
+
+        def accumulated(
+            responses: Float[Array, "step impulse place"], unknown: Float[Array, " place"]
+        ) -> Array:
+            energy = jnp.sum(responses**2, axis=1)
+            # What is unknown of the last time dies away as a shock does.
+            return jax.lax.cummax(
+                jnp.cumsum(energy[:-1], axis=0) + unknown * divide(energy[1:], energy[0])
+            )
+
+        if targets is None:
+            return Prediction(
+                self.mean(future, covariates) + x, accumulated(responses, period.gap_variance[-1])
+            )
+
+        def error(
+            weights: Float[Array, "site place"], variances: Float[Array, "band place"]
+        ) -> Array:
+            unknown = self.gap_error(period, weights)[-1]
+            return jnp.sum(variances, axis=0) + accumulated(responses @ weights, unknown)
+
+        parts = self.space.bands.split(jnp.concatenate([period.anomalies[-_RUN_UP:], x]))[
+            :, -steps:
+        ]
+        return self._krige(future, parts, targets, covariates, error, responses[..., 0].size)
+
+    def sample(
+        self,
+        period: Period,
+        key: PRNGKeyArray,
+        count: int,
+        targets: Targets,
+        covariates: Covariates,
+    ) -> Float[Array, "draw time place"]:
+        """Conditional simulations at `targets`, with the means and variances of `predict`."""
+        space, places = self.space, self.locate(targets, covariates)
+        mean, total = self.predict(period, targets, covariates)
+        _, variances = space.committee.weights(space.network.own, places)
+        steady, changing = variances[:2, None], variances[2:, None]
+        changing = divide(changing, jnp.sum(changing, axis=0)) * (total - jnp.sum(steady, axis=0))
+        variances = jnp.concatenate([jnp.broadcast_to(steady, (2, *mean.shape)), changing])
+        regressors = self.design.regressors(period.steps, period.covariates)
+        bands = space.bands.all(self.coefficients, regressors, period.anomalies)
+        return mean + space.simulate_errors(key, count, places, bands, variances)
+
+    def _krige(
+        self,
+        steps: Int[Array, " time"],
+        parts: Float[Array, "3 time site"],
+        targets: Targets,
+        covariates: Covariates,
+        error: Callable[[Array, Array], Array],
+        error_entries: int = 0,
+    ) -> Prediction:
+        """Krige the mean and the anomalies' `parts`, in blocks of targets.
+
+        `error` turns the fast band's weights and every band's variance into the whole variance.
+        """
+        sites = self.space.network.own
+
+        def block(index: Int[Array, " block"]) -> Prediction:
+            z = covariates if covariates.shape[1] == 1 else covariates[:, index]
+            weights, variances = self.space.committee.weights(sites, self.locate(targets[index], z))
+            coefficients = jnp.concatenate(
+                [self.coefficients[:1] @ weights[0], self.coefficients[1:] @ weights[1]]
+            )
+            mean = regression_mean(coefficients, self.design.regressors(steps, z))
+            mean += jnp.einsum("bts,bsm->tm", parts, weights[2:])
+            return Prediction(mean.T, error(weights[-1], variances).T)
+
+        entries = 5 * parts.shape[2] + len(steps) + error_entries
+        mean, variance = map_blocks(block, jnp.arange(len(targets)), entries_per_row=entries)
+        return Prediction(mean.T, variance.T)
