@@ -7,9 +7,18 @@ from . import hybrid, latent
 from .core import FitWarning, Prediction, Status
 
 if TYPE_CHECKING:
-    from .labelled import Model, fit
+    from .labelled import Model, cross_validate, fit
 
-__all__ = ["FitWarning", "Model", "Prediction", "Status", "fit", "hybrid", "latent"]
+__all__ = [
+    "FitWarning",
+    "Model",
+    "Prediction",
+    "Status",
+    "cross_validate",
+    "fit",
+    "hybrid",
+    "latent",
+]
 
 
 def __getattr__(name: str) -> Any:

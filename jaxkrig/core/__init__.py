@@ -12,12 +12,28 @@ from ._checks import (
     check_scalar,
     check_sites,
 )
-from ._compile import compiled, constant, in_any_replicate, known, only_if, where_present
+from ._compile import (
+    compiled,
+    compiled_quickly,
+    constant,
+    in_any_replicate,
+    known,
+    only_if,
+    where_present,
+)
 from ._distance import METRICS, chords, distances, embed
 from ._dynamics import delay, linear_predictor, recent_past
 from ._eigen import AbstractOperator, Eigenspace, dense_start, leading_eigenspace, orthonormalise
 from ._gaps import condition_on_seen, krige_gaps, pairwise_covariance
-from ._linalg import conjugate_gradients, divide, epsilon, inverse_and_logdet, ridge_solve, root
+from ._linalg import (
+    conjugate_gradients,
+    diagonal,
+    divide,
+    epsilon,
+    inverse_and_logdet,
+    ridge_solve,
+    root,
+)
 from ._matern import matern
 from ._minimise import minimise
 from ._partitions import canonical_order, deal, random_halves, shuffle, spread
@@ -48,12 +64,14 @@ __all__ = [
     "check_sites",
     "chords",
     "compiled",
+    "compiled_quickly",
     "condition_on_seen",
     "conjugate_gradients",
     "constant",
     "deal",
     "delay",
     "dense_start",
+    "diagonal",
     "distances",
     "divide",
     "embed",

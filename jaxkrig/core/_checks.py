@@ -62,9 +62,9 @@ def check_scalar(value: Any, name: str, like: Array, *, zero: bool = False) -> F
     return scalar
 
 
-def check_level(level: Any, like: Array) -> Float[Array, ""]:
+def check_level(level: Any) -> Float[Array, ""]:
     """The probability that an interval should hold."""
-    scalar = as_float(level, "level").astype(like.dtype)
+    scalar = as_float(level, "level")
     if scalar.ndim or known(lambda p: not 0 < p < 1, scalar):
         raise ValueError(f"`level` is {level}. Pass a probability between 0 and 1, like 0.9.")
     return scalar
@@ -124,7 +124,7 @@ def check_panel(
 
 
 def check_covariates(
-    covariates: Any, shape: tuple[int, int], like: Array, count: int | None = None
+    covariates: Any, shape: tuple[int, ...], like: Array, count: int | None = None
 ) -> Float[Array, "#time #site covariate"]:
     """Covariates for `shape` = (times, sites): `count` of them, if that is given.
 

@@ -9,17 +9,15 @@ from ._linalg import ridge_solve
 
 def delay(x: Float[Array, "time series"], lag: Int[Array, ""] | int) -> Float[Array, "time series"]:
     """The series `lag` steps earlier (later if negative), with zeros past its ends."""
-    return jnp.take(x, _shifted(len(x), lag), axis=0, mode="fill", fill_value=0)
-
-
-def _shifted(times: int, lag: Int[Array, ""] | int) -> Int[Array, " time"]:
-    index = jnp.arange(times) - lag
-    return jnp.where(index < 0, times, index)
+    times = len(x)
+    padded = jnp.pad(x, ((times, times), (0, 0)))
+    return jax.lax.dynamic_slice_in_dim(padded, times - jnp.clip(lag, -times, times), times)
 
 
 def recent_past(x: Float[Array, "time series"], order: int) -> Float[Array, "time lagged"]:
     """Row t holds x_t, x_{t−1}, ..., x_{t−order+1}."""
-    return jax.vmap(delay, (None, 0), 1)(x, jnp.arange(order)).reshape(len(x), -1)
+    padded = jnp.pad(x, ((order - 1, 0), (0, 0)))
+    return jnp.concatenate([padded[start : start + len(x)] for start in range(order)[::-1]], axis=1)
 
 
 def linear_predictor(

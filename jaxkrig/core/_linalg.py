@@ -90,24 +90,18 @@ def conjugate_gradients(
     return x, steps < max_steps
 
 
-@jax.custom_jvp
 def inverse_and_logdet(
     matrix: Float[Array, "size size"],
 ) -> tuple[Float[Array, "size size"], Float[Array, ""]]:
     """The inverse and log-determinant of a positive definite matrix, from one factorisation."""
-    factor = jnp.linalg.cholesky(matrix)
+    factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
     half = solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-    return half.T @ half, 2 * jnp.sum(jnp.log(jnp.diag(factor)))
+    return half.T @ half, 2 * jnp.sum(jnp.log(diagonal(factor)))
 
 
-@inverse_and_logdet.defjvp
-@full_precision
-def _inverse_and_logdet_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    # Two products, where differentiating the factorisation takes several triangular solves.
-    inverse, logdet = inverse_and_logdet(*primals)
-    return (inverse, logdet), (-inverse @ tangents[0] @ inverse, jnp.sum(inverse * tangents[0]))
+def diagonal(matrix: Float[Array, "*batch size size"]) -> Float[Array, "*batch size"]:
+    """The diagonal, as a strided slice: `jnp.diagonal` reads the whole matrix."""
+    return matrix.reshape(*matrix.shape[:-2], -1)[..., :: matrix.shape[-1] + 1]
 
 
 @jax.custom_jvp

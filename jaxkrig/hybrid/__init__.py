@@ -1,4 +1,4 @@
-"""The default model: a mean, latent factors, a spatial field and dynamics, weighed on withheld data."""
+"""The default model: a mean, latent factors, a spatial field and dynamics."""
 
 from ._fit import fit
 from ._model import HybridModel

@@ -13,6 +13,7 @@ TASKS = ("predict", "fill", "forecast")
 
 _LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99, 0.997])
 _GAUSSIAN = fixed_ndtri((1 + _LEVELS) / 2)
+_MOST_ERRORS = 40_000
 
 
 class Withheld(eqx.Module):
@@ -34,8 +35,9 @@ class Withheld(eqx.Module):
     ):
         self.error = root(masked_mean(errors**2, scored))
         scored = scored & (variances > 0)
-        sizes = jnp.where(scored, divide(jnp.abs(errors), root(variances)), jnp.inf).ravel()
-        count = jnp.sum(scored)
+        rows = slice(None, None, (errors.size // _MOST_ERRORS) | 1)  # sorting is slow
+        sizes = jnp.where(scored, divide(jnp.abs(errors), root(variances)), jnp.inf)[rows].ravel()
+        count = jnp.sum(scored[rows])
         ranked = jnp.sort(sizes)
         found = ranked[jnp.minimum((_LEVELS * (count + 1)).astype(int), count - 1)]
         # Few errors say little about their tails, and are helped out by the normal curve.

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core import deal, divide, masked_mean, shuffle
+from ._criterion import with_diagonal
 from ._field import Field, Kriging, fit_field
 from ._network import Network, Places
 
 FOLDS = 4
-# A field is fitted to at most this many sites, since each trial costs their cube.
-_TRIAL_SITES = 256
+# Each trial of a field costs the cube of its sites. Past the first number even the stationary
+# field leaves a fold's worth out, and no field takes more than the second.
+_TRIAL_SITES = (96, 200)
 # The prior standard deviation of the flexible fields' share, about one half.
 _SHARE_PRIOR = 0.3
 
@@ -61,7 +63,7 @@ class Committee(eqx.Module):
 
         def add(total: Array, member: tuple) -> tuple[Array, None]:
             field, kriging, vote, size = member
-            prior = field.between(places, places) + jax.vmap(jnp.diag)(field.nugget(places))
+            prior = with_diagonal(field.between(places, places), field.nugget(places))
             error = prior - jax.vmap(left_over)(kriging, field.between(sites, places))
             return total + (vote * size)[:, None, None] * error, None
 
@@ -85,6 +87,7 @@ def fit_committee(
     sites, present = network.own, network.present
     count, (fold_key, trial_key) = len(present), jax.random.split(key)
     fold = deal(fold_key, jnp.arange(count), present, FOLDS)
+    most = min(max(count - count // FOLDS, _TRIAL_SITES[0]), _TRIAL_SITES[1], count)
     weight = jnp.array(replicates, scatters.dtype)
     # The stationary field sees the levels, and the sum of everything else.
     pooled = (
@@ -94,9 +97,7 @@ def fit_committee(
 
     def fit_member(index: Array) -> tuple[Field, Kriging, Float[Array, " band"]]:
         flexible, kept = index > 0, present & (fold != index - 1)
-        trial = jnp.arange(count)
-        if count > _TRIAL_SITES:
-            trial = shuffle(jax.random.fold_in(trial_key, index), trial, kept)[:_TRIAL_SITES]
+        trial = shuffle(jax.random.fold_in(trial_key, index), jnp.arange(count), kept)[:most]
         own = jnp.where(flexible, scatters, pooled)[:, trial[:, None], trial]
         # A band without any spatial variation has nothing to teach.
         varies = jnp.trace(own, axis1=1, axis2=2) > 0

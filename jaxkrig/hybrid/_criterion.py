@@ -1,9 +1,14 @@
 """How well a covariance matrix suits data, whatever its overall size."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core import divide, epsilon, inverse_and_logdet
+from ..core import diagonal, divide, epsilon, inverse_and_logdet
+
+Matrices = Float[Array, "batch site site"]
 
 
 def precision_on(
@@ -12,28 +17,59 @@ def precision_on(
     """The inverse and log-determinant among the `kept` sites; the inverse is 0 elsewhere."""
     pairs = kept[:, None] & kept
     # Enough to keep coincident sites apart for the factorisation, in either precision.
-    floor = max(1e-8, 4 * len(kept) * epsilon(covariance)) * jnp.diag(covariance)
-    inverse, logdet = inverse_and_logdet(pairs * covariance + jnp.diag(jnp.where(kept, floor, 1)))
+    floor = max(1e-8, 4 * len(kept) * epsilon(covariance)) * diagonal(covariance)
+    inverse, logdet = inverse_and_logdet(
+        with_diagonal(pairs * covariance, jnp.where(kept, floor, 1))
+    )
     return pairs * inverse, logdet
 
 
+def with_diagonal(
+    matrix: Float[Array, "*batch site site"], extra: Float[Array, "*batch site"]
+) -> Float[Array, "*batch site site"]:
+    """`matrix` with `extra` added to its diagonal."""
+    return matrix + jnp.eye(extra.shape[-1], dtype=extra.dtype) * extra[..., None]
+
+
 def misfit(
-    precision: Float[Array, "*fold site site"],
-    logdet: Float[Array, "*fold"],
-    scatter: Float[Array, "*fold site site"],
+    covariances: Matrices,
+    invert: Callable[[Array], tuple[Array, Array]],
+    scatters: Matrices,
     freedom: Float[Array, ""],
     blend: Float[Array, ""] | float,
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """A loss on the scale of log variance, and the size that suits the covariance best.
+    *,
+    one_size: bool,
+) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
+    """For each covariance K, a loss on the scale of log variance and the size that suits K best.
 
     The loss is the Gaussian deviance for each degree of `freedom`, with the size profiled out,
     and by the share `blend` the log of the leave-one-site-out squared error. The first is
-    efficient if the covariance is right; the second is what matters if it is not.
+    efficient if the covariance is right; the second is what matters if it is not. `invert`
+    gives a precision Q and a log-determinant, and the batch may share `one_size`.
+
+    The gradient in K is written out from dQ = −Q dK Q, at half the cost of differentiating.
     """
-    product = precision @ scatter
-    tiny = jnp.finfo(scatter.dtype).tiny ** 0.25  # for data that are exactly zero
-    size = divide(jnp.mean(jnp.trace(product, axis1=-2, axis2=-1)), freedom)
-    pivots = jnp.diagonal(precision, axis1=-2, axis2=-1)
-    error = jnp.sum(divide(jnp.sum(product * precision, axis=-1), pivots**2))
-    deviance = jnp.log(jnp.maximum(size, tiny)) + divide(jnp.mean(logdet), freedom)
-    return (1 - blend) * deviance + blend * jnp.log(jnp.maximum(error, tiny)), jnp.maximum(size, 0)
+    precision, logdet = jax.vmap(invert)(jax.lax.stop_gradient(covariances))
+    product = precision @ scatters
+    sandwich = product @ precision
+    variance = divide(1, diagonal(precision))
+    errors = diagonal(sandwich) * variance**2
+
+    def total(terms: Float[Array, "batch site"]) -> Float[Array, "batch 1"]:
+        sums = jnp.sum(terms, axis=1, keepdims=True)
+        tiny = jnp.finfo(sums.dtype).tiny ** 0.25  # for data that are exactly zero
+        return jnp.maximum(jnp.mean(sums) + 0 * sums if one_size else sums, tiny)
+
+    size, error = total(divide(diagonal(product), freedom)), total(errors)
+    loss = (1 - blend) * (jnp.log(size[:, 0]) + divide(logdet, freedom)) + blend * jnp.log(
+        error[:, 0]
+    )
+    pull = (errors * variance / error)[..., None] * precision - (variance**2 / error)[
+        ..., None
+    ] * sandwich
+    gradient = (
+        divide(1 - blend, freedom) * (precision - sandwich / size[..., None])
+        + 2 * blend * precision @ pull
+    )
+    change = jnp.sum(gradient * (covariances - jax.lax.stop_gradient(covariances)), axis=(1, 2))
+    return loss + change, size[:, 0]

@@ -29,10 +29,12 @@ def convolve(
     """
     size, times = taps.shape[1], len(x)
     blocks = -(-times // size)
-    rows = x[np.clip(np.arange(-size, size) + size * np.arange(blocks)[:, None], 0, times - 1)]
+    padded = jnp.concatenate([jnp.broadcast_to(x[0], (size, x.shape[1])), x])
+    padded = jnp.pad(padded, ((0, blocks * size - times), (0, 0))).reshape(blocks + 1, size, -1)
+    rows = jnp.concatenate([padded[:-1], padded[1:]], axis=1)
     lag = np.arange(size)[:, None] - np.arange(-size, size)
     band = taps[:, np.clip(lag - 1, 0, size - 1)] * ((lag >= 1) & (lag <= size))
-    return jnp.einsum("kij,bjs->kbis", band, rows).reshape(len(taps), -1, x.shape[1])[:, :times]
+    return (band[:, None] @ rows).reshape(len(taps), -1, x.shape[1])[:, :times]
 
 
 class State(NamedTuple):
@@ -52,7 +54,7 @@ class Dynamics(eqx.Module):
 
     def innovations(self, x: Float[Array, "time site"]) -> Float[Array, "time site"]:
         """What persistence does not explain. The first time has no past, and gets 0."""
-        carried = jnp.einsum("cts,csr->tr", convolve(self.taps, x), self.scales)
+        carried = sum(part @ f for part, f in zip(convolve(self.taps, x), self.scales, strict=True))
         return (x - carried).at[0].set(0)
 
     def shocks(self, x: Float[Array, "time site"]) -> Float[Array, "time site"]:

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..core import chords, divide, matern, minimise
-from ._criterion import misfit, precision_on
+from ._criterion import misfit, precision_on, with_diagonal
 from ._network import Places
 
 _SMOOTHNESS = (0.5, 1.5, 2.5)
@@ -40,10 +39,7 @@ class Field(NamedTuple):
             for term, smoothness in enumerate(_SMOOTHNESS)
         ]
         terms += [jnp.outer(x, z) for x, z in zip(a.traits.T, b.traits.T, strict=True)]
-        shares = self._shares()
-        return jnp.asarray(
-            sum(shares[:, part, None, None] * term for part, term in enumerate(terms))
-        )
+        return jnp.tensordot(self._shares()[:, :-1], jnp.stack(terms), 1)
 
     def variance(self, places: Places) -> Float[Array, "band place"]:
         """The variance at new places, with a typical nugget."""
@@ -57,7 +53,7 @@ class Field(NamedTuple):
         # A site whose anomalies are noisy tends to have an odd level too, though less surely.
         power = jnp.ones_like(self.band_mixture[:, :1]).at[0].set(0.5)
         nuggets = self.nugget(sites) * jnp.exp(power * self.site_nuggets)
-        return self.between(sites, sites) + jax.vmap(jnp.diag)(nuggets)
+        return with_diagonal(self.between(sites, sites), nuggets)
 
     def nugget(self, places: Places) -> Float[Array, "band place"]:
         """The typical nugget."""
@@ -151,13 +147,16 @@ def fit_field(
             *(c + s * f * k for c, s, f, k in zip(centre, _STEP, freedom, knobs, strict=True))
         )
 
+    def invert(covariance: Float[Array, "site site"]) -> tuple[Array, Array]:
+        kriging = Kriging.of(covariance, kept)
+        return kriging.contrast, kriging.logdet
+
     def loss(knobs: Field) -> tuple[Float[Array, ""], None]:
-        kriging = jax.vmap(Kriging.of, (0, None))(field(knobs).among(sites), kept)
         blend = 0.5 * flexible.astype(dtype)
-        losses, _ = jax.vmap(misfit, (0, 0, 0, None, None))(
-            kriging.contrast, kriging.logdet, scatters, contrasts, blend
+        losses, _ = misfit(
+            field(knobs).among(sites), invert, scatters, contrasts, blend, one_size=False
         )
         prior = sum(jnp.sum((k * s / p) ** 2) for k, s, p in zip(knobs, _STEP, _PRIOR, strict=True))
         return divide(replicates @ losses + prior / contrasts, 2 * jnp.sum(replicates)), None
 
-    return field(minimise(loss, [zero], max_evaluations=50, tolerance=1e-5)[0])
+    return field(minimise(loss, [zero], max_evaluations=40, tolerance=1e-5)[0])

@@ -17,7 +17,7 @@ from ..core import (
     check_key,
     check_panel,
     check_sites,
-    compiled,
+    compiled_quickly,
     constant,
     divide,
     known,
@@ -145,7 +145,7 @@ class _Data(NamedTuple):
     status: Int[Array, ""]
 
 
-@compiled
+@compiled_quickly
 def _prepare(
     y: Panel,
     sites: Float[Array, "site dim"],
@@ -191,7 +191,7 @@ def _prepare(
     )
 
 
-@compiled
+@compiled_quickly
 def _assemble(data: _Data, learned: Learned, space: Space, at_new_sites: Withheld) -> HybridModel:
     """A calibrated model, still to be conditioned on data."""
     process, hidden, live = learned.process, learned.hidden, data.seen & data.active

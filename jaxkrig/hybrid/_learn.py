@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..core import compiled, divide, masked_mean, matern, regression_mean
+from ..core import compiled_quickly, divide, masked_mean, matern, regression_mean
 from ._criterion import precision_on
 from ._dynamics import FACTOR_LAGS, Dynamics
 from ._fit_dynamics import Pair, fit_dynamics, lag_shapes, spatial_scales
@@ -32,7 +32,7 @@ class Learned(NamedTuple):
     optimism: Float[Array, ""]  # squared forecast errors on withheld times over fitted ones
 
 
-@compiled
+@compiled_quickly
 def learn(
     y: Panel,
     seen: Mask,

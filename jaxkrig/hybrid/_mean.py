@@ -106,7 +106,7 @@ def fit_mean(
     def shrink(slopes: Float[Array, "slope _"], placebos: Float[Array, "placebo slope _"]) -> Array:
         noise, power = jnp.sum(jnp.mean(placebos**2, axis=0), axis=1), jnp.sum(slopes**2, axis=1)
         return (
-            jnp.maximum(1 - divide(design.groups @ noise, design.groups @ power), 0)[:, None]
+            jnp.maximum(1 - divide(noise @ design.groups, power @ design.groups), 0)[:, None]
             * slopes
         )
 

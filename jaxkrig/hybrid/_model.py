@@ -20,6 +20,7 @@ from ..core import (
     check_panel,
     check_sites,
     compiled,
+    compiled_quickly,
     known,
     report,
     where_present,
@@ -60,6 +61,11 @@ class HybridModel(eqx.Module):
         return jnp.take_along_axis(self._structure.space.network.sites, back, axis=-2)
 
     @property
+    def transform(self) -> str | None:
+        """The function of the data that is modelled, if any."""
+        return self._scale.transform
+
+    @property
     def withheld_error(self) -> dict[str, Float[Array, "*batch"]]:
         """The root mean squared error of "predict", "fill" and a one-step "forecast".
 
@@ -76,7 +82,7 @@ class HybridModel(eqx.Module):
 
     @property
     def variance_shares(self) -> dict[str, Float[Array, "*batch"]]:
-        """How the variance in time divides: "mean" (seasons and covariates), "dynamics", "shocks"."""
+        """The variance in time due to the "mean" (seasons, covariates), "dynamics" and "shocks"."""
         return dict(self._shares)
 
     def predict(self, new_sites: GivenPlaces, *, covariates: GivenCovariates = None) -> Prediction:
@@ -136,7 +142,9 @@ class HybridModel(eqx.Module):
         width is the one that held that share of the task's withheld errors.
         """
         check_choice(task, "task", TASKS)
-        return _interval(self._scale, self._withheld[task], prediction, check_level(level, self._y))
+        return _interval(
+            self._scale, self._withheld[task], prediction, check_level(level).astype(self._y.dtype)
+        )
 
     def condition(
         self,
@@ -150,7 +158,7 @@ class HybridModel(eqx.Module):
         A seasonal model needs `start`: the number of steps from the first time that was fitted
         to the first time of `y`.
         """
-        y = check_values(check_panel(y, self.sites), self._scale.transform).astype(self._y.dtype)
+        y = check_values(check_panel(y, self.sites), self.transform).astype(self._y.dtype)
         if start is None and self._structure.design.waves:
             raise ValueError(
                 "The model has a seasonal cycle, so it must know when `y` begins. Pass `start=`, "
@@ -179,7 +187,8 @@ def check_values(y: Float[Array, "time site"], transform: str | None) -> Float[A
     if known(lambda y: not in_domain(y, transform).all(), y):
         remedy = 'Use transform="sqrt" for data with zeros' if np.nanmin(y) == 0 else "Leave it out"
         raise ValueError(
-            f'The data go down to {np.nanmin(y):g}, which transform="{transform}" cannot take. {remedy}.'
+            f'The data go down to {np.nanmin(y):g}, which transform="{transform}" cannot '
+            f"take. {remedy}."
         )
     return y
 
@@ -189,7 +198,7 @@ def in_order(covariates: Covariates, order: Int[Array, " site"]) -> Covariates:
     return covariates if covariates.shape[1] == 1 else covariates[:, order]
 
 
-@compiled
+@compiled_quickly
 def absorb(
     model: HybridModel, y: Float[Array, "time site"], covariates: Covariates, start: Int[Array, ""]
 ) -> HybridModel:
@@ -220,7 +229,7 @@ def _predict(model: HybridModel, targets: Targets, covariates: Covariates) -> Pr
     return model._scale.outward(model._structure.predict(model._period, targets, covariates))
 
 
-@compiled
+@compiled_quickly
 def _forecast(
     model: HybridModel, steps: int, targets: Targets | None, covariates: Covariates
 ) -> Prediction:
@@ -231,7 +240,7 @@ def _forecast(
     return _at_own_sites(model, forecast(None, z), lambda sites: forecast(sites, z))
 
 
-@compiled
+@compiled_quickly
 def _fill(model: HybridModel) -> Prediction:
     structure, period, y = model._structure, model._period, model._y
     own = Prediction(

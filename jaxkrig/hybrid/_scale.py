@@ -54,7 +54,7 @@ class Scale(eqx.Module):
         return Prediction(mean, variance)
 
     def interval(self, prediction: Prediction, width: Float[Array, ""]) -> tuple[Values, Values]:
-        """The bounds `width` standard errors from the centre of the Gaussian behind `prediction`."""
+        """The bounds `width` standard errors either side, on the transformed scale."""
         mean, variance = prediction
         if self.transform == "log":
             variance = jnp.log1p(divide(root(variance), mean) ** 2)

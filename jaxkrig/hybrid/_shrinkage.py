@@ -13,7 +13,7 @@ Matrix = Float[Array, "site site"]
 
 _CANDIDATES = 10
 # The weights are learned among at most this many sites, since each trial costs their cube.
-_TRIAL_SITES = 256
+_TRIAL_SITES = 200
 
 
 def _candidates(
@@ -56,19 +56,22 @@ def shrunk_precision(
     sums = jax.lax.map(lambda rows: scatter(x[..., trial], rows), folds)
     others = (jnp.sum(sums, axis=0) - sums) / (jnp.sum(counts) - counts)
     geometry = basis[trial], distance[trial[:, None], trial], network.spacing, kept
-    parts = jax.vmap(lambda sample: jnp.stack(_candidates(sample, *geometry)), out_axes=1)(others)
+    parts = jax.vmap(lambda sample: _candidates(sample, *geometry))(others)
 
     def weights(knob: Float[Array, " candidate"]) -> Float[Array, " candidate"]:
         # The last candidate is the diagonal, a trace of which keeps every blend invertible.
         return jax.nn.softmax(2 * knob).at[-1].add(epsilon(x) ** 0.5)
 
     def score(knob: Float[Array, " candidate"]) -> tuple[Array, Array]:
-        blends = jnp.tensordot(weights(knob), parts, 1)
-        inverse, logdet = jax.vmap(precision_on, (0, None))(blends, kept)
-        return misfit(inverse, logdet, sums / counts, jnp.sum(kept, dtype=x.dtype), 0.5)
+        blends = jnp.asarray(sum(w * part for w, part in zip(weights(knob), parts, strict=True)))
+        freedom = jnp.sum(kept, dtype=x.dtype)
+        losses, sizes = misfit(
+            blends, lambda k: precision_on(k, kept), sums / counts, freedom, 0.5, one_size=True
+        )
+        return jnp.mean(losses), sizes[0]
 
     knob, size = minimise(
-        score, [jnp.zeros(_CANDIDATES, x.dtype)], max_evaluations=14, tolerance=3e-4
+        score, [jnp.zeros(_CANDIDATES, x.dtype)], max_evaluations=12, tolerance=3e-4
     )
     sample = scatter(x, jnp.sum(folds, axis=0)) / jnp.sum(counts)
     parts = _candidates(sample, basis, distance, network.spacing, active)

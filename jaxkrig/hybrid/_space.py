@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core import compiled, divide, epsilon, masked_mean, root
+from ..core import compiled_quickly, divide, epsilon, masked_mean, root
 from ._bands import Bands
 from ._calibration import Withheld
 from ._committee import Committee, fit_committee
@@ -70,7 +70,7 @@ def _shrunk(total: Float[Array, "..."], count: Float[Array, "..."]) -> Float[Arr
     return (_ROUGHNESS_PRIOR + total) / (_ROUGHNESS_PRIOR + count)
 
 
-@compiled
+@compiled_quickly
 def fit_space(
     network: Network,
     coefficients: Float[Array, "coefficient site"],
@@ -81,7 +81,7 @@ def fit_space(
     key: PRNGKeyArray,
 ) -> tuple[Space, Withheld]:
     """The spatial half of the model, and its errors at withheld sites."""
-    x, error = anomalies
+    x = anomalies[0]
     times, present = len(x), network.present
     bands = Bands(x, basis)
     known, unknown = jax.vmap(bands.all, (0, None, 0))(

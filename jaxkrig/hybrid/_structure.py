@@ -81,7 +81,7 @@ class Structure(eqx.Module):
     def gap_error(
         self, period: Period, weights: Float[Array, "site place"]
     ) -> Float[Array, "time place"]:
-        """The variance that imputed values pass on. The more are missing, the more they err alike."""
+        """The variance that imputed values pass on. The more there are, the more they err alike."""
         alike = 1 - masked_mean(period.seen.astype(weights.dtype), self.process.active, 1)[:, None]
         apart, together = (
             period.gap_variance @ weights**2,

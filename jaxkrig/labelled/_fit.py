@@ -23,7 +23,7 @@ def fit(
     site: Hashable | None = None,
     coords: Names = None,
     covariates: Names = (),
-    method: str = "latent",
+    method: str = "hybrid",
     seed: int = 0,
     *,
     metric: str | None = None,
@@ -43,7 +43,7 @@ def fit(
         site: The name of the sites' ids. Without ids, sites are told apart by coordinates.
         coords: The names of the coordinates.
         covariates: The names of explanatory variables.
-        method: The family of the model.
+        method: "hybrid", the default model, or "latent".
         seed: Seeds every random choice.
         metric: "great_circle" or "euclidean"; by default the first for longitude and latitude.
         duplicates: "error" or "mean", for rows that disagree about one time and site.
@@ -76,7 +76,7 @@ def read(
 
 
 def fit_panel(
-    panel: Panel, method: str = "latent", seed: int = 0, *, dtype: Any = "float64", **options: Any
+    panel: Panel, method: str = "hybrid", seed: int = 0, *, dtype: Any = "float64", **options: Any
 ) -> Model:
     """The second half of `fit`: from a panel to a model."""
     check_choice(method, "method", METHODS)

@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtri
 
-from .. import latent
+from .. import hybrid, latent
 from ..core import Prediction
 from ._read import Panel
 
 Values = Float[np.ndarray, "time site variable"]
+Bounds = tuple[Float[Array, "..."], Float[Array, "..."]]
 Covariates = Float[np.ndarray, "#time #site covariate"] | None
 
 
@@ -32,9 +33,7 @@ class Method:
         """The module on other times, which begin `start` steps after those it was fitted on."""
         return estimator.condition(_one_variable(y), covariates=covariates)
 
-    def interval(
-        self, estimator: Any, prediction: Prediction, level: float, task: str
-    ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    def interval(self, estimator: Any, prediction: Prediction, level: float, task: str) -> Bounds:
         """The bounds that hold a new observation with probability `level`."""
         half = float(ndtri((1 + level) / 2)) * prediction.variance**0.5
         return prediction.mean - half, prediction.mean + half
@@ -77,4 +76,35 @@ class _Latent(Method):
         ]
 
 
-METHODS: dict[str, Method] = {"latent": _Latent()}
+class _Hybrid(Method):
+    signature = hybrid.fit
+
+    def fit(
+        self, panel: Panel, y: Values, sites: Float[np.ndarray, "site dim"], **options: Any
+    ) -> Any:
+        options.setdefault("periods", panel.clock.seasons)
+        return hybrid.fit(_one_variable(y), sites, **options)
+
+    def condition(self, estimator: Any, y: Values, covariates: Covariates, start: int) -> Any:
+        return estimator.condition(_one_variable(y), covariates=covariates, start=start)
+
+    def interval(self, estimator: Any, prediction: Prediction, level: float, task: str) -> Bounds:
+        return estimator.interval(prediction, level, task=task)
+
+    def summary(self, estimator: hybrid.HybridModel, length_unit: str) -> list[str]:
+        shares, flexibility, error = (
+            {name: float(x) for name, x in part.items()}
+            for part in (estimator.variance_shares, estimator.flexibility, estimator.withheld_error)
+        )
+        scale = f" of the {estimator.transform}" if estimator.transform else ""
+        return [
+            f"in time: seasons and covariates explain {shares['mean']:.0%} of the variance, the "
+            f"recent past {shares['dynamics']:.0%}",
+            f"in space: nonstationary fields count {flexibility['level']:.0%} for site levels, "
+            f"{flexibility['fast']:.0%} for anomalies",
+            f"withheld RMSE{scale}: {error['predict']:.3g} at new sites, {error['fill']:.3g} in "
+            f"gaps, {error['forecast']:.3g} one step ahead",
+        ]
+
+
+METHODS: dict[str, Method] = {"hybrid": _Hybrid(), "latent": _Latent()}

@@ -1,7 +1,6 @@
 """A fitted model that takes and gives labelled data."""
 
 import dataclasses
-import numbers
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,9 +13,10 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 from tqdm.auto import tqdm
 
-from ..core import FitWarning, Prediction, check_count
+from ..core import FitWarning, Prediction, check_count, check_level
 from ._align import align
 from ._covariates import Field, Query, at_places, compact, stack
+from ._label import label
 from ._methods import METHODS
 from ._places import Places, read_places
 from ._read import Panel, read_panel
@@ -110,6 +110,23 @@ class Model:
         result[:, seen] = np.array([[1], [0], [1], [1]]) * panel.values[seen]
         return self._label(result, panel.times, panel.places, level)
 
+    def sample(
+        self, places: Any, count: int, *, seed: int = 0, covariates: Any = None
+    ) -> xr.DataArray:
+        """Conditional simulations of new observations, over `sample`, `time` and the places.
+
+        Unlike the intervals of `predict` they are joint, so they give the uncertainty of a
+        regional mean or an annual total. The arguments are those of `predict`.
+        """
+        if not hasattr(self.estimator, "sample"):
+            raise ValueError(f'A {self.method} model cannot simulate. Fit with method="hybrid".')
+        targets, source = self._targets(places)
+        z = self._gather(self._positions, targets, source, covariates)
+        with self._precision():
+            key = jax.random.key(check_count(seed, "seed", 0))
+            draws = self.estimator.sample(self._local(targets.points), count, key=key, covariates=z)
+        return label(np.asarray(draws), "sample", self._panel, self._panel.times, targets)
+
     def condition(self, new_data: Any) -> "Model":
         """The same learned structure on other times at the same places, without a refit.
 
@@ -119,6 +136,9 @@ class Model:
         panel = align(
             read_panel(new_data, old.roles, old.clock), old, self._fitted, self._covariates
         )
+        return self._conditioned(panel)
+
+    def _conditioned(self, panel: Panel) -> "Model":
         fields = compact(panel)
         with self._precision():
             y, z = (
@@ -152,6 +172,9 @@ class Model:
     def _precision(self) -> Any:
         return jax.enable_x64(self._dtype == "float64")
 
+    def _local(self, points: Float[np.ndarray, "place dim"]) -> Float[np.ndarray, "place dim"]:
+        return (points - self.origin).astype(self._dtype)
+
     def _targets(self, places: Any) -> tuple[Places, Any]:
         metric = self._panel.roles.metric
         targets, source = read_places(
@@ -175,8 +198,7 @@ class Model:
         return stack(Query(self._panel, positions, targets).gather(self._covariates, sources[::-1]))
 
     def _statistics(self, compute: Callable[[], Prediction], level: float, task: str) -> Statistics:
-        if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-            raise ValueError(f"`level` is {level!r}. Pass a probability between 0 and 1, like 0.9.")
+        check_level(level)
         with self._precision():
             prediction = compute()
             bounds = METHODS[self.method].interval(self.estimator, prediction, float(level), task)
@@ -201,7 +223,7 @@ class Model:
             range(0, count, max(size, 1)), desc=task, delay=2, leave=False, disable=None
         ):
             index = np.minimum(start + np.arange(size), count - 1)
-            local, own = (points[index] - self.origin).astype(self._dtype), at_places(z, index)
+            local, own = self._local(points[index]), at_places(z, index)
             part = self._statistics(lambda: call(local, covariates=own), level, task)  # noqa: B023
             result[:, :, start : start + size] = part[:, :, : count - start]
         return result
@@ -227,19 +249,6 @@ class Model:
     def _label(
         self, result: Statistics, times: pd.Index, places: Places, level: float
     ) -> xr.Dataset:
-        names, units = self._panel.roles.values, self._panel.units
-        dims, shape = ("time", *places.frame.dims), (len(times), *places.frame.shape)
-        coords, attrs = {**places.frame.coords, "time": times.rename("time")}, {}
-        if len(names) > 1:
-            dims, shape = (*dims, "variable"), (*shape, len(names))
-            coords |= {
-                "variable": list(names),
-                "units": ("variable", [unit or "" for unit in units]),
-            }
-        elif units[0] is not None:
-            attrs = {"units": units[0]}
-        arrays = {
-            key: (dims, part.reshape(shape), attrs)
-            for key, part in zip(_STATISTICS, result, strict=True)
-        }
-        return xr.Dataset(arrays, coords, {"method": self.method, "level": float(level)})
+        array = label(result, "statistic", self._panel, times, places)
+        arrays = dict(zip(_STATISTICS, array, strict=True))
+        return xr.Dataset(arrays, attrs={"method": self.method, "level": float(level)})

@@ -35,6 +35,25 @@ class Panel:
         """Which places have any value."""
         return np.asarray(~np.isnan(self.values).all(axis=(0, 2)))
 
+    def between(self, first: int, stop: int) -> "Panel":
+        """The rows from `first` up to `stop`."""
+        rows = slice(first, stop)
+        return dataclasses.replace(
+            self,
+            values=self.values[rows],
+            covariates=self.covariates[rows],
+            times=self.times[rows],
+            start=self.start + first,
+        )
+
+    def as_stations(self) -> "Panel":
+        """The places that have data, as a numbered list whatever their form."""
+        kept = self.has_data
+        places = Places.listed(self.places.points[kept], self.roles.coords, np.arange(kept.sum()))
+        return dataclasses.replace(
+            self, values=self.values[:, kept], covariates=self.covariates[:, kept], places=places
+        )
+
 
 def read_panel(data: Any, roles: Roles, clock: Clock | None = None) -> Panel:
     """Read `data`, finding the names that `roles` leaves open, onto `clock` or its own."""

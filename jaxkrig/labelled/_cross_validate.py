@@ -1,0 +1,165 @@
+"""Scores on withheld sites, regions or times, for any method."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float, Int
+from tqdm.auto import tqdm
+
+from ..core import check_choice, check_count, check_level
+from ._fit import fit_panel, read
+from ._model import Model
+from ._read import Panel
+from ._scores import Forecast, persistence, score, spatial_mean
+
+SCHEMES = ("sites", "blocks", "future")
+
+_ORIGINS_PER_FOLD = 12
+
+
+class _Case(NamedTuple):
+    """Withheld values, with the model's and the naive forecast of them."""
+
+    truth: Float[np.ndarray, "time place variable"]
+    model: Forecast
+    naive: Forecast
+
+
+def cross_validate(
+    data: Any,
+    scheme: str = "sites",
+    folds: int = 5,
+    *,
+    level: float = 0.9,
+    horizon: int = 1,
+    seed: int = 0,
+    **fit_options: Any,
+) -> pd.DataFrame:
+    """Fit without each fold of the data in turn, and score the predictions of that fold.
+
+    Every fold is a fresh fit, which sees nothing of what is withheld.
+
+    Args:
+        data: As for `fit`, like `seed` and `fit_options`.
+        scheme: "sites" withholds random sites, and "blocks" compact regions of equally many.
+            "future" cuts the second half of the times into folds. Each is forecast from up to 12
+            rolling origins, by a model fitted to the times before the fold.
+        folds: How many folds.
+        level: The probability of the intervals whose cover is reported.
+        horizon: For "future", how many steps ahead the scored value lies.
+
+    Returns:
+        A row for the method and one for "naive", with `rmse`, `mae`, `crps`, `cover` and the
+        `count` of values scored. The naive estimate is the mean of the other sites at that
+        time or, for the future, the site's latest value.
+    """
+    check_choice(scheme, "scheme", SCHEMES)
+    check_level(level)
+    reading = {
+        name: fit_options.pop(name)
+        for name in inspect.signature(read).parameters
+        if name in fit_options
+    }
+    panel = read(data, **reading).as_stations()
+    methods = []
+
+    def fit(training: Panel) -> Model:
+        model = fit_panel(training, seed=seed, **fit_options)
+        methods.append(model.method)
+        return model
+
+    if scheme == "future":
+        cases = _future_cases(panel, fit, folds, check_count(horizon, "horizon", 1), level)
+    else:
+        cases = _place_cases(panel, fit, _place_folds(panel, scheme, folds, seed), level)
+    done = list(tqdm(cases, desc="folds", total=folds, delay=2, leave=False, disable=None))
+    truth = [case.truth for case in done]
+    rows = {
+        methods[0]: score(truth, [c.model for c in done]),
+        "naive": score(truth, [c.naive for c in done]),
+    }
+    return pd.DataFrame(rows.values(), pd.Index(list(rows), name="method"))
+
+
+def _place_folds(
+    panel: Panel, scheme: str, folds: int, seed: int
+) -> list[Int[np.ndarray, " place"]]:
+    """The sites in `folds` sets that do not depend on the order of the places."""
+    sites = np.lexsort(panel.places.points.T)
+    folds = check_count(folds, "folds", 2, len(sites), ", the number of sites with data")
+    if scheme == "sites":
+        return np.array_split(np.random.default_rng(seed).permutation(sites), folds)
+    positions = panel.places.positions(panel.roles.metric)
+
+    def bisect(group: np.ndarray, count: int) -> list[np.ndarray]:
+        if count == 1:
+            return [group]
+        centred = positions[group] - positions[group].mean(axis=0)
+        longest = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+        group, cut = (
+            group[np.argsort(centred @ longest, kind="stable")],
+            len(group) * (count // 2) // count,
+        )
+        return bisect(group[:cut], count // 2) + bisect(group[cut:], count - count // 2)
+
+    return bisect(sites, folds)
+
+
+def _place_cases(
+    panel: Panel,
+    fit: Callable[[Panel], Model],
+    folds: list[Int[np.ndarray, " place"]],
+    level: float,
+) -> Iterator[_Case]:
+    for out in folds:
+        values = panel.values.copy()
+        values[:, out] = np.nan
+        model = fit(
+            dataclasses.replace(panel, values=values)
+        )  # which fills an empty station as a new site
+        yield _Case(
+            panel.values[:, out],
+            _forecast_of(model.fill(level).isel(site=out)),
+            spatial_mean(values, len(out), level),
+        )
+
+
+def _future_cases(
+    panel: Panel, fit: Callable[[Panel], Model], folds: int, horizon: int, level: float
+) -> Iterator[_Case]:
+    times = len(panel.times)
+    last = times - horizon + 1  # origins are the first step that a forecast has not seen
+    folds = check_count(
+        folds, "folds", 1, max(last - times // 2, 0), f" for {times} times and this horizon"
+    )
+    covariates = xr.Dataset(
+        {
+            name: (("time", "site"), panel.covariates[..., k])
+            for k, name in enumerate(panel.roles.covariates)
+        },
+        {"time": panel.times.rename("time"), "site": panel.places.frame["site"]},
+    )
+    for origins in np.array_split(np.arange(times // 2, last), folds):
+        length = int(origins[0])
+        model = fit(panel.between(0, length))
+        origins = np.unique(np.linspace(length, origins[-1], _ORIGINS_PER_FOLD).round().astype(int))
+        # Windows of one length share one compiled program.
+        results = [
+            model._conditioned(panel.between(origin - length, origin))
+            .forecast(horizon, level=level, covariates=covariates)
+            .isel(time=[-1])
+            for origin in origins
+        ]
+        naive = persistence(panel.values, origins, length, horizon, level)
+        yield _Case(
+            panel.values[origins + horizon - 1], _forecast_of(xr.concat(results, "time")), naive
+        )
+
+
+def _forecast_of(result: xr.Dataset) -> Forecast:
+    return Forecast(*(np.atleast_3d(result[name].values) for name in Forecast._fields))

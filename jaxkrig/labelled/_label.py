@@ -1,0 +1,29 @@
+"""Plain results, folded back into the labels of the data."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from ._places import Places
+from ._read import Panel
+
+
+def label(
+    result: Float[np.ndarray, "row time ..."],
+    first: str,
+    panel: Panel,
+    times: pd.Index,
+    places: Places,
+) -> xr.DataArray:
+    """`result` over `first`, time, the places' own dimensions and, if several, the variables."""
+    names, units = panel.roles.values, panel.units
+    dims, shape = (first, "time", *places.frame.dims), (*result.shape[:2], *places.frame.shape)
+    coords, attrs, name = {**places.frame.coords, "time": times.rename("time")}, {}, None
+    if len(names) > 1:
+        dims, shape = (*dims, "variable"), (*shape, len(names))
+        coords |= {"variable": list(names), "units": ("variable", [unit or "" for unit in units])}
+    else:
+        (name,), (unit,) = names, units
+        attrs = {} if unit is None else {"units": unit}
+    return xr.DataArray(result.reshape(shape), coords, dims, name, attrs)
