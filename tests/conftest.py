@@ -1,4 +1,6 @@
 import jax
+import jaxtyping
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 # Test arrays are small, so nearly all of the suite's time is compiling.
@@ -8,3 +10,11 @@ jax.config.update("jax_disable_most_optimizations", True)
 def pytest_configure(config):
     # Set here, since naming the class any earlier imports jaxkrig ahead of the shape checks.
     config.addinivalue_line("filterwarnings", "error::jaxkrig.FitWarning")
+
+
+@pytest.fixture
+def unchecked_annotations():
+    """Users get the library's messages, not those of the suite's run-time type checker."""
+    jaxtyping.config.update("jaxtyping_disable", True)
+    yield
+    jaxtyping.config.update("jaxtyping_disable", False)

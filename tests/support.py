@@ -1,27 +1,18 @@
 """Helpers that the tests share."""
 
 import contextlib
-import os
-from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 
-DATA = Path(os.environ.get("JAXKRIG_DATA", Path(__file__).parents[2] / "shared" / "data"))
+from bench.panels import DATA
+
 KEY = jax.random.key(0)
 
 needs_data = pytest.mark.skipif(
     not DATA.is_dir(), reason="the real data sets are absent; JAXKRIG_DATA names their folder"
 )
-
-
-def stations(folder, variable):
-    """A wide table of one variable, and the table of its stations."""
-    values = pd.read_csv(DATA / folder / f"{variable}.csv.gz", index_col=0, parse_dates=True)
-    sites = pd.read_csv(DATA / folder / "sites.csv.gz", dtype={"id": str}, index_col="id")
-    return values, sites.loc[values.columns]
 
 
 def assert_close(actual, expected, tolerance=1e-6):

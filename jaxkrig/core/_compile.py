@@ -27,6 +27,21 @@ def full_precision(fn: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def keeps_float64(fn: Callable[P, T]) -> Callable[P, T]:
+    """Let `fn` use a float64 model that was made in a `jax.enable_x64` scope, outside of it."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        narrow = jax.dtypes.canonicalize_dtype(float) == jnp.float32
+        leaves = jax.tree.leaves(args) if narrow else []
+        if any(isinstance(leaf, jax.Array) and leaf.dtype == jnp.float64 for leaf in leaves):
+            with jax.enable_x64(True):
+                return fn(*args, **kwargs)
+        return fn(*args, **kwargs)
+
+    return wrapped
+
+
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """Compile `fn` at full precision. Arrays are traced and other arguments are static."""
     return cast(Callable[P, T], eqx.filter_jit(full_precision(fn)))

@@ -32,7 +32,7 @@ def minimise(
     loss: Callable[[T], tuple[Float[Array, ""], Aux]],
     starts: list[T],
     *,
-    max_evaluations: int,
+    max_evaluations: Int[Array, ""] | int,
     tolerance: float,
 ) -> tuple[T, Aux]:
     """Descend from the best of `starts` until the loss stops falling by `tolerance`.

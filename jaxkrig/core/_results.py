@@ -43,12 +43,13 @@ _MESSAGES = {
         "the model holds the site levels only. Check that the right variable was passed."
     ),
     Status.TOO_FEW_VALUES: (
-        "Too few sites have enough observed values for this model. Supply more data, or ask "
-        "for a lower rank or fewer covariates."
+        "Too few sites at distinct places have enough observed values for this model. Supply "
+        "more data, or ask for a lower rank or fewer covariates."
     ),
     Status.INVALID_INPUT: (
-        "The values are infinite or overflow, or a coordinate, covariate or option is out of "
-        "range. Mark missing values with NaN, and call without jit to see which input it is."
+        "The values are infinite or too extreme for their dtype, or a coordinate, covariate or "
+        "option is out of range. Mark missing values with NaN, rescale extreme ones or use "
+        "float64, and call without jit to see which input it is."
     ),
 }
 

@@ -64,7 +64,10 @@ class Smoother(eqx.Module):
     def _usable(self, without: Int[Array, " target"] | None) -> Bool[Array, "#target site"]:
         if without is None:
             return self.present[None]
-        return self.present & (jnp.arange(len(self.sites)) != without[:, None])
+        # A twin at the same place would give the site away, so it goes too if any other remains.
+        apart = self.present & jnp.any(self.sites != self.sites[without, None], axis=2)
+        others = self.present & (jnp.arange(len(self.sites)) != without[:, None])
+        return jnp.where(jnp.any(apart, axis=1, keepdims=True), apart, others)
 
 
 def _tilt(

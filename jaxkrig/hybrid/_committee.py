@@ -7,13 +7,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core import deal, divide, masked_mean, shuffle
 from ._criterion import with_diagonal
-from ._field import Field, Kriging, fit_field
+from ._field import Field, Kriging
+from ._fit_field import fit_fields
 from ._network import Network, Places
 
 FOLDS = 4
-# Each trial of a field costs the cube of its sites. Past the first number even the stationary
-# field leaves a fold's worth out, and no field takes more than the second.
-_TRIAL_SITES = (96, 200)
+# A field is fitted to at most this many sites, since each trial costs their cube.
+_TRIAL_SITES = 200
 # The prior standard deviation of the flexible fields' share, about one half.
 _SHARE_PRIOR = 0.3
 
@@ -30,7 +30,8 @@ class Committee(eqx.Module):
     krigings: Kriging
     votes: Float[Array, "member band"]
     sizes: Float[Array, "member band"]  # from a field's variances to calibrated ones
-    residual_maker: Float[Array, "band site site"]
+    pooling: Float[Array, "site site"]
+    residual_maker: Float[Array, "band site site"]  # from values to leave-one-out errors
 
     def weights(
         self, sites: Places, places: Places
@@ -47,7 +48,8 @@ class Committee(eqx.Module):
             ), None
 
         zeros = jnp.zeros((*self.residual_maker.shape[:2], len(places.position)), self.votes.dtype)
-        return jax.lax.scan(add, (zeros, zeros[:, 0]), self._members)[0]
+        weights, variance = jax.lax.scan(add, (zeros, zeros[:, 0]), self._members)[0]
+        return self.pooling @ weights, variance
 
     def error_covariance(self, sites: Places, places: Places) -> Float[Array, "band place place"]:
         """Each band's covariance of kriging errors among `places`."""
@@ -84,36 +86,40 @@ def fit_committee(
     key: PRNGKeyArray,
 ) -> tuple[Committee, Float[Array, "band site"]]:
     """The committee for bands with these mean products, and its variances at withheld sites."""
-    sites, present = network.own, network.present
+    # A site would give its twin away when withheld, so each location counts once.
+    sites, pooling = network.own, network.pooling
+    present, unpooled, scatters = (
+        jnp.any(pooling > 0, axis=0),
+        scatters,
+        pooling.T @ scatters @ pooling,
+    )
     count, (fold_key, trial_key) = len(present), jax.random.split(key)
     fold = deal(fold_key, jnp.arange(count), present, FOLDS)
-    most = min(max(count - count // FOLDS, _TRIAL_SITES[0]), _TRIAL_SITES[1], count)
-    weight = jnp.array(replicates, scatters.dtype)
-    # The stationary field sees the levels, and the sum of everything else.
-    pooled = (
-        jnp.zeros_like(scatters).at[0].set(scatters[0]).at[-1].set(jnp.sum(scatters[1:], axis=0))
-    )
-    pooled_weight = jnp.zeros_like(weight).at[0].set(weight[0]).at[-1].set(weight[-1])
+    most = min(count - count // FOLDS, _TRIAL_SITES)
 
-    def fit_member(index: Array) -> tuple[Field, Kriging, Float[Array, " band"]]:
-        flexible, kept = index > 0, present & (fold != index - 1)
+    def fit_without(index: Array) -> Field:
+        kept = present & (fold != index)
         trial = shuffle(jax.random.fold_in(trial_key, index), jnp.arange(count), kept)[:most]
-        own = jnp.where(flexible, scatters, pooled)[:, trial[:, None], trial]
-        # A band without any spatial variation has nothing to teach.
-        varies = jnp.trace(own, axis1=1, axis2=2) > 0
-        counts = varies * jnp.where(flexible, weight, pooled_weight)
-        some = jax.tree.map(lambda a: a[trial], sites)
-        field = fit_field(some, kept[trial], own, counts, network.spacing, flexible)
-        field = field._replace(
-            site_nuggets=jnp.zeros(count, own.dtype).at[trial].set(field.site_nuggets)
+        some, own = jax.tree.map(lambda a: a[trial], sites), scatters[:, trial[:, None], trial]
+        fields = fit_fields(
+            some, kept[trial], own, jnp.array(replicates, own.dtype), network.spacing
         )
-        kriging = jax.vmap(Kriging.of, (0, None))(field.among(sites), present)
-        size = divide(
-            jnp.sum(kriging.contrast * scatters, axis=(1, 2)), jnp.sum(present, dtype=own.dtype) - 1
-        )
-        return field, kriging, jnp.maximum(size, 0)
+        nuggets = jnp.zeros((2, count), own.dtype).at[:, trial].set(fields.site_nuggets)
+        return fields._replace(site_nuggets=nuggets)
 
-    fields, krigings, sizes = jax.lax.map(fit_member, jnp.arange(1 + FOLDS))
+    def on_all_sites(field: Field) -> tuple[Kriging, Float[Array, " band"]]:
+        kriging = jax.vmap(Kriging.of, (0, None))(field.among(sites), present)
+        freedom = jnp.sum(present, dtype=scatters.dtype) - 1
+        return kriging, jnp.maximum(
+            divide(jnp.sum(kriging.contrast * scatters, axis=(1, 2)), freedom), 0
+        )
+
+    # The stationary fields have so few parameters that their average can stand for them all.
+    fields = jax.tree.map(
+        lambda a: jnp.concatenate([jnp.mean(a[:, 0], axis=0, keepdims=True), a[:, 1]]),
+        jax.lax.map(fit_without, jnp.arange(FOLDS)),
+    )
+    krigings, sizes = jax.lax.map(on_all_sites, fields)
 
     # Row i of a contrast, over its diagonal entry, gives site i's leave-one-out error. Each
     # site takes the stationary field's row, and that of the flexible field that never saw it.
@@ -122,16 +128,16 @@ def fit_committee(
     variances = divide(1, jnp.diagonal(rows, axis1=2, axis2=3))
     plain, flexible = rows * variances[..., None]
     share = _flexible_share(plain, flexible, scatters)
-    maker = plain + share[:, None, None] * (flexible - plain)
+    own = jnp.diag(present).astype(scatters.dtype)
+    maker = own + (plain + share[:, None, None] * (flexible - plain) - own) @ pooling.T
 
     variances = variances * sizes[member].swapaxes(1, 2)
     variance = variances[0] + share[:, None] * (variances[1] - variances[0])
-    squared = jnp.maximum(jnp.sum((maker @ scatters) * maker, axis=2), 0)
+    squared = jnp.maximum(jnp.sum((maker @ unpooled) * maker, axis=2), 0)
     calibration = masked_mean(divide(squared, variance), present, 1)
     votes = jnp.concatenate([1 - share[None], jnp.tile(share / FOLDS, (FOLDS, 1))])
-    return Committee(fields, krigings, votes, sizes * calibration, maker), variance * calibration[
-        :, None
-    ]
+    committee = Committee(fields, krigings, votes, sizes * calibration, pooling, maker)
+    return committee, variance * calibration[:, None]
 
 
 def _flexible_share(

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core import chords, divide, matern, minimise
-from ._criterion import misfit, precision_on, with_diagonal
+from ..core import chords, matern
+from ._criterion import precision_on, with_diagonal
 from ._network import Places
 
 _SMOOTHNESS = (0.5, 1.5, 2.5)
-_TERMS = len(_SMOOTHNESS)
+TERMS = len(_SMOOTHNESS)
 
 
 class Field(NamedTuple):
@@ -44,9 +44,7 @@ class Field(NamedTuple):
     def variance(self, places: Places) -> Float[Array, "band place"]:
         """The variance at new places, with a typical nugget."""
         size = self._amplitudes(places)
-        return (
-            self._shares() @ jnp.concatenate([size[:_TERMS], places.traits.T, size[_TERMS:]]) ** 2
-        )
+        return self._shares() @ jnp.concatenate([size[:TERMS], places.traits.T, size[TERMS:]]) ** 2
 
     def among(self, sites: Places) -> Float[Array, "band site site"]:
         """The covariance among the sites, each with its own nugget."""
@@ -68,11 +66,6 @@ class Field(NamedTuple):
 
     def _amplitudes(self, places: Places) -> Float[Array, "4 place"]:
         return jnp.exp(places.bumps @ self.amplitudes).T
-
-
-# For each of a field's parameters: its prior standard deviation, and the size of a long step.
-_PRIOR = (1.5, 3.0, 0.5, 0.3, 0.1, 0.3, 0.5)
-_STEP = (0.6, 0.6, 0.6, 0.2, 0.1, 0.24, 1.0)
 
 
 class Kriging(NamedTuple):
@@ -103,60 +96,3 @@ class Kriging(NamedTuple):
         local = self.contrast @ cross
         removed = jnp.sum(cross * local, axis=0) + 2 * self.average @ cross - self.average_variance
         return local + self.average[:, None], removed
-
-
-def fit_field(
-    sites: Places,
-    kept: Bool[Array, " site"],
-    scatters: Float[Array, "band site site"],
-    replicates: Float[Array, " band"],
-    spacing: Float[Array, ""],
-    flexible: Bool[Array, ""],
-) -> Field:
-    """The field that best suits each band's `scatters`, which count as so many `replicates`.
-
-    One that is not `flexible` is stationary and isotropic, has one mixture for the levels and
-    one for all other bands, and is fitted by likelihood alone.
-    """
-    dtype, (count, axes), bands = scatters.dtype, sites.position.shape, len(scatters)
-    bumps, traits = sites.bumps.shape[1], sites.traits.shape[1]
-    shapes = [
-        (_TERMS,),
-        (_TERMS + traits + 1,),
-        (bands, _TERMS + traits + 1),
-        (axes, axes),
-        (bumps, axes),
-        (bumps, _TERMS + 1),
-        (count,),
-    ]
-    zero = Field(*(jnp.zeros(shape, dtype) for shape in shapes))
-    centre = zero._replace(
-        ranges=jnp.log(jnp.array([(2 * spacing) ** 0.7, 0.7 * spacing**0.5, 1], dtype)),
-        mixture=jnp.array([-1, 0, 0, *[-2] * traits, -2], dtype),
-    )
-    own_mixture = jnp.where(flexible, 1, 2.8 * (jnp.arange(bands) == 0)).astype(dtype)[:, None]
-    freedom = Field(1, 1, own_mixture, *[flexible] * 4)  # pyright: ignore[reportArgumentType]
-    # How much a trait matters can differ without bound: height sets levels, not anomalies.
-    freedom = freedom._replace(
-        band_mixture=own_mixture * jnp.array([*[1] * _TERMS, *[4] * traits, 1], dtype)
-    )
-    contrasts = jnp.sum(kept, dtype=dtype) - 1
-
-    def field(knobs: Field) -> Field:
-        return Field(
-            *(c + s * f * k for c, s, f, k in zip(centre, _STEP, freedom, knobs, strict=True))
-        )
-
-    def invert(covariance: Float[Array, "site site"]) -> tuple[Array, Array]:
-        kriging = Kriging.of(covariance, kept)
-        return kriging.contrast, kriging.logdet
-
-    def loss(knobs: Field) -> tuple[Float[Array, ""], None]:
-        blend = 0.5 * flexible.astype(dtype)
-        losses, _ = misfit(
-            field(knobs).among(sites), invert, scatters, contrasts, blend, one_size=False
-        )
-        prior = sum(jnp.sum((k * s / p) ** 2) for k, s, p in zip(knobs, _STEP, _PRIOR, strict=True))
-        return divide(replicates @ losses + prior / contrasts, 2 * jnp.sum(replicates)), None
-
-    return field(minimise(loss, [zero], max_evaluations=40, tolerance=1e-5)[0])

@@ -160,19 +160,21 @@ def _prepare(
     seen = ~jnp.isnan(y)
     count = jnp.sum(seen, axis=0)
     present = count > 0
-    # A few equal values may be chance. A long run of them is a site that does not vary.
-    steady = (jnp.nanmax(y, axis=0) == jnp.nanmin(y, axis=0)) & (count >= max(len(y) // 4, 4))
+    # A run of equal values may be a dry spell, unless it covers most of the record.
+    steady = (jnp.nanmax(y, axis=0) == jnp.nanmin(y, axis=0)) & (count >= 0.75 * len(y))
     active = present & ~steady
     scale, design = Scale(y, seen, transform), Design(covariates, present, periods, len(y))
     network = Network(sites, present, design.traits(covariates, len(sites)), metric)
+    locations = jnp.sum((count > 1) @ network.pooling > 0)
+    overflows = ~jnp.isfinite(jnp.log(scale.unit**2))
     status = worst_status(
         {
             Status.CONSTANT: ~jnp.any(active),
-            Status.TOO_FEW_VALUES: (jnp.sum(count > 1) < MIN_SITES)
+            Status.TOO_FEW_VALUES: (locations < MIN_SITES)
             | (jnp.sum(jnp.any(seen, axis=1)) < MIN_TIMES),
-            Status.INVALID_INPUT: ~(
-                jnp.all(jnp.isfinite(sites)) & jnp.all(jnp.isfinite(covariates))
-            ),
+            Status.INVALID_INPUT: overflows
+            | ~jnp.all(jnp.isfinite(sites))
+            | ~jnp.all(jnp.isfinite(covariates)),
         }
     )
     regressors = design.regressors(jnp.arange(len(y)), covariates)

@@ -47,7 +47,7 @@ def learn(
     """Alternate between imputing the gaps and fitting to the imputed panel.
 
     Some values stay hidden until the last round has imputed them, and the last fifth of the
-    times is withheld from a second fit in each round. The final fit uses everything.
+    times is withheld from a trial fit in that round. The final fit uses everything.
     """
     hide_key, noise_key, factor_key = jax.random.split(key, 3)
     times, live = len(y), seen & active
@@ -70,7 +70,8 @@ def learn(
         (x, error), _ = state.process.impute(
             jnp.stack([y - mean, zeros]), visible, 1e-2, jnp.stack([zeros, jolt])
         )
-        restored = hidden & (index == rounds - 1)
+        last = index == rounds - 1
+        restored = hidden & last
         full = jnp.where(active, jnp.where(restored, y, mean + x), fixed)
         error = jnp.where(restored, 0, error)
 
@@ -80,9 +81,19 @@ def learn(
             dynamics = fit_dynamics(pair, used, active, scales, periods, rank, factor_key)
             return coefficients, dynamics, pair, jax.vmap(dynamics.shocks)(pair)
 
-        fits = jax.lax.map(fit, jnp.stack([early, jnp.ones_like(early)]))
-        withheld, fitted = jnp.sum(jnp.where(~early[:, None], fits[3] ** 2, 0), axis=(1, 2, 3))
-        coefficients, dynamics, pair, shocks = jax.tree.map(lambda a: a[1], fits)
+        def refit(attempt: Array, earlier: tuple) -> tuple:
+            return *fit(early | (attempt == 1)), earlier[3]
+
+        # Only the last round needs the attempt on the early times.
+        fits = (
+            state.coefficients,
+            state.process.dynamics,
+            state.anomalies,
+            state.shocks,
+            state.shocks,
+        )
+        coefficients, dynamics, pair, shocks, unaided = jax.lax.fori_loop(1 - last, 2, refit, fits)
+        withheld, fitted = (jnp.sum(jnp.where(early[:, None], 0, e**2)) for e in (unaided, shocks))
         precisions = jax.lax.map(
             lambda z: shrunk_precision(z, dynamics.basis, network, active),
             jnp.stack([pair, shocks]),

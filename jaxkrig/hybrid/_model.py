@@ -21,6 +21,7 @@ from ..core import (
     check_sites,
     compiled,
     compiled_quickly,
+    keeps_float64,
     known,
     report,
     where_present,
@@ -55,6 +56,7 @@ class HybridModel(eqx.Module):
     _period: Period
 
     @property
+    @keeps_float64
     def sites(self) -> Float[Array, "*batch site dim"]:
         """The coordinates that the model was fitted on."""
         back = jnp.argsort(self._order)[..., None]
@@ -66,6 +68,7 @@ class HybridModel(eqx.Module):
         return self._scale.transform
 
     @property
+    @keeps_float64
     def withheld_error(self) -> dict[str, Float[Array, "*batch"]]:
         """The root mean squared error of "predict", "fill" and a one-step "forecast".
 
@@ -75,6 +78,7 @@ class HybridModel(eqx.Module):
         return {task: self._scale.unit * self._withheld[task].error for task in TASKS}
 
     @property
+    @keeps_float64
     def flexibility(self) -> dict[str, Float[Array, "*batch"]]:
         """For each band, the share of its kriging that nonstationary fields have earned."""
         votes = self._structure.space.committee.votes
@@ -85,6 +89,7 @@ class HybridModel(eqx.Module):
         """The variance in time due to the "mean" (seasons, covariates), "dynamics" and "shocks"."""
         return dict(self._shares)
 
+    @keeps_float64
     def predict(self, new_sites: GivenPlaces, *, covariates: GivenCovariates = None) -> Prediction:
         """Estimates at new sites, with shape (time, new site).
 
@@ -95,6 +100,7 @@ class HybridModel(eqx.Module):
             self, targets, self._check_covariates(covariates, len(self._y), len(targets))
         )
 
+    @keeps_float64
     def forecast(
         self, steps: int, sites: GivenPlaces | None = None, *, covariates: GivenCovariates = None
     ) -> Prediction:
@@ -109,10 +115,12 @@ class HybridModel(eqx.Module):
         )
         return _forecast(self, steps, targets, z)
 
+    @keeps_float64
     def fill(self) -> Prediction:
         """The data with their gaps estimated. Observed values are kept, with variance 0."""
         return _fill(self)
 
+    @keeps_float64
     def sample(
         self,
         new_sites: GivenPlaces,
@@ -133,6 +141,7 @@ class HybridModel(eqx.Module):
             self, check_key(key, "to sample"), check_count(count, "count", 1), targets, z
         )
 
+    @keeps_float64
     def interval(
         self, prediction: Prediction, level: ArrayLike = 0.9, *, task: str = "predict"
     ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
@@ -146,6 +155,7 @@ class HybridModel(eqx.Module):
             self._scale, self._withheld[task], prediction, check_level(level).astype(self._y.dtype)
         )
 
+    @keeps_float64
     def condition(
         self,
         y: Real[ArrayLike, "time site"],

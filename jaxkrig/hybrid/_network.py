@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 from ..core import chords, divide, embed, masked_mean, root, spread
 
 BUMPS = 12
+_COINCIDENT = 1e-6
 
 
 class Places(eqx.Module):
@@ -73,6 +74,14 @@ class Network(eqx.Module):
         position = self._position(self.sites)
         return chords(position, position)
 
+    @property
+    def pooling(self) -> Float[Array, "site site"]:
+        """Averages the sites at each location into the first of them; other columns are zero."""
+        together = (self.distances <= _COINCIDENT) & self.present[:, None] & self.present
+        first = jnp.argmax(together, axis=1)[:, None] == jnp.arange(len(together))
+        pooled = (first & together).astype(self.spacing.dtype)
+        return divide(pooled, jnp.sum(pooled, axis=0))
+
     def _position(self, sites: Float[Array, "place dim"]) -> Float[Array, "place axis"]:
         position = (embed(sites, self.metric) - self.centre) / self.radius
         return position.astype(self.site_traits.dtype)
@@ -86,7 +95,7 @@ def _typical_spacing(
 ) -> Float[Array, ""]:
     """The geometric mean distance to the nearest other position, and 1 if there is none."""
     apart = chords(position, position)
-    nearest = jnp.min(jnp.where(present & (apart > 1e-4), apart, jnp.inf), axis=1)
+    nearest = jnp.min(jnp.where(present & (apart > _COINCIDENT), apart, jnp.inf), axis=1)
     return jnp.exp(masked_mean(jnp.log(nearest), present & jnp.isfinite(nearest)))
 
 

@@ -100,4 +100,6 @@ def fit_space(
     space = Space(network, bands, committee, masked_mean(jnp.sum(errors[2:], axis=0) ** 2, seen, 0))
     others = (jnp.sum(a, axis=1, keepdims=True) - a for a in space.roughness(drawn[2:], seen))
     variance = jnp.sum(variances[:2], axis=0) + _shrunk(*others) * jnp.sum(variances[2:], axis=0)
-    return space, Withheld(jnp.sum(errors, axis=0), variance, seen)
+    return space, Withheld(
+        jnp.sum(errors, axis=0), variance, seen & jnp.any(committee.pooling > 0, axis=0)
+    )

@@ -42,7 +42,9 @@ def align(
 
     covariates = lay_out(new.covariates)
     for column, field in enumerate(known):
-        if len(field) == 1:  # what does not vary in time is still known at the absent places
+        if (
+            0 in old.shared_axes[column]
+        ):  # what does not vary in time is still known at the absent places
             covariates[..., column] = field
     return dataclasses.replace(
         old, values=lay_out(new.values), covariates=covariates, times=new.times, start=new.start

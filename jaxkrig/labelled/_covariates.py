@@ -14,29 +14,24 @@ from ..core import FitWarning
 from ._names import candidates, counterpart, lookup, match_coords
 from ._numbers import as_numbers
 from ._places import Places, as_table, catalogue_of
-from ._read import Panel, on_dims
+from ._read import Panel, constant_axes, on_dims
 from ._times import as_times
 
 Field = Float[np.ndarray, "#time #place"]
 
 
-def _varies(field: Field, axis: int) -> bool:
-    return bool((np.fmax.reduce(field, axis) > np.fmin.reduce(field, axis)).any())
-
-
 def compact(panel: Panel) -> list[Field]:
-    """Each covariate without gaps, and of length 1 along an axis that it does not vary on."""
+    """Each covariate without gaps, and of length 1 along the panel's shared axes."""
     fields = []
-    for field, name in zip(
-        np.moveaxis(panel.covariates, 2, 0), panel.roles.covariates, strict=True
+    for field, name, axes in zip(
+        np.moveaxis(panel.covariates, 2, 0), panel.roles.covariates, panel.shared_axes, strict=True
     ):
         if np.isnan(field).all() or np.isinf(field).any():
             raise ValueError(
                 f"The covariate {name!r} is empty or infinite. Correct it or leave it out."
             )
-        for axis in (0, 1):
-            if not _varies(field, axis):
-                field = np.fmax.reduce(field, axis, keepdims=True)
+        for axis in set(axes) & set(constant_axes(field)):
+            field = np.fmax.reduce(field, axis, keepdims=True)
         if np.isnan(field).any():
             warnings.warn(
                 f"The covariate {name!r} has gaps. They were interpolated in time, or set to the "
@@ -82,11 +77,11 @@ class Query:
         ]
         own_times = self.positions[0] == panel.start
         fields = []
-        for name, field in zip(panel.roles.covariates, known, strict=True):
+        for name, field, axes in zip(panel.roles.covariates, known, panel.shared_axes, strict=True):
             source = next((s for s in sources if lookup(catalogue_of(s), name) is not None), None)
             if source is not None:
                 field = self._read(source, lookup(catalogue_of(source), name))
-            elif (len(field) > 1 and not own_times) or (
+            elif (0 not in axes and not own_times) or (
                 field.shape[1] > 1 and self.places is not panel.places
             ):
                 raise ValueError(
@@ -138,21 +133,28 @@ class Query:
         """Keys for the places wanted and for the table's rows: by id, or else by coordinates."""
         catalogue, roles, places = catalogue_of(table), self.panel.roles, self.places
         site = counterpart(catalogue, roles.site, "site")
+        located = candidates(catalogue, "longitude") or any(
+            lookup(catalogue, name) is not None for name in roles.coords
+        )
+        if site is None and not located:
+            return np.zeros(1, int), np.zeros(len(table), int)
+        points = None
+        if located or not places.named:
+            points = np.column_stack(
+                [as_numbers(table[n], n) for n in match_coords(catalogue, roles)]
+            )
+            if np.array_equal(points, places.points):  # the table lists the very places, twins too
+                return np.arange(len(points)), np.arange(len(points))
+        wanted, given = pd.DataFrame(places.points), pd.DataFrame(points)
         if (
             site is not None
-            and not places.is_grid
-            and np.isin(places.frame["site"], table[site]).all()
+            and places.named
+            and (points is None or np.isin(places.frame["site"], table[site]).all())
         ):
-            wanted, given = places.frame["site"].values[:, None], table[site].to_numpy()[:, None]
-        elif (
-            site is not None
-            or any(lookup(catalogue, name) for name in roles.coords)
-            or candidates(catalogue, "longitude")
-        ):
-            names = match_coords(catalogue, roles)
-            wanted, given = places.points, np.column_stack([as_numbers(table[n], n) for n in names])
-        else:
-            return np.zeros(1, int), np.zeros(len(table), int)
-        both = pd.DataFrame(np.concatenate([wanted, given]))
+            wanted, given = (
+                pd.DataFrame(places.frame["site"].values),
+                pd.DataFrame(table[site].to_numpy()),
+            )
+        both = pd.concat([wanted, given])
         keys = both.groupby(list(both), sort=False, dropna=False).ngroup().to_numpy()
         return keys[: len(wanted)], keys[len(wanted) :]

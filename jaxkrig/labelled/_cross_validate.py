@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from tqdm.auto import tqdm
 
 from ..core import check_choice, check_count, check_level
+from ._covariates import compact
 from ._fit import fit_panel, read
 from ._model import Model
 from ._read import Panel
@@ -48,7 +49,7 @@ def cross_validate(
         data: As for `fit`, like `seed` and `fit_options`.
         scheme: "sites" withholds random sites, and "blocks" compact regions of equally many.
             "future" cuts the second half of the times into folds. Each is forecast from up to 12
-            rolling origins, by a model fitted to the times before the fold.
+            rolling origins, by a model fitted to half the record, up to the fold.
         folds: How many folds.
         level: The probability of the intervals whose cover is reported.
         horizon: For "future", how many steps ahead the scored value lies.
@@ -56,7 +57,8 @@ def cross_validate(
     Returns:
         A row for the method and one for "naive", with `rmse`, `mae`, `crps`, `cover` and the
         `count` of values scored. The naive estimate is the mean of the other sites at that
-        time or, for the future, the site's latest value.
+        time or, for the future, the site's latest value. The CRPS is that of a normal
+        distribution with the estimate and its standard error.
     """
     check_choice(scheme, "scheme", SCHEMES)
     check_level(level)
@@ -66,10 +68,11 @@ def cross_validate(
         if name in fit_options
     }
     panel = read(data, **reading).as_stations()
-    methods = []
+    # A withheld station stays in as an empty one, so that all folds share one compiled program.
+    everywhere, methods = np.ones(len(panel.places), bool), []
 
     def fit(training: Panel) -> Model:
-        model = fit_panel(training, seed=seed, **fit_options)
+        model = fit_panel(training, everywhere, seed=seed, **fit_options)
         methods.append(model.method)
         return model
 
@@ -89,12 +92,12 @@ def cross_validate(
 def _place_folds(
     panel: Panel, scheme: str, folds: int, seed: int
 ) -> list[Int[np.ndarray, " place"]]:
-    """The sites in `folds` sets that do not depend on the order of the places."""
-    sites = np.lexsort(panel.places.points.T)
-    folds = check_count(folds, "folds", 2, len(sites), ", the number of sites with data")
-    if scheme == "sites":
-        return np.array_split(np.random.default_rng(seed).permutation(sites), folds)
-    positions = panel.places.positions(panel.roles.metric)
+    """The sites in `folds` sets, whatever their order. Sites at one location stay together."""
+    _, first, location = np.unique(
+        panel.places.points, axis=0, return_index=True, return_inverse=True
+    )
+    folds = check_count(folds, "folds", 2, len(first), ", the number of locations with data")
+    positions = panel.places.positions(panel.roles.metric)[first]
 
     def bisect(group: np.ndarray, count: int) -> list[np.ndarray]:
         if count == 1:
@@ -107,7 +110,11 @@ def _place_folds(
         )
         return bisect(group[:cut], count // 2) + bisect(group[cut:], count - count // 2)
 
-    return bisect(sites, folds)
+    if scheme == "sites":
+        groups = np.array_split(np.random.default_rng(seed).permutation(len(first)), folds)
+    else:
+        groups = bisect(np.arange(len(first)), folds)
+    return [np.flatnonzero(np.isin(location, group)) for group in groups]
 
 
 def _place_cases(
@@ -119,9 +126,7 @@ def _place_cases(
     for out in folds:
         values = panel.values.copy()
         values[:, out] = np.nan
-        model = fit(
-            dataclasses.replace(panel, values=values)
-        )  # which fills an empty station as a new site
+        model = fit(dataclasses.replace(panel, values=values))
         yield _Case(
             panel.values[:, out],
             _forecast_of(model.fill(level).isel(site=out)),
@@ -133,22 +138,23 @@ def _future_cases(
     panel: Panel, fit: Callable[[Panel], Model], folds: int, horizon: int, level: float
 ) -> Iterator[_Case]:
     times = len(panel.times)
+    length = times // 2  # of every window, so that all share one compiled program
     last = times - horizon + 1  # origins are the first step that a forecast has not seen
     folds = check_count(
-        folds, "folds", 1, max(last - times // 2, 0), f" for {times} times and this horizon"
+        folds, "folds", 1, max(last - length, 0), f" for {times} times and this horizon"
     )
     covariates = xr.Dataset(
         {
-            name: (("time", "site"), panel.covariates[..., k])
-            for k, name in enumerate(panel.roles.covariates)
+            name: (("time", "site"), np.broadcast_to(field, panel.values.shape[:2]))
+            for name, field in zip(panel.roles.covariates, compact(panel), strict=True)
         },
         {"time": panel.times.rename("time"), "site": panel.places.frame["site"]},
     )
-    for origins in np.array_split(np.arange(times // 2, last), folds):
-        length = int(origins[0])
-        model = fit(panel.between(0, length))
-        origins = np.unique(np.linspace(length, origins[-1], _ORIGINS_PER_FOLD).round().astype(int))
-        # Windows of one length share one compiled program.
+    for origins in np.array_split(np.arange(length, last), folds):
+        model = fit(panel.between(int(origins[0]) - length, int(origins[0])))
+        origins = np.unique(
+            np.linspace(origins[0], origins[-1], _ORIGINS_PER_FOLD).round().astype(int)
+        )
         results = [
             model._conditioned(panel.between(origin - length, origin))
             .forecast(horizon, level=level, covariates=covariates)

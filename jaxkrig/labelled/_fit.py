@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from ..core import METRICS, check_choice, check_count
 from ._covariates import at_places, compact, stack
@@ -51,7 +52,7 @@ def fit(
         options: Passed to the family's own `fit`.
     """
     panel = read(data, value, time, site, coords, covariates, metric=metric, duplicates=duplicates)
-    return fit_panel(panel, method, seed, dtype=dtype, **options)
+    return fit_panel(panel, panel.has_data, method, seed, dtype=dtype, **options)
 
 
 def read(
@@ -76,14 +77,19 @@ def read(
 
 
 def fit_panel(
-    panel: Panel, method: str = "hybrid", seed: int = 0, *, dtype: Any = "float64", **options: Any
+    panel: Panel,
+    fitted: Bool[np.ndarray, " place"],
+    method: str = "hybrid",
+    seed: int = 0,
+    *,
+    dtype: Any = "float64",
+    **options: Any,
 ) -> Model:
-    """The second half of `fit`: from a panel to a model."""
+    """The second half of `fit`: from the `fitted` places of a panel to a model."""
     check_choice(method, "method", METHODS)
     dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     check_choice(dtype, "dtype", ("float64", "float32"))
     METHODS[method].check_options(options)
-    fitted = panel.has_data
     points, metric = panel.places.points[fitted], panel.roles.metric
     origin = points.mean(axis=0) * (metric == "euclidean")
     fields = compact(panel)
@@ -97,4 +103,4 @@ def fit_panel(
             metric=metric,
             **options,
         )
-    return Model(method, estimator, origin, panel, fields, fitted, dtype)
+    return Model(method, estimator, origin, panel, fields, fitted, panel.start, dtype)

@@ -24,6 +24,6 @@ def label(
         dims, shape = (*dims, "variable"), (*shape, len(names))
         coords |= {"variable": list(names), "units": ("variable", [unit or "" for unit in units])}
     else:
-        (name,), (unit,) = names, units
+        name, unit = next(zip(names, units, strict=True))
         attrs = {} if unit is None else {"units": unit}
     return xr.DataArray(result.reshape(shape), coords, dims, name, attrs)

@@ -47,6 +47,7 @@ class Model:
     _panel: Panel
     _covariates: Sequence[Field]
     _fitted: Bool[np.ndarray, " place"]
+    _start: int  # the position of the first time fitted
     _dtype: str
 
     def predict(self, places: Any, level: float = 0.9, *, covariates: Any = None) -> xr.Dataset:
@@ -145,7 +146,9 @@ class Model:
                 panel.values[:, self._fitted].astype(self._dtype),
                 at_places(stack(fields), self._fitted),
             )
-            estimator = METHODS[self.method].condition(self.estimator, y, z, panel.start)
+            estimator = METHODS[self.method].condition(
+                self.estimator, y, z, panel.start - self._start
+            )
         return dataclasses.replace(self, estimator=estimator, _panel=panel, _covariates=fields)
 
     def __repr__(self) -> str:
@@ -178,7 +181,7 @@ class Model:
     def _targets(self, places: Any) -> tuple[Places, Any]:
         metric = self._panel.roles.metric
         targets, source = read_places(
-            places, self._panel.roles, one_per_site=any(min(f.shape) > 1 for f in self._covariates)
+            places, self._panel.roles, one_per_site=() in self._panel.shared_axes
         )
         sites, points = (
             self._panel.places.positions(metric)[self._fitted],

@@ -22,6 +22,7 @@ class Places:
 
     points: Float[np.ndarray, "place dim"]
     frame: xr.DataArray  # only its dimensions and coordinates matter
+    named: bool  # whether the `site` labels are the user's ids, or only a numbering
     source_dims: tuple[Hashable, ...] = ()  # what an xarray input calls those dimensions
 
     def __len__(self) -> int:
@@ -34,14 +35,19 @@ class Places:
 
     @classmethod
     def listed(
-        cls, points: Float[np.ndarray, "place dim"], names: Sequence[Hashable], ids: Any
+        cls,
+        points: Float[np.ndarray, "place dim"],
+        names: Sequence[Hashable],
+        ids: Any,
+        *,
+        named: bool,
     ) -> "Places":
         """Places along one dimension, `site`."""
         coords = {name: ("site", column) for name, column in zip(names, points.T, strict=True)}
-        return cls(
-            points,
-            xr.DataArray(np.zeros(len(points), bool), {"site": np.asarray(ids), **coords}, "site"),
+        frame = xr.DataArray(
+            np.zeros(len(points), bool), {"site": np.asarray(ids), **coords}, "site"
         )
+        return cls(points, frame, named)
 
     @classmethod
     def of_xarray(
@@ -64,25 +70,28 @@ class Places:
             [as_numbers(pd.Series(c), n) for c, n in zip(columns, names, strict=True)]
         )
         if not dims:
-            return cls.listed(points, names, [0])
+            return cls.listed(points, names, [0], named=False)
         kept = {k: v.variable for k, v in data.coords.items() if v.dims and set(v.dims) <= spanned}
         kept |= {name: data[name].variable for name in names}
-        if len(dims) == 1:
-            ids = data[site if site is not None else dims[0]].values
-            ids = (
-                np.arange(len(ids))
-                if isinstance(data.indexes.get(dims[0]), pd.MultiIndex) and site is None
-                else ids
+        if len(dims) > 1:
+            return cls(
+                points, xr.DataArray(np.zeros(tuple(sizes.values()), bool), kept, dims), False, dims
             )
-            kept = {
-                k: ("site", v.values, v.attrs)
-                for k, v in kept.items()
-                if v.dims and (k != dims[0] or k in names)
-            }
-            frame = xr.DataArray(np.zeros(len(points), bool), kept | {"site": ids}, "site")
-        else:
-            frame = xr.DataArray(np.zeros(tuple(sizes.values()), bool), kept, dims)
-        return cls(points, frame, dims)
+        (dim,) = dims
+        if (
+            site is None
+            and dim in data.indexes
+            and not isinstance(data.indexes[dim], pd.MultiIndex)
+        ):
+            site = dim
+        coords = {
+            k: ("site", v.values, v.attrs)
+            for k, v in kept.items()
+            if v.dims and (k != dim or k in names)
+        }
+        ids = np.arange(len(points)) if site is None else data[site].values
+        frame = xr.DataArray(np.zeros(len(points), bool), coords | {"site": ids}, "site")
+        return cls(points, frame, site is not None, dims)
 
     def positions(self, metric: str | None) -> Float[np.ndarray, "place axis"]:
         """Cartesian positions, between which straight lines are shortest."""
@@ -157,7 +166,9 @@ def read_places(
                 drop=True
             )
         points = np.column_stack([as_numbers(rows[name], name) for name in names])
-        result = Places.listed(points, names, rows.index if site is None else rows[site])
+        result = Places.listed(
+            points, names, rows.index if site is None else rows[site], named=site is not None
+        )
     result.check(roles.metric)
     return result, places
 

@@ -29,6 +29,9 @@ class Panel:
     places: Places
     roles: Roles
     units: tuple[str | None, ...]
+    # For each covariate, the axes that it did not vary along when the data were first read. It
+    # may well stand still over a shorter stretch, so conditioning keeps these.
+    shared_axes: tuple[tuple[int, ...], ...]
 
     @property
     def has_data(self) -> Bool[np.ndarray, " place"]:
@@ -49,7 +52,9 @@ class Panel:
     def as_stations(self) -> "Panel":
         """The places that have data, as a numbered list whatever their form."""
         kept = self.has_data
-        places = Places.listed(self.places.points[kept], self.roles.coords, np.arange(kept.sum()))
+        places = Places.listed(
+            self.places.points[kept], self.roles.coords, np.arange(kept.sum()), named=True
+        )
         return dataclasses.replace(
             self, values=self.values[:, kept], covariates=self.covariates[:, kept], places=places
         )
@@ -93,7 +98,14 @@ def read_panel(data: Any, roles: Roles, clock: Clock | None = None) -> Panel:
     times = labels.append(clock.labels(absent)) if len(absent) else labels
     times = times[np.argsort(np.r_[positions, absent])]
     values, covariates = np.split(regular, [len(roles.values)], axis=2)
-    return Panel(values, covariates, times, start, clock, places, roles, units)  # pyright: ignore[reportArgumentType]
+    shared = tuple(map(constant_axes, np.moveaxis(covariates, 2, 0)))
+    return Panel(values, covariates, times, start, clock, places, roles, units, shared)  # pyright: ignore[reportArgumentType]
+
+
+def constant_axes(field: Float[np.ndarray, "time place"]) -> tuple[int, ...]:
+    """The axes that `field` does not vary along, gaps aside."""
+    varies = (np.fmax.reduce(field, axis) > np.fmin.reduce(field, axis) for axis in (0, 1))
+    return tuple(axis for axis, changes in enumerate(varies) if not changes.any())
 
 
 def _resolve(catalogue: Catalogue, roles: Roles, dated: list[Hashable]) -> Roles:
@@ -211,7 +223,7 @@ def _sites_of_rows(table: Any, roles: Roles) -> tuple[Int[np.ndarray, " row"], P
         if (site < 0).any():
             raise ValueError(f"The site {roles.site!r} has empty entries. Drop or name those rows.")
     own: Any = points.groupby(site)
-    places = Places.listed(own.first().to_numpy(), roles.coords, ids)
+    places = Places.listed(own.first().to_numpy(), roles.coords, ids, named=roles.site is not None)
     # Coordinates that went through float32 on some rows have not moved.
     moved = ((own.max() - own.min()) > 2e-7 * own.first().abs()).to_numpy().any(axis=1)
     if moved.any():

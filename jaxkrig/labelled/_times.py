@@ -30,12 +30,29 @@ def as_times(labels: Any, name: object) -> pd.Index:
         zones = {getattr(item, "tzinfo", None) for item in items}
         return pd.DatetimeIndex(pd.to_datetime(items, utc=len(zones) > 1))[codes]
     plain = pd.Index(items)
-    return (_parse(plain, name) if pd.api.types.is_string_dtype(plain) else plain)[codes]
+    plain = _parse(plain, name) if pd.api.types.is_string_dtype(plain) else plain
+    return _unpack_dates(plain)[codes]
+
+
+def _unpack_dates(numbers: pd.Index) -> pd.Index:
+    """Read numbers such as 200109, 20010930 or 2001093018 as dates, if every one is a date."""
+    if (
+        not len(numbers)
+        or not pd.api.types.is_numeric_dtype(numbers)
+        or np.any(np.asarray(numbers) % 1)
+    ):
+        return numbers
+    digits = numbers.astype(int).astype(str)
+    for length, layout in ((6, "%Y%m"), (8, "%Y%m%d"), (10, "%Y%m%d%H")):
+        if digits.str.fullmatch(rf"(1[7-9]|2[0-2])\d{{{length - 2}}}").all():
+            dates = pd.to_datetime(digits, format=layout, errors="coerce")
+            return numbers if dates.hasnans else dates
+    return numbers
 
 
 def _parse(text: pd.Index, name: object) -> pd.Index:
     text = text.str.strip()
-    if text.str.fullmatch(r"[-+]?\d{1,7}(\.\d+)?").all():
+    if text.str.fullmatch(r"[-+]?\d+(\.\d+)?").all():
         return pd.Index(pd.to_numeric(text))
     zoned = bool(text.str.contains(r":\d\d(?:\.\d+)?\s?(?:Z|[-+]\d\d:?\d\d)$").any())
     parts = text.str.extract(r"^(\d{1,2})[-/.](\d{1,2})[-/.]\d{2,4}\b").dropna().astype(int)
@@ -98,8 +115,9 @@ class Clock:
             unit = "period" if isinstance(times, pd.PeriodIndex) else "second"
         elapsed = cls(times[:1], unit, 1.0)._elapsed(times)
         spacing = np.diff(elapsed)
-        typical = np.median(spacing[spacing < (1 + 2 * _SLACK) * spacing.min()])
-        if np.median(spacing) > 3 * typical:
+        single = spacing < (1 + 2 * _SLACK) * spacing.min()
+        typical = np.median(spacing[single])
+        if single.mean() < 0.25:
             closest = int(np.argmin(spacing))
             raise _irregular(name, f"{times[closest]} and {times[closest + 1]} are unusually close")
         # Over the whole span, rounding in the labels averages out of the step.

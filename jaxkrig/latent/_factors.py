@@ -37,8 +37,8 @@ class Factors(eqx.Module):
         groups = (self.splits, self.loadings)
         one = jax.tree.map(lambda x: x[0], groups)
         partitions = self.loadings.shape[1]
-        if self.loadings.shape[0] == 1:
-            return estimate(*one) / partitions
+        if len(self.loadings) == 1:  # a lone group has every site once
+            return estimate(*one)[:, jnp.argsort(self.splits.members[0])] / partitions
         like = jax.eval_shape(estimate, *one)
         total, _ = jax.lax.scan(add, jnp.zeros((like.shape[0], count), like.dtype), groups)
         visits = (

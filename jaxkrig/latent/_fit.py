@@ -175,7 +175,8 @@ def cv_loss(
     """The mean squared error of kriging each fold of sites from the others (section 6.1).
 
     It is differentiable in `tau`, `bandwidth` and the data. `key` draws the folds and their
-    `partitions`; the other arguments are those of `fit`.
+    `partitions`; the other arguments are those of `fit`. A `rank` of None is the
+    ratio rule's on all the sites, as in the paper.
     """
     if tau is None or bandwidth is None:
         raise ValueError(

@@ -16,6 +16,7 @@ from ..core import (
     check_panel,
     check_sites,
     compiled,
+    keeps_float64,
     masked_mean,
     regression_mean,
     where_present,
@@ -72,28 +73,33 @@ class LatentModel(eqx.Module):
         return self._each_replicate(_eigenvalues)
 
     @property
+    @keeps_float64
     def coefficients(self) -> Float[Array, "*batch site coefficient"]:
         """Each site's intercept, then its slopes (3.15); zeros at a site without data."""
         return self._problem.panel.coefficients.mT
 
     @property
+    @keeps_float64
     def loadings(self) -> Float[Array, "*batch partition member factor"]:
         """The loadings (3.8). A site's row is from its own half; columns past `rank` are zero."""
         loadings = self._factors.loadings
         return loadings.reshape(*loadings.shape[:-4], -1, *loadings.shape[-2:])
 
     @property
+    @keeps_float64
     def partitions(self) -> Bool[Array, "*batch partition member"]:
         """The partitions used, True for the first half."""
         return self._factors.splits.first.reshape(self.loadings.shape[:-1])
 
     @property
+    @keeps_float64
     def members(self) -> Int[Array, "*batch partition member"]:
         """The sites of each partition: all of them, in order, unless `block_size` was given."""
         splits = self._factors.splits
         members = jnp.broadcast_to(splits.members[..., None, :], splits.first.shape)
         return members.reshape(self.loadings.shape[:-1])
 
+    @keeps_float64
     def predict(
         self, new_sites: Real[ArrayLike, "place dim"], *, covariates: GivenCovariates = None
     ) -> Prediction:
@@ -106,6 +112,7 @@ class LatentModel(eqx.Module):
             self, targets, self._check_covariates(covariates, len(self._y), len(targets))
         )
 
+    @keeps_float64
     def forecast(
         self,
         steps: int,
@@ -128,10 +135,12 @@ class LatentModel(eqx.Module):
         )
         return _forecast(self, steps, order, targets, z)
 
+    @keeps_float64
     def fill(self) -> Prediction:
         """The data with their gaps kriged (4.15). Observed values are kept, with variance 0."""
         return _fill(self)
 
+    @keeps_float64
     def condition(
         self, y: Real[ArrayLike, "time site"], *, covariates: GivenCovariates = None
     ) -> "LatentModel":
@@ -140,6 +149,7 @@ class LatentModel(eqx.Module):
         z = self._check_covariates(covariates, *y.shape)
         return _condition(self, y, z)
 
+    @keeps_float64
     def _each_replicate(self, fn: Callable[["LatentModel"], Array]) -> Array:
         """Apply `fn`, over the leading axes too if this model was returned by `vmap`."""
         for _ in self.status.shape:

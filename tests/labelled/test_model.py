@@ -10,8 +10,9 @@ import pytest
 import xarray as xr
 
 import jaxkrig
+from bench.panels import read_tables
 from jaxkrig import FitWarning, latent
-from tests.support import KEY, assert_close, needs_data, stations
+from tests.support import KEY, assert_close, needs_data
 
 OPTIONS = {"rank": 3, "partitions": 4}
 PLACES = pd.DataFrame(
@@ -102,6 +103,15 @@ def test_covariates_from_tables_and_datasets(field):
     assert_close(
         model.forecast(2, covariates=data).estimate, arrays.forecast(2, covariates=z[46:]).mean
     )
+    # Row numbers are no ids: these places are found in the covariates by their coordinates.
+    unnamed = pd.DataFrame({"lon": some.lon.values, "lat": some.lat.values})
+    numbered = data.assign_coords(site=np.arange(20))
+    assert_close(model.predict(unnamed, covariates=numbered).estimate, expected)
+    # A covariate that stands still for a while still varies.
+    still = model.condition(data.isel(time=slice(46)).assign(index=lambda d: 0 * d["index"]))
+    assert_close(still.condition(data.isel(time=slice(46))).predict(some).estimate, expected)
+    with pytest.raises(ValueError, match="needs the covariate 'index'"):
+        still.forecast(2, covariates=data.wind)
     with pytest.raises(ValueError, match="needs the covariate 'index'"):
         model.forecast(2)
     with pytest.raises(ValueError, match="no value for site"):
@@ -112,6 +122,7 @@ def test_precision_is_scoped_and_coordinates_are_centred(field):
     utm = field.assign_coords(x=field.lon + 5e5, y=field.lat + 5e6).drop_vars(["lon", "lat"])
     with jax.enable_x64(False):
         double, single = (fit(utm, dtype=d).predict(utm).estimate for d in ("float64", "float32"))
+        assert fit(utm).estimator.fill().mean.dtype == "float64"
         assert jax.numpy.zeros(1).dtype == "float32"
     assert (double.dtype, single.dtype) == ("float64", "float32")
     assert_close(single, double, 1e-3)
@@ -140,7 +151,7 @@ def test_importing_changes_no_setting_and_loads_no_pandas():
 
 @needs_data
 def test_daily_temperatures_as_the_files_are():
-    values, sites = stations("noaa_daily", "tmax")
+    values, sites = read_tables("noaa_daily", "tmax")
     out = values.columns[values.notna().any()][::5]
     long = values[:-1].drop(columns=out).melt(var_name="id", value_name="tmax", ignore_index=False)
     model = jaxkrig.fit(

@@ -24,6 +24,7 @@ TABLES = {
     "month ends, day first": lambda t: t.assign(
         time=(t.time + pd.offsets.MonthEnd()).dt.strftime("%d/%m/%Y")
     ),
+    "packed dates": lambda t: t.assign(time=100 * t.time.dt.year + t.time.dt.month),
     "blank rows": lambda t: t.reindex(range(-2, len(t))),
 }
 
@@ -140,3 +141,9 @@ def test_conflicting_rows_can_be_averaged(table):
 def test_a_missing_value_code_draws_a_warning(table):
     with pytest.warns(FitWarning, match="-9999"):
         read(table.assign(heat=table.heat.mask(table.index % 7 == 0, -9999)))
+
+
+def test_a_stray_time_does_not_halve_the_step(field):
+    days = pd.date_range("2020-01-01", periods=47).append(pd.DatetimeIndex(["2020-01-10 12:00"]))
+    with pytest.raises(ValueError, match="unusually close"):
+        read(field.assign_coords(time=days))

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+from bench.panels import read_tables
 from jaxkrig import latent
 from tests.reference import latent as plain
-from tests.support import KEY, assert_close, needs_data, stations, with_gaps
+from tests.support import KEY, assert_close, needs_data, with_gaps
 
 PRECISIONS = pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-3)])
 
@@ -26,7 +27,7 @@ def test_signal(y, sites, halves, tau, dtype, tolerance):
     [("noaa_daily", "tmax"), ("noaa_daily", "precip"), ("zillow_price_rent", "price_to_rent")],
 )
 def test_signal_on_slowly_decaying_spectra(folder, variable, tau, dtype, tolerance):
-    values, table = stations(folder, variable)
+    values, table = read_tables(folder, variable)
     values = values[:90].dropna(axis=1).iloc[:, :125]
     y, sites = values.to_numpy(), table.loc[values.columns, ["lon", "lat"]].to_numpy()
     tau *= (y.var(0).mean() / 100) ** 2
@@ -146,6 +147,13 @@ def test_gaps_follow_the_paper_where_the_pairwise_covariance_is_positive_definit
     filled = model.fill()
     assert_close(filled.mean, mean + x)
     assert_close(filled.variance / filled.variance.mean(), variance / variance.mean())
+
+
+def test_one_subset_of_all_sites_keeps_their_order(y, sites):
+    y, sites = y[:, :12], sites[:12]
+    model = latent.fit(y, sites, key=KEY, rank=2, partitions=1, block_size=6, scheme="subsets")
+    first = np.asarray(model.partitions[:, np.argsort(model.members[0])])
+    assert_close(model.signal, plain.signal(y, sites, first, 2, 0))
 
 
 @pytest.mark.parametrize("scheme", ["blocks", "subsets"])

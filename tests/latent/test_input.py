@@ -9,14 +9,7 @@ Y = np.random.default_rng(0).normal(size=(20, 12))
 SITES = np.random.default_rng(1).uniform(size=(12, 2))
 
 
-@pytest.fixture(autouse=True)
-def unchecked_annotations():
-    """Users get the library's messages, not those of the suite's run-time type checker."""
-    from jaxtyping import config
-
-    config.update("jaxtyping_disable", True)
-    yield
-    config.update("jaxtyping_disable", False)
+pytestmark = pytest.mark.usefixtures("unchecked_annotations")
 
 
 @pytest.mark.parametrize(

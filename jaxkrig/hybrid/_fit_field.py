@@ -1,0 +1,80 @@
+"""Fitting a field to some of the sites, first as a stationary one and then as a flexible one."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..core import divide, minimise
+from ._criterion import misfit
+from ._field import TERMS, Field, Kriging
+from ._network import Places
+
+# For each of a field's parameters: its prior standard deviation, and the size of a long step.
+_PRIOR = (1.5, 3.0, 0.5, 0.3, 0.1, 0.3, 0.5)
+_STEP = (0.6, 0.6, 0.6, 0.2, 0.1, 0.24, 1.0)
+_EVALUATIONS = (18, 30)
+
+
+def _prior_mean(sites: Places, bands: int, spacing: Float[Array, ""]) -> Field:
+    """A stationary field whose three ranges run from the sites' spacing to the network's size."""
+    (count, axes), bumps, traits = sites.position.shape, sites.bumps.shape[1], sites.traits.shape[1]
+    dtype = spacing.dtype
+    shapes = (bands, TERMS + traits + 1), (axes, axes), (bumps, axes), (bumps, TERMS + 1), (count,)
+    return Field(
+        jnp.log(jnp.array([(2 * spacing) ** 0.7, 0.7 * spacing**0.5, 1], dtype)),
+        jnp.array([-1, 0, 0, *[-2] * traits, -2], dtype),
+        *(jnp.zeros(shape, dtype) for shape in shapes),
+    )
+
+
+def fit_fields(
+    sites: Places,
+    kept: Bool[Array, " site"],
+    scatters: Float[Array, "band site site"],
+    replicates: Float[Array, " band"],
+    spacing: Float[Array, ""],
+) -> Field:
+    """A stationary and a flexible field, stacked, for bands whose mean products are `scatters`.
+
+    The stationary one is isotropic, has one mixture for the levels and one for the sum of the
+    other bands, and maximises the likelihood. The flexible one starts from it and frees the rest.
+    """
+    dtype, bands = scatters.dtype, len(scatters)
+    centre, contrasts = _prior_mean(sites, bands, spacing), jnp.sum(kept, dtype=dtype) - 1
+    is_level = (jnp.arange(bands) == 0)[:, None]
+    pooled = (
+        jnp.zeros_like(scatters).at[0].set(scatters[0]).at[-1].set(jnp.sum(scatters[1:], axis=0))
+    )
+    # How much a trait matters differs widely between bands: height sets levels, not anomalies.
+    leeway = jnp.array([*[1] * TERMS, *[4] * sites.traits.shape[1], 1], dtype)
+
+    def invert(covariance: Float[Array, "site site"]) -> tuple[Array, Array]:
+        kriging = Kriging.of(covariance, kept)
+        return kriging.contrast, kriging.logdet
+
+    def stage(start: Field, flexible: Bool[Array, ""]) -> tuple[Field, Field]:
+        data = jnp.where(flexible, scatters, pooled)
+        counts = replicates * (jnp.trace(data, axis1=1, axis2=2) > 0)
+        free = (1, 1, (flexible | is_level) * leeway, *[flexible.astype(dtype)] * 4)
+        prior = (*_PRIOR[:2], jnp.where(flexible, 1, 2.8).astype(dtype) * _PRIOR[2], *_PRIOR[3:])
+
+        def field(knobs: Field) -> Field:
+            return Field(
+                *(c + s * f * k for c, s, f, k in zip(centre, _STEP, free, knobs, strict=True))
+            )
+
+        def loss(knobs: Field) -> tuple[Float[Array, ""], None]:
+            blend = 0.5 * flexible.astype(dtype)
+            losses, _ = misfit(
+                field(knobs).among(sites), invert, data, contrasts, blend, one_size=False
+            )
+            surprise = sum(
+                jnp.sum((k * s / p) ** 2) for k, s, p in zip(knobs, _STEP, prior, strict=True)
+            )
+            return divide(counts @ losses + surprise / contrasts, 2 * jnp.sum(counts)), None
+
+        budget = jnp.where(flexible, *_EVALUATIONS[::-1])
+        knobs, _ = minimise(loss, [start], max_evaluations=budget, tolerance=1e-5)
+        return knobs, field(knobs)
+
+    return jax.lax.scan(stage, jax.tree.map(jnp.zeros_like, centre), jnp.array([False, True]))[1]
