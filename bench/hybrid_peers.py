@@ -37,13 +37,13 @@ def gaussian(days):
 def with_pykrige(data, lon, lat, grid):
     from pykrige.ok import OrdinaryKriging
 
-    days, x, y = [], data.lon.values, data.lat.values
+    # Its great-circle mode takes about twice as long, so it gets a local projection instead.
+    shrink = np.cos(np.radians(float(data.lat.mean())))
+    days, x, y = [], shrink * data.lon.values, data.lat.values
     for row in data.values:
         seen = ~np.isnan(row)
-        model = OrdinaryKriging(
-            x[seen], y[seen], row[seen], "exponential", coordinates_type="geographic"
-        )
-        days.append(model.execute("grid" if grid else "points", lon, lat))
+        model = OrdinaryKriging(x[seen], y[seen], row[seen], "exponential")
+        days.append(model.execute("grid" if grid else "points", shrink * lon, lat))
     return gaussian(days)
 
 

@@ -14,7 +14,6 @@ from ._checks import (
 )
 from ._compile import (
     compiled,
-    compiled_quickly,
     constant,
     in_any_replicate,
     keeps_float64,
@@ -42,6 +41,7 @@ from ._rank import ratio_rank, subspace_distance
 from ._regression import masked_mean, regression_mean, site_regression
 from ._results import FitWarning, Prediction, Status, report, worst_status
 from ._smoother import SMOOTHERS, Smoother, best_bandwidth
+from ._stages import Stage, repeat
 
 __all__ = [
     "METRICS",
@@ -51,6 +51,7 @@ __all__ = [
     "FitWarning",
     "Prediction",
     "Smoother",
+    "Stage",
     "Status",
     "as_float",
     "best_bandwidth",
@@ -65,7 +66,6 @@ __all__ = [
     "check_sites",
     "chords",
     "compiled",
-    "compiled_quickly",
     "condition_on_seen",
     "conjugate_gradients",
     "constant",
@@ -95,6 +95,7 @@ __all__ = [
     "ratio_rank",
     "recent_past",
     "regression_mean",
+    "repeat",
     "report",
     "ridge_solve",
     "root",

@@ -11,8 +11,8 @@ T = TypeVar("T")
 BLOCK_ENTRIES = 2**22
 
 
-def map_blocks(fn: Callable[..., T], *arrays: Any, entries_per_row: int) -> T:
-    """Apply `fn` to blocks of the arrays' rows, and join the rows of its results.
+def map_blocks(fn: Callable[..., T], *arrays: Any, entries_per_row: int, axis: int = 0) -> T:
+    """Apply `fn` to blocks of the arrays' rows, and join its results along `axis`.
 
     `entries_per_row` is the working memory that one row needs. The last block is padded with
     copies of the last row, so that `fn` is compiled once.
@@ -28,5 +28,9 @@ def map_blocks(fn: Callable[..., T], *arrays: Any, entries_per_row: int) -> T:
         chosen = jnp.minimum(index * size + jnp.arange(size), rows - 1)
         return fn(*(array[chosen] for array in arrays))
 
-    stacked = jax.lax.map(block, jnp.arange(blocks))
-    return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:rows], stacked)
+    def join(x: jax.Array) -> jax.Array:
+        x = jnp.moveaxis(x, 0, axis)
+        x = x.reshape(*x.shape[:axis], blocks * size, *x.shape[axis + 2 :])
+        return jax.lax.slice_in_dim(x, 0, rows, axis=axis)
+
+    return jax.tree.map(join, jax.lax.map(block, jnp.arange(blocks)))

@@ -13,8 +13,6 @@ from jaxtyping import Array, Bool
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_SMALL = 2**24
-
 
 def full_precision(fn: Callable[P, T]) -> Callable[P, T]:
     """Make every matrix product in `fn` ask for full precision, which GPUs and TPUs round."""
@@ -45,36 +43,6 @@ def keeps_float64(fn: Callable[P, T]) -> Callable[P, T]:
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """Compile `fn` at full precision. Arrays are traced and other arguments are static."""
     return cast(Callable[P, T], eqx.filter_jit(full_precision(fn)))
-
-
-def compiled_quickly(fn: Callable[P, T]) -> Callable[P, T]:
-    """`compiled`, for long programs of small steps, which take longer to optimise than to run.
-
-    Called plainly on a CPU with small arrays, `fn` skips XLA's slow optimisations. Its matrix
-    products and factorisations come from libraries, and lose nothing by that.
-    """
-    thorough = compiled(fn)
-    quick = functools.cache(lambda: eqx.filter_jit(full_precision(fn), **_quick_options()))
-
-    @functools.wraps(fn)
-    def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
-        arrays = [leaf for leaf in jax.tree.leaves((args, kwargs)) if eqx.is_array(leaf)]
-        # Only an outermost call may set options. Inside `jit`, even a constant sum is traced.
-        traced = any(isinstance(x, Tracer) for x in (*arrays, jax.lax.add(0, 0)))
-        small = not traced and max(x.size for x in arrays) <= _SMALL
-        return (quick() if small else thorough)(*args, **kwargs)
-
-    return dispatch
-
-
-@functools.cache
-def _quick_options() -> dict[str, Any]:
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
-        return {}
-    return {"compiler_options": options} if jax.default_backend() == "cpu" else {}
 
 
 def constant(tree: T) -> T:

@@ -1,24 +1,27 @@
 """Distances and directions between places, on a plane or on the Earth."""
 
-from typing import Literal
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ._linalg import root
 
-Metric = Literal["euclidean", "great_circle"]
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
+
 METRICS = ("euclidean", "great_circle")
 EARTH_RADIUS = 6371.0  # kilometres
 
 
-def embed(sites: Float[Array, "site dim"], metric: str) -> Float[Array, "site axis"]:
+def embed(sites: Float[AnyArray, "site dim"], metric: str) -> Float[AnyArray, "site axis"]:
     """Cartesian positions: the coordinates themselves, or kilometres from the Earth's centre."""
     if metric == "euclidean":
         return sites
-    lon, lat = jnp.radians(sites).T
-    ring = jnp.cos(lat)
-    return EARTH_RADIUS * jnp.stack([ring * jnp.cos(lon), ring * jnp.sin(lon), jnp.sin(lat)], -1)
+    xp: Any = np if isinstance(sites, np.ndarray) else jnp
+    lon, lat = xp.radians(sites).T
+    ring = xp.cos(lat)
+    return EARTH_RADIUS * xp.stack([ring * xp.cos(lon), ring * xp.sin(lon), xp.sin(lat)], -1)
 
 
 def chords(a: Float[Array, "a axis"], b: Float[Array, "b axis"]) -> Float[Array, "a b"]:

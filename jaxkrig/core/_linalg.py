@@ -47,7 +47,7 @@ def conjugate_gradients(
     apply: Callable[[Vectors], Vectors],
     rhs: Vectors,
     precondition: Callable[[Vectors], Vectors],
-    tolerance: float = 1e-10,
+    tolerance: Float[Array, ""] | float = 1e-10,
     max_steps: int = 2000,
 ) -> tuple[Vectors, Bool[Array, ""]]:
     """Solve many positive semi-definite systems at once, one along each last axis of `rhs`.
@@ -57,7 +57,7 @@ def conjugate_gradients(
     A system stops when its residual has fallen by `tolerance` or it runs out of curvature, so a
     singular one gives a finite answer. Derivatives come from one more solve.
     """
-    tolerance = max(tolerance, 100 * epsilon(rhs))
+    tolerance = jnp.maximum(tolerance, 100 * epsilon(rhs))
 
     def dot(a: Vectors, b: Vectors) -> Float[Array, "*batch 1"]:
         return jnp.sum(a * b, axis=-1, keepdims=True)

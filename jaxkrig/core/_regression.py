@@ -50,4 +50,6 @@ def regression_mean(
     covariates: Float[Array, "#time #site covariate"],
 ) -> Float[Array, "#time site"]:
     """The intercept plus the covariates times their slopes."""
+    if covariates.shape[1] == 1:
+        return coefficients[0] + covariates[:, 0] @ coefficients[1:]
     return coefficients[0] + jnp.sum(covariates * coefficients[1:].T, axis=2)

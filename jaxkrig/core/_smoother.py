@@ -48,10 +48,11 @@ class Smoother(eqx.Module):
     ) -> Float[Array, "row target"]:
         """Each row of `values`, smoothed to `targets`."""
         return map_blocks(
-            lambda block: self.weigher(block)(bandwidth) @ values.T,
+            lambda block: values @ self.weigher(block)(bandwidth).T,
             targets,
             entries_per_row=self.sites.size + len(values),
-        ).T
+            axis=1,
+        )
 
     def reach(
         self, targets: Float[Array, "target dim"], without: Int[Array, " target"] | None = None

@@ -34,7 +34,7 @@ class Bands(eqx.Module):
         bell = jnp.hanning(_WINDOW + 2)[1:-1].astype(x.dtype)
         # `convolve` looks back, so a centred window is read from half a window later.
         later = jnp.pad(rest, ((0, _WINDOW // 2 + 1), (0, 0)), "edge")
-        slow = convolve(bell[None] / jnp.sum(bell), later)[0, _WINDOW // 2 + 1 :]
+        slow = convolve(bell[None, None] / jnp.sum(bell), later[:, None])[_WINDOW // 2 + 1 :, 0]
         return jnp.stack([common, slow, rest - slow])
 
     def all(

@@ -15,26 +15,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core import recent_past
+from ..core import delay, recent_past
 
 FACTOR_LAGS = 2
 
 
 def convolve(
-    taps: Float[Array, "kind lag"], x: Float[Array, "time site"]
-) -> Float[Array, "kind time site"]:
-    """Σ_l taps[l − 1] x_{t−l}, where the first row stands for all earlier ones.
+    taps: Float[Array, "output input lag"], x: Float[Array, "time input site"]
+) -> Float[Array, "time output site"]:
+    """Σ_l taps[..., l − 1] x_{t−l}, where the first time stands for all earlier ones.
 
-    Each block of rows depends on itself and the block before, so this is one matrix product.
+    A block of times depends only on itself and the block before, through two banded matrices.
     """
-    size, times = taps.shape[1], len(x)
+    (outputs, inputs, size), times = taps.shape, len(x)
     blocks = -(-times // size)
-    padded = jnp.concatenate([jnp.broadcast_to(x[0], (size, x.shape[1])), x])
-    padded = jnp.pad(padded, ((0, blocks * size - times), (0, 0))).reshape(blocks + 1, size, -1)
-    rows = jnp.concatenate([padded[:-1], padded[1:]], axis=1)
-    lag = np.arange(size)[:, None] - np.arange(-size, size)
-    band = taps[:, np.clip(lag - 1, 0, size - 1)] * ((lag >= 1) & (lag <= size))
-    return (band[:, None] @ rows).reshape(len(taps), -1, x.shape[1])[:, :times]
+    padding = (
+        jnp.broadcast_to(x[0], (size, *x.shape[1:])),
+        x,
+        jnp.zeros_like(x, shape=(blocks * size - times, *x.shape[1:])),
+    )
+    rows = jnp.concatenate(padding).reshape(blocks + 1, size * inputs, -1)
+
+    def apply(offset: int, rows: Float[Array, "block row site"]) -> Array:
+        lag = np.arange(size)[:, None] - np.arange(size) + offset
+        band = taps[..., np.clip(lag - 1, 0, size - 1)] * ((lag >= 1) & (lag <= size))
+        band = band.transpose(2, 0, 3, 1).reshape(size * outputs, size * inputs)
+        # A copy for each block keeps XLA from transposing the whole panel.
+        return jnp.einsum("bij,bjs->bis", jnp.broadcast_to(band, (blocks, *band.shape)), rows)
+
+    return (apply(0, rows[1:]) + apply(size, rows[:-1])).reshape(blocks * size, outputs, -1)[:times]
 
 
 class State(NamedTuple):
@@ -45,7 +54,7 @@ class State(NamedTuple):
 
 
 class Dynamics(eqx.Module):
-    """The filter's parts: `scales` F, `taps` φ, `basis` V and `transition` B."""
+    """The filter's parts: `scales` F, `taps` φ, orthonormal `basis` V and `transition` B."""
 
     scales: Float[Array, "scale site site"]
     taps: Float[Array, "scale lag"]
@@ -54,14 +63,17 @@ class Dynamics(eqx.Module):
 
     def innovations(self, x: Float[Array, "time site"]) -> Float[Array, "time site"]:
         """What persistence does not explain. The first time has no past, and gets 0."""
-        carried = sum(part @ f for part, f in zip(convolve(self.taps, x), self.scales, strict=True))
-        return (x - carried).at[0].set(0)
+        parts = (x @ jnp.concatenate(list(self.scales), axis=1)).reshape(
+            len(x), len(self.scales), -1
+        )
+        carried = convolve(self.taps[None], parts)[:, 0]
+        return jnp.where(jnp.arange(len(x))[:, None] > 0, x - carried, 0)
 
     def shocks(self, x: Float[Array, "time site"]) -> Float[Array, "time site"]:
         """The one-step forecast errors. At the first time that is the anomaly itself."""
         u = self.innovations(x)
-        expected = recent_past(u @ self.basis, FACTOR_LAGS)[:-1] @ self.transition
-        return jnp.concatenate([x[:1], u[1:] - expected @ self.basis.T])
+        expected = delay(recent_past(u @ self.basis, FACTOR_LAGS), 1) @ self.transition
+        return jnp.where(jnp.arange(len(x))[:, None] > 0, u - expected @ self.basis.T, x)
 
     def state(self, x: Float[Array, "time site"]) -> State:
         """The state after the last row of `x`."""

@@ -116,9 +116,9 @@ def fit_dynamics(
     columns = spread(jnp.arange(len(active)), active, max(48, 40_000 // len(used)))
 
     def persistence(scale: Float[Array, "site site"]) -> Float[Array, " lag"]:
-        part = jnp.concatenate(list(x @ scale[:, columns]), axis=1)
-        table = jnp.concatenate([convolve(shapes, part), part[None]])
-        moments = jnp.einsum("ft,tij->fij", folds, jnp.einsum("its,jts->tij", table, table))
+        part = jnp.concatenate(list(x @ scale[:, columns]), axis=1)[:, None]
+        table = jnp.concatenate([convolve(shapes[:, None], part), part], axis=1)
+        moments = jnp.einsum("ft,tij->fij", folds, table @ table.mT)
 
         def penalty(knob: Float[Array, " 2"]) -> Float[Array, " shape"]:
             return jnp.exp(2 * knob[0]) * weights.at[0].set(jnp.exp(3 * knob[1] - 2))
@@ -131,7 +131,7 @@ def fit_dynamics(
 
     # Factors of the anomalies would not do: those of random walks are sinusoids in the sample,
     # and promise forecasts that fail outside it.
-    u = jax.vmap(dynamics.innovations)(x) * used[:, None]
+    u = jax.lax.map(dynamics.innovations, x) * used[:, None]
     basis = active[:, None] * _factor_basis(u[0], rank, key)
     factors = u @ basis
     past = jax.vmap(lambda f: delay(recent_past(f, FACTOR_LAGS), 1))(factors)
@@ -156,10 +156,13 @@ def _factor_basis(
     model = latent.fit(
         u, nowhere, key=key, rank=rank, partitions=_PARTITIONS, bandwidth=1.0, complete=True
     )
-    signal = model.signal
+    first, loadings = model.partitions[..., None], model.loadings
+    halves = jnp.concatenate([*(first * loadings), *(~first * loadings)], axis=1)
+    signal = u @ halves @ halves.T  # (3.11), without the site means and smoothing of `model.signal`
     # The signal has nearly this rank, so two power steps from one half's loadings find its span.
-    start = model.partitions[0][:, None] * model.loadings[0]
-    basis = jax.lax.fori_loop(0, 2, lambda _, v: jnp.linalg.qr(signal.T @ (signal @ v))[0], start)
+    basis = jax.lax.fori_loop(
+        0, 2, lambda _, v: jnp.linalg.qr(signal.T @ (signal @ v))[0], halves[:, :rank]
+    )
     factors = signal @ basis
     return basis @ jnp.linalg.eigh(-factors.T @ factors)[1]
 

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from ..core import compiled_quickly, divide, masked_mean, matern, regression_mean
+from ..core import Stage, divide, masked_mean, matern, regression_mean, repeat
 from ._criterion import precision_on
+from ._data import Data
 from ._dynamics import FACTOR_LAGS, Dynamics
 from ._fit_dynamics import Pair, fit_dynamics, lag_shapes, spatial_scales
-from ._mean import Design, fit_mean
-from ._network import Network
-from ._process import Mask, Panel, Process
+from ._mean import fit_mean
+from ._process import Mask, Panel, Process, impute
 from ._shrinkage import shrunk_precision
 
 _HIDDEN_VALUES = 3000
@@ -21,106 +21,142 @@ _TRAINING_SHARE = 0.8
 
 
 class Learned(NamedTuple):
-    """The state after a round of EM, with the errors by which to calibrate it."""
+    """The state of EM, with the errors by which to calibrate the model."""
 
+    rounds_left: Int[Array, ""]
     coefficients: Float[Array, "coefficient site"]
     process: Process
     anomalies: Pair
-    hidden: Mask  # values that no earlier round has seen
-    gap_errors: Panel
     shocks: Pair
+    hidden: Mask
+    visible: Mask
+    gap_errors: Panel  # at the hidden values
     optimism: Float[Array, ""]  # squared forecast errors on withheld times over fitted ones
 
 
-@compiled_quickly
-def learn(
-    y: Panel,
-    seen: Mask,
-    active: Bool[Array, " site"],
-    regressors: Float[Array, " time #site slope"],
-    design: Design,
-    network: Network,
-    periods: tuple[float, ...],
-    rank: int,
-    key: PRNGKeyArray,
-) -> Learned:
+def learn(data: Data, start: Learned) -> Learned:
     """Alternate between imputing the gaps and fitting to the imputed panel.
 
     Some values stay hidden until the last round has imputed them, and the last fifth of the
     times is withheld from a trial fit in that round. The final fit uses everything.
     """
-    hide_key, noise_key, factor_key = jax.random.split(key, 3)
-    times, live = len(y), seen & active
+
+    def improve(state: Learned) -> Learned:
+        imputed = [impute(state.process, *task)[0] for task in _imputations(data, state)]
+        return _fit_precisions(data, _fit_mean_and_dynamics(data, state, *imputed))
+
+    return repeat(start.rounds_left, improve, start)
+
+
+def warm_up_learning(data: Data, start: Learned) -> None:
+    """Start compiling the stages of `learn`, the longest first."""
+    _fit_mean_and_dynamics.warm_up(data, start, data.y, data.y)
+    impute.warm_up(start.process, *_imputations(data, start)[0])
+    _fit_precisions.warm_up(data, start)
+
+
+@Stage
+def _imputations(data: Data, state: Learned) -> list[tuple[Panel, Mask, Float[Array, ""], Panel]]:
+    """The arguments of `impute` for the anomalies' conditional mean, and a draw of its error."""
+    x = data.y - regression_mean(state.coefficients, data.regressors)
+    jolt = state.process.noise(jax.random.fold_in(data.keys["noise"], state.rounds_left), len(x))
+    seen, zeros, rough = state.visible, jnp.zeros_like(x), jnp.array(2e-2, x.dtype)
+    return [(x, seen, rough, zeros), (zeros, seen, rough, jolt)]
+
+
+@Stage
+def _fit_mean_and_dynamics(data: Data, state: Learned, imputed: Panel, error: Panel) -> Learned:
+    full = regression_mean(state.coefficients, data.regressors) + imputed
+    state = state._replace(
+        rounds_left=state.rounds_left - 1, gap_errors=state.hidden * (full - data.y)
+    )
+    restored = state.hidden & (state.rounds_left == 0)
+    full = jnp.where(
+        data.active, jnp.where(restored, data.y, full), masked_mean(data.y, data.seen, 0)
+    )
+    error = jnp.where(restored, 0, error)
+    early = jnp.arange(len(data.y)) < _TRAINING_SHARE * len(data.y)
+    before, active = state.process.dynamics, data.active
+
+    def attempt(index: Array, carried: tuple[Learned, Array]) -> tuple[Learned, Array]:
+        used = early | (index == 1)
+        coefficients = fit_mean(full, data.regressors, data.design, used, active)
+        x = active * jnp.stack([full - regression_mean(coefficients, data.regressors), error])
+        dynamics = fit_dynamics(
+            x,
+            used,
+            active,
+            before.scales,
+            data.periods,
+            before.basis.shape[1],
+            data.keys["factors"],
+        )
+        shocks = jax.lax.map(dynamics.shocks, x)
+        late_error = jnp.sum(jnp.where(early[:, None], 0, shocks**2))
+        process = Process(dynamics, state.process.precisions, active)
+        optimism = jnp.maximum(divide(carried[1], late_error), 1)
+        return state._replace(
+            coefficients=coefficients,
+            process=process,
+            anomalies=x,
+            shocks=shocks,
+            optimism=optimism,
+        ), late_error
+
+    # Attempt 0, on the early times alone, is made in the last round only.
+    return jax.lax.fori_loop(
+        jnp.minimum(state.rounds_left, 1), 2, attempt, (state, 0 * state.optimism)
+    )[0]
+
+
+@Stage
+def _fit_precisions(data: Data, state: Learned) -> Learned:
+    dynamics, pairs = state.process.dynamics, jnp.stack([state.anomalies, state.shocks])
+
+    def refit(index: Array, precisions: Float[Array, "2 site site"]) -> Array:
+        return precisions.at[index].set(
+            shrunk_precision(pairs[index], dynamics.basis, data.network, data.active)
+        )
+
+    # Imputing uses the anomalies' own precision for one time only, so it waits for the last round.
+    precisions = jax.lax.fori_loop(
+        jnp.minimum(state.rounds_left, 1), 2, refit, state.process.precisions
+    )
+    return state._replace(process=Process(dynamics, precisions, data.active))
+
+
+@Stage
+def first_guess(data: Data, rank: int) -> Learned:
+    """The state from which `learn` starts."""
+    y, seen, live = data.y, data.seen, data.seen & data.active
     share = jnp.minimum(_HIDDEN_SHARE, _HIDDEN_VALUES / jnp.maximum(jnp.sum(live), 1))
     hidden = (
         live
-        & (jax.random.uniform(hide_key, y.shape, "float32") < share)
+        & (jax.random.uniform(data.keys["hidden"], y.shape, "float32") < share)
         & (jnp.sum(seen, axis=0) > 4)
     )
-    visible, scales = seen & ~hidden, spatial_scales(network, active)
-    early = jnp.arange(times) < _TRAINING_SHARE * times
     # EM slows down as more is missing.
-    rounds = 2 + jnp.round(6 * (1 - masked_mean(seen.astype(y.dtype), active))).astype(int)
-    fixed = masked_mean(y, seen, 0)
-
-    def improve(index: Array, state: Learned) -> Learned:
-        mean = regression_mean(state.coefficients, regressors)
-        jolt = state.process.noise(jax.random.fold_in(noise_key, index), times)
-        zeros = jnp.zeros_like(y)
-        (x, error), _ = state.process.impute(
-            jnp.stack([y - mean, zeros]), visible, 1e-2, jnp.stack([zeros, jolt])
-        )
-        last = index == rounds - 1
-        restored = hidden & last
-        full = jnp.where(active, jnp.where(restored, y, mean + x), fixed)
-        error = jnp.where(restored, 0, error)
-
-        def fit(used: Bool[Array, " time"]) -> tuple[Array, Dynamics, Pair, Pair]:
-            coefficients = fit_mean(full, regressors, design, used, active)
-            pair = jnp.stack([full - regression_mean(coefficients, regressors), error]) * active
-            dynamics = fit_dynamics(pair, used, active, scales, periods, rank, factor_key)
-            return coefficients, dynamics, pair, jax.vmap(dynamics.shocks)(pair)
-
-        def refit(attempt: Array, earlier: tuple) -> tuple:
-            return *fit(early | (attempt == 1)), earlier[3]
-
-        # Only the last round needs the attempt on the early times.
-        fits = (
-            state.coefficients,
-            state.process.dynamics,
-            state.anomalies,
-            state.shocks,
-            state.shocks,
-        )
-        coefficients, dynamics, pair, shocks, unaided = jax.lax.fori_loop(1 - last, 2, refit, fits)
-        withheld, fitted = (jnp.sum(jnp.where(early[:, None], 0, e**2)) for e in (unaided, shocks))
-        precisions = jax.lax.map(
-            lambda z: shrunk_precision(z, dynamics.basis, network, active),
-            jnp.stack([pair, shocks]),
-        )
-        process = Process(dynamics, precisions, active)
-        optimism = jnp.maximum(divide(withheld, fitted), 1)
-        return Learned(
-            coefficients, process, pair, hidden, hidden * (mean + x - y), shocks, optimism
-        )
-
-    level, process = _first_guess(y, visible, active, network, scales, periods, rank)
-    coefficients = jnp.zeros((1 + regressors.shape[2], len(active)), y.dtype).at[0].set(level)
+    rounds = 2 + jnp.round(6 * (1 - masked_mean(seen.astype(y.dtype), data.active))).astype(int)
+    level, process = _stationary_process(data, seen & ~hidden, rank)
+    coefficients = jnp.pad(level[None], ((0, data.regressors.shape[2]), (0, 0)))
     pair = jnp.zeros((2, *y.shape), y.dtype)
-    start = Learned(coefficients, process, pair, hidden, pair[0], pair, jnp.ones((), y.dtype))
-    return jax.lax.fori_loop(0, rounds, improve, start)
+    return Learned(
+        rounds,
+        coefficients,
+        process,
+        pair,
+        pair,
+        hidden,
+        seen & ~hidden,
+        pair[0],
+        jnp.ones((), y.dtype),
+    )
 
 
-def _first_guess(
-    y: Panel,
-    seen: Mask,
-    active: Bool[Array, " site"],
-    network: Network,
-    scales: Float[Array, "scale site site"],
-    periods: tuple[float, ...],
-    rank: int,
-) -> tuple[Float[Array, " site"], Process]:
+def _stationary_process(data: Data, seen: Mask, rank: int) -> tuple[Float[Array, " site"], Process]:
     """Levels from site and time effects, and a stationary process of about the right size."""
+    y, active, network = data.y, data.active, data.network
+    scales = spatial_scales(network, active)
 
     def sweep(_: Array, level: Float[Array, " site"]) -> Float[Array, " site"]:
         common = masked_mean(y - level, seen & active, 1)[:, None]
@@ -138,7 +174,7 @@ def _first_guess(
     )
     precision = precision_on(variance * correlation, active)[0]
     taps = (
-        jnp.zeros((len(scales), lag_shapes(periods, len(y))[0].shape[1]), y.dtype)
+        jnp.zeros((len(scales), lag_shapes(data.periods, len(y))[0].shape[1]), y.dtype)
         .at[:, 0]
         .set(carry)
     )

@@ -7,10 +7,11 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
 from ..core import (
     Prediction,
+    Stage,
     Status,
     check_choice,
     check_count,
@@ -20,7 +21,6 @@ from ..core import (
     check_panel,
     check_sites,
     compiled,
-    compiled_quickly,
     keeps_float64,
     known,
     report,
@@ -29,7 +29,9 @@ from ..core import (
 )
 from ._bands import BANDS
 from ._calibration import TASKS, Withheld
+from ._data import in_order
 from ._mean import Covariates
+from ._process import Panel, gap_variance, impute
 from ._scale import Scale, in_domain
 from ._structure import Period, Structure, Targets
 
@@ -175,7 +177,7 @@ class HybridModel(eqx.Module):
                 "the number of steps after the first time that was fitted."
             )
         z = self._check_covariates(covariates, *y.shape)
-        model = absorb(self, y, z, jnp.asarray(0 if start is None else start).astype(int))
+        model = absorb(self, y, z, 0 if start is None else start)
         if not known(jnp.equal, model.status, self.status):
             report(model.status)
         return model
@@ -203,21 +205,42 @@ def check_values(y: Float[Array, "time site"], transform: str | None) -> Float[A
     return y
 
 
-def in_order(covariates: Covariates, order: Int[Array, " site"]) -> Covariates:
-    """Covariates at the model's own sites, in its canonical order."""
-    return covariates if covariates.shape[1] == 1 else covariates[:, order]
-
-
-@compiled_quickly
 def absorb(
-    model: HybridModel, y: Float[Array, "time site"], covariates: Covariates, start: Int[Array, ""]
+    model: HybridModel, y: Float[Array, "time site"], covariates: Covariates, start: ArrayLike
 ) -> HybridModel:
     """`model`, conditioned on checked data."""
-    ordered = y[:, model._order]
-    seen = ~jnp.isnan(ordered) & model._structure.space.network.present
-    x = model._scale.inward(ordered, seen)
-    period, converged = model._structure.absorb(x, seen, in_order(covariates, model._order), start)
-    valid = jnp.all(in_domain(y, model._scale.transform)) & jnp.all(jnp.isfinite(period.anomalies))
+    process, period = (
+        model._structure.process,
+        _unfilled(model, y, covariates, jnp.asarray(start, int)),
+    )
+    tolerance, no_jolt = jnp.asarray(1e-4, y.dtype), period.gap_variance
+    imputed, converged = impute(process, period.anomalies, period.seen, tolerance, no_jolt)
+    return _filled(model, y, period, imputed, gap_variance(process, period.seen), converged)
+
+
+@Stage
+def _unfilled(
+    model: HybridModel, y: Panel, covariates: Covariates, start: Int[Array, ""]
+) -> Period:
+    """The period with zeros for the gaps and their variances."""
+    structure, ordered, z = model._structure, y[:, model._order], in_order(covariates, model._order)
+    seen = ~jnp.isnan(ordered) & structure.space.network.present
+    x = seen * (model._scale.inward(ordered, seen) - structure.mean(start + jnp.arange(len(y)), z))
+    return Period(start, z, seen, x, jnp.zeros_like(x))
+
+
+@Stage
+def _filled(
+    model: HybridModel,
+    y: Panel,
+    period: Period,
+    imputed: Panel,
+    variance: Panel,
+    converged: Bool[Array, ""],
+) -> HybridModel:
+    x = jnp.where(period.seen, period.anomalies, imputed)
+    period = period._replace(anomalies=x, gap_variance=model._structure.gap_factor * variance)
+    valid = jnp.all(in_domain(y, model.transform)) & jnp.all(jnp.isfinite(x))
     status = worst_status({Status.NOT_CONVERGED: ~converged, Status.INVALID_INPUT: ~valid})
     return dataclasses.replace(
         model, status=jnp.maximum(model.status, status), _y=y, _period=period
@@ -234,12 +257,12 @@ def _at_own_sites(
     return model._scale.outward(Prediction(*(x[:, back] for x in merged)))
 
 
-@compiled
+@Stage
 def _predict(model: HybridModel, targets: Targets, covariates: Covariates) -> Prediction:
     return model._scale.outward(model._structure.predict(model._period, targets, covariates))
 
 
-@compiled_quickly
+@Stage
 def _forecast(
     model: HybridModel, steps: int, targets: Targets | None, covariates: Covariates
 ) -> Prediction:
@@ -250,7 +273,7 @@ def _forecast(
     return _at_own_sites(model, forecast(None, z), lambda sites: forecast(sites, z))
 
 
-@compiled_quickly
+@Stage
 def _fill(model: HybridModel) -> Prediction:
     structure, period, y = model._structure, model._period, model._y
     own = Prediction(
@@ -271,7 +294,7 @@ def _sample(
     )
 
 
-@compiled
+@Stage
 def _interval(
     scale: Scale, withheld: Withheld, prediction: Prediction, level: Float[Array, ""]
 ) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..core import condition_on_seen, conjugate_gradients, divide, only_if
+from ..core import Stage, condition_on_seen, conjugate_gradients, divide, only_if
 from ._dynamics import Dynamics
 
 Panel = Float[Array, "time site"]
@@ -27,32 +27,26 @@ class Process(eqx.Module):
     active: Bool[Array, " site"]
 
     def impute(
-        self,
-        x: Float[Array, "panel time site"],
-        seen: Mask,
-        tolerance: float,
-        jolt: Float[Array, "panel time site"] | None = None,
-    ) -> tuple[Float[Array, "panel time site"], Bool[Array, ""]]:
-        """Each panel with its gaps set to their conditional mean, and whether that converged.
+        self, x: Panel, seen: Mask, tolerance: Float[Array, ""], jolt: Panel
+    ) -> tuple[Panel, Bool[Array, ""]]:
+        """`x` with its gaps set to their conditional mean, and whether that converged.
 
         That mean minimises Σ e_t' Q e_t over the gaps, a sparse least-squares problem that draws
         on all sites at earlier and later times. A `jolt` is added to Q e: with one from `noise`
         and `x` all zero, the result is a draw of the mean's error.
         """
-        gaps, shape = ~seen & self.active, x.shape
-        shocks = jax.vmap(self.dynamics.shocks)
+        gaps = ~seen & self.active
 
-        def pull(z: Array, jolt: Array | float = 0.0) -> Float[Array, "panel cell"]:
-            e, back = jax.vjp(shocks, z)
-            return (gaps * back(_by_row(e, self.precisions) + jolt)[0]).reshape(len(z), -1)
+        def pull(z: Float[Array, " cell"], jolt: Panel | float = 0.0) -> Float[Array, " cell"]:
+            e, back = jax.vjp(self.dynamics.shocks, z.reshape(x.shape))
+            return (gaps * back(_by_row(e, self.precisions) + jolt)[0]).ravel()
 
         x = jnp.where(seen & self.active, x, 0)
-        rhs = -pull(x, 0.0 if jolt is None else jolt)
         scale = divide(gaps, jnp.diag(self._precision_given_neighbours())).ravel()
         change, converged = conjugate_gradients(
-            lambda z: pull(z.reshape(shape)), rhs, lambda z: scale * z, tolerance
+            pull, -pull(x.ravel(), jolt), lambda z: scale * z, tolerance
         )
-        return x + gaps * change.reshape(shape), converged
+        return x + gaps * change.reshape(x.shape), converged
 
     def noise(self, key: PRNGKeyArray, times: int) -> Panel:
         """A draw of Q e for every time."""
@@ -110,11 +104,14 @@ class Process(eqx.Module):
         return precision + jnp.sum(lags @ precision @ lags.mT, axis=0)
 
 
-def _by_row(
-    e: Float[Array, "*panel time site"], matrices: Float[Array, "2 site site"]
-) -> Float[Array, "*panel time site"]:
+# Fitting and conditioning share these two programs.
+impute = Stage(Process.impute, optimise=True)
+gap_variance = Stage(Process.gap_variance)
+
+
+def _by_row(e: Panel, matrices: Float[Array, "2 site site"]) -> Panel:
     """The first time by the first matrix, and later times by the second."""
-    return jnp.concatenate([e[..., :1, :] @ matrices[0], e[..., 1:, :] @ matrices[1]], axis=-2)
+    return jnp.where(jnp.arange(len(e))[:, None] > 0, e @ matrices[1], e[0] @ matrices[0])
 
 
 def _steps_since(seen: Mask) -> Int[Array, "time site"]:

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core import Prediction, divide, masked_mean, root
@@ -73,7 +74,9 @@ class Scale(eqx.Module):
         return {None: x, "log": jnp.exp(x), "sqrt": jnp.maximum(x, 0) ** 2}[self.transform]
 
 
-def in_domain(y: Values, transform: str | None) -> Bool[Array, "*shape"]:
+def in_domain(
+    y: Float[Array | np.ndarray, "*shape"], transform: str | None
+) -> Bool[Array | np.ndarray, "*shape"]:
     """Whether each value is missing, or finite and one that `transform` takes."""
     outside = {None: False, "log": y <= 0, "sqrt": y < 0}[transform]
-    return ~(jnp.isinf(y) | outside)
+    return ~((abs(y) == np.inf) | outside)

@@ -5,11 +5,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core import compiled_quickly, divide, epsilon, masked_mean, root
+from ..core import Stage, divide, epsilon, masked_mean, root
 from ._bands import Bands
 from ._calibration import Withheld
 from ._committee import Committee, fit_committee
-from ._fit_dynamics import Pair
+from ._data import Data
+from ._learn import Learned
 from ._network import Network, Places
 from ._process import Mask, Panel
 
@@ -70,20 +71,13 @@ def _shrunk(total: Float[Array, "..."], count: Float[Array, "..."]) -> Float[Arr
     return (_ROUGHNESS_PRIOR + total) / (_ROUGHNESS_PRIOR + count)
 
 
-@compiled_quickly
-def fit_space(
-    network: Network,
-    coefficients: Float[Array, "coefficient site"],
-    regressors: Float[Array, " time #site slope"],
-    anomalies: Pair,
-    basis: Float[Array, "site factor"],
-    seen: Mask,
-    key: PRNGKeyArray,
-) -> tuple[Space, Withheld]:
+@Stage
+def fit_space(data: Data, learned: Learned) -> tuple[Space, Withheld]:
     """The spatial half of the model, and its errors at withheld sites."""
-    x = anomalies[0]
+    network, regressors, seen = data.network, data.regressors, data.seen
+    coefficients, anomalies, x = learned.coefficients, learned.anomalies, learned.anomalies[0]
     times, present = len(x), network.present
-    bands = Bands(x, basis)
+    bands = Bands(x, learned.process.dynamics.basis)
     known, unknown = jax.vmap(bands.all, (0, None, 0))(
         jnp.stack([coefficients, 0 * coefficients]), regressors, anomalies
     )
@@ -91,7 +85,7 @@ def fit_space(
     known = present * (known - masked_mean(known, present, 2)[..., None])
     scatters = (known.mT @ known + unknown.mT @ unknown) / times
     committee, variances = fit_committee(
-        network, scatters, bands.replicates(times, regressors.shape[2]), key
+        network, scatters, bands.replicates(times, regressors.shape[2]), data.keys["fields"]
     )
 
     # With the gaps drawn rather than imputed, a site cannot lean on what it helped to fill in.

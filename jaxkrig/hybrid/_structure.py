@@ -9,7 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..core import Prediction, divide, map_blocks, masked_mean, regression_mean, root
 from ._mean import Covariates, Design
@@ -52,15 +52,6 @@ class Structure(eqx.Module):
         """The mean at the sites."""
         return regression_mean(self.coefficients, self.design.regressors(steps, covariates))
 
-    def absorb(
-        self, y: Panel, seen: Mask, covariates: Covariates, start: Int[Array, ""]
-    ) -> tuple[Period, Bool[Array, ""]]:
-        """A period of data, and whether imputing its gaps converged."""
-        x = jnp.where(seen, y - self.mean(start + jnp.arange(len(y)), covariates), 0)
-        imputed, converged = self.process.impute(x[None], seen, 1e-6)
-        variance = self.gap_factor * self.process.gap_variance(seen)
-        return Period(start, covariates, seen, jnp.where(seen, x, imputed[0]), variance), converged
-
     def locate(self, targets: Targets, covariates: Covariates) -> Places:
         """Targets as the spatial covariances need them."""
         return self.space.network.locate(targets, self.design.traits(covariates, len(targets)))
@@ -73,8 +64,10 @@ class Structure(eqx.Module):
         def error(
             weights: Float[Array, "site place"], variances: Float[Array, "band place"]
         ) -> Array:
-            steady, changing = jnp.sum(variances[:2], axis=0), jnp.sum(variances[2:], axis=0)
-            return steady + factor * changing + self.gap_error(period, weights)
+            level, slopes, common, slow, fast = variances
+            return (
+                level + slopes + factor * (common + slow + fast) + self.gap_error(period, weights)
+            )
 
         return self._krige(period.steps, parts, targets, covariates, error)
 
@@ -167,9 +160,8 @@ class Structure(eqx.Module):
                 [self.coefficients[:1] @ weights[0], self.coefficients[1:] @ weights[1]]
             )
             mean = regression_mean(coefficients, self.design.regressors(steps, z))
-            mean += jnp.einsum("bts,bsm->tm", parts, weights[2:])
-            return Prediction(mean.T, error(weights[-1], variances).T)
+            mean += sum(part @ w for part, w in zip(parts, weights[2:], strict=True))
+            return Prediction(mean, error(weights[-1], variances))
 
         entries = 5 * parts.shape[2] + len(steps) + error_entries
-        mean, variance = map_blocks(block, jnp.arange(len(targets)), entries_per_row=entries)
-        return Prediction(mean.T, variance.T)
+        return map_blocks(block, jnp.arange(len(targets)), entries_per_row=entries, axis=1)

@@ -1,6 +1,7 @@
 """A fitted model that takes and gives labelled data."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 from scipy.spatial import KDTree
 from tqdm.auto import tqdm
 
@@ -22,9 +23,10 @@ from ._places import Places, read_places
 from ._read import Panel, read_panel
 
 _STATISTICS = ("estimate", "std_error", "lower", "upper")
-_CHUNK_VALUES = 2**22
+_CHUNK_VALUES = 2**21
 
-Statistics = Float[np.ndarray, "4 time place variable"]
+Statistics = tuple[Float[Array, "time place *variable"], ...]
+Result = Float[np.ndarray, "4 time place variable"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -201,12 +203,12 @@ class Model:
         return stack(Query(self._panel, positions, targets).gather(self._covariates, sources[::-1]))
 
     def _statistics(self, compute: Callable[[], Prediction], level: float, task: str) -> Statistics:
+        """Start a computation, whose arrays may still be on their way when this returns."""
         check_level(level)
         with self._precision():
             prediction = compute()
             bounds = METHODS[self.method].interval(self.estimator, prediction, float(level), task)
-        result = np.stack([prediction.mean, np.sqrt(prediction.variance), *bounds])
-        return result.reshape(*result.shape[:3], len(self._panel.roles.values))
+            return prediction.mean, prediction.variance**0.5, *bounds
 
     def _in_chunks(
         self,
@@ -216,19 +218,29 @@ class Model:
         times: int,
         level: float,
         task: str,
-    ) -> Statistics:
+    ) -> Result:
         """Apply `call` to the points in chunks of one size, which compile once."""
         count, variables = len(points), len(self._panel.roles.values)
         result = np.empty((4, times, count, variables), self._dtype)
         chunks = -(-count * times * variables // _CHUNK_VALUES)
         size = -(-count // max(chunks, 1))
-        for start in tqdm(
-            range(0, count, max(size, 1)), desc=task, delay=2, leave=False, disable=None
-        ):
-            index = np.minimum(start + np.arange(size), count - 1)
-            local, own = self._local(points[index]), at_places(z, index)
-            part = self._statistics(lambda: call(local, covariates=own), level, task)  # noqa: B023
-            result[:, :, start : start + size] = part[:, :, : count - start]
+
+        def compute(chunk: int) -> Statistics:
+            index = np.minimum(chunk * size + np.arange(size), count - 1)
+            own = functools.partial(
+                call, self._local(points[index]), covariates=at_places(z, index)
+            )
+            return self._statistics(own, level, task)
+
+        ahead = [compute(0)] if chunks else []
+        for chunk in tqdm(range(chunks), task, delay=2, leave=False, disable=None):
+            if chunk + 1 < chunks:  # it runs while this one is copied out
+                ahead.append(compute(chunk + 1))
+            parts = ahead.pop(0)
+            for whole, part in zip(
+                result[:, :, chunk * size : (chunk + 1) * size], parts, strict=True
+            ):
+                whole[:] = np.atleast_3d(np.asarray(part))[:, : whole.shape[1]]
         return result
 
     def _with_unfitted(
@@ -238,20 +250,21 @@ class Model:
         z: np.ndarray | None,
         level: float,
         task: str,
-    ) -> Statistics:
+    ) -> Result:
         """Results at the fitted places, joined by those of `call` at stations without data."""
         places, rest = self._panel.places, ~self._fitted
-        result = np.full((4, own.shape[1], len(places), own.shape[3]), np.nan, own.dtype)
-        result[:, :, self._fitted] = own
+        times = len(own[0])
+        result = np.full(
+            (4, times, len(places), len(self._panel.roles.values)), np.nan, self._dtype
+        )
+        result[:, :, self._fitted] = [np.atleast_3d(np.asarray(part)) for part in own]
         if not places.is_grid:
             result[:, :, rest] = self._in_chunks(
-                call, places.points[rest], at_places(z, rest), own.shape[1], level, task
+                call, places.points[rest], at_places(z, rest), times, level, task
             )
         return result
 
-    def _label(
-        self, result: Statistics, times: pd.Index, places: Places, level: float
-    ) -> xr.Dataset:
+    def _label(self, result: Result, times: pd.Index, places: Places, level: float) -> xr.Dataset:
         array = label(result, "statistic", self._panel, times, places)
         arrays = dict(zip(_STATISTICS, array, strict=True))
         return xr.Dataset(arrays, attrs={"method": self.method, "level": float(level)})

@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -77,7 +75,7 @@ class Places:
             return cls(
                 points, xr.DataArray(np.zeros(tuple(sizes.values()), bool), kept, dims), False, dims
             )
-        (dim,) = dims
+        dim = next(iter(dims))
         if (
             site is None
             and dim in data.indexes
@@ -95,8 +93,7 @@ class Places:
 
     def positions(self, metric: str | None) -> Float[np.ndarray, "place axis"]:
         """Cartesian positions, between which straight lines are shortest."""
-        with jax.enable_x64(True):
-            return np.asarray(embed(jnp.asarray(self.points), metric or "euclidean"))
+        return embed(self.points, metric or "euclidean")
 
     def describe(self, index: int) -> str:
         """One place, for a message."""

@@ -27,9 +27,10 @@ def random_covariance(size=SITES):
 
 
 def random_process():
-    parts = (
-        0.2 * RNG.normal(size=shape) for shape in ((3, SITES, SITES), (3, 4), (SITES, 2), (4, 2))
+    scales, taps, transition = (
+        0.2 * RNG.normal(size=s) for s in ((3, SITES, SITES), (3, 4), (4, 2))
     )
+    parts = scales, taps, np.linalg.qr(RNG.normal(size=(SITES, 2)))[0], transition
     precisions = np.linalg.inv([random_covariance(), random_covariance()])
     return Process(Dynamics(*map(jnp.asarray, parts)), jnp.asarray(precisions), EVERY)
 
@@ -55,13 +56,15 @@ def dense_covariance(process, times):
 def test_imputation_and_forecast_are_the_gaussian_conditionals():
     process, x = random_process(), with_gaps(RNG.normal(size=(TIMES, SITES)), 0.3)
     imputed, converged = jax.jit(
-        lambda p: p.impute(jnp.asarray(x[None]), jnp.asarray(x == x), 1e-12)
+        lambda p: p.impute(
+            jnp.asarray(x), jnp.asarray(x == x), jnp.array(1e-12), jnp.zeros(x.shape)
+        )
     )(process)
-    future = jax.jit(lambda d: d.run(d.state(imputed[0]), 3))(process.dynamics)
+    future = jax.jit(lambda d: d.run(d.state(imputed), 3))(process.dynamics)
     covariance, blank = dense_covariance(process, TIMES + 3), np.full(3 * SITES, np.nan)
     expected, _ = krige_gaps(np.r_[x.ravel(), blank][None], covariance)
     assert converged
-    assert_close(np.r_[imputed[0], future].ravel(), expected[0])
+    assert_close(np.r_[imputed, future].ravel(), expected[0])
 
     _, variance = krige_gaps(np.r_[np.zeros(x.size), blank][None], covariance)
     responses = jax.jit(lambda p: p.responses(2))(process)
@@ -74,7 +77,9 @@ def test_jolted_imputation_draws_from_the_conditional():
     @jax.jit
     def draws(keys):
         jolts = jax.vmap(lambda key: process.noise(key, TIMES))(keys)
-        return process.impute(0 * jolts, jnp.asarray(x == x), 1e-6, jolts)[0]
+        return jax.vmap(
+            lambda z: process.impute(0 * z, jnp.asarray(x == x), jnp.array(1e-6), z)[0]
+        )(jolts)
 
     _, variance = krige_gaps(x.reshape(1, -1), dense_covariance(process, TIMES))
     found = draws(jax.random.split(jax.random.key(0), 4000)).var(0).ravel()
