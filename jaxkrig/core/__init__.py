@@ -41,6 +41,7 @@ from ._rank import ratio_rank, subspace_distance
 from ._regression import masked_mean, regression_mean, site_regression
 from ._results import FitWarning, Prediction, Status, report, worst_status
 from ._smoother import SMOOTHERS, Smoother, best_bandwidth
+from ._splines import spline_basis, spline_gram
 from ._stages import Stage, repeat
 
 __all__ = [
@@ -101,6 +102,8 @@ __all__ = [
     "root",
     "shuffle",
     "site_regression",
+    "spline_basis",
+    "spline_gram",
     "spread",
     "subspace_distance",
     "where_present",

@@ -73,19 +73,11 @@ def fit(
     if not all(2 <= period < np.inf for period in periods):
         raise ValueError(f"`periods` is {periods}. Give each cycle's length in steps, at least 2.")
     most = min(len(sites) // 2, len(y) // 4)
-    rank = (
-        min(MAX_RANK, most)
-        if rank is None
-        else check_count(rank, "rank", 1, most, " for this panel")
-    )
+    rank = min(MAX_RANK, most) if rank is None else rank
+    rank = check_count(rank, "rank", 1, most, " for this panel")
+    key = check_key(key, "to draw what is withheld")
 
-    data = prepare(
-        *constant((y, sites, z)),
-        check_key(key, "to draw what is withheld"),
-        metric,
-        periods,
-        transform,
-    )
+    data = prepare(*constant((y, sites, z)), key, metric, periods, transform)
     if known(lambda status: status >= Status.TOO_FEW_VALUES, data.status):
         report(data.status)
     start = first_guess(data, rank)
@@ -93,10 +85,8 @@ def fit(
     fit_space.warm_up(data, start)
     gap_variance.warm_up(start.process, data.seen)
     learned = learn(data, start)
-    space, at_hidden = (
-        fit_space(data, learned),
-        gap_variance(learned.process, learned.visible),
-    )
+    space = fit_space(data, learned)
+    at_hidden = gap_variance(learned.process, learned.visible)
     model = absorb(_assemble(data, learned, at_hidden, *space), y, z, 0)
     report(model.status)
     return model
@@ -131,16 +121,8 @@ def _assemble(
     parts = {"mean": regular, "dynamics": anomalous - unexplained, "shocks": unexplained}
     shares = {name: divide(part, regular + anomalous) for name, part in parts.items()}
 
-    sound = jnp.all(
-        jnp.stack(
-            [
-                jnp.all(jnp.isfinite(a))
-                for a in (process.precisions, space.committee.sizes, shock_variance, ratio)
-            ]
-        )
-    )
-    status = jnp.maximum(
-        data.status, worst_status({Status.INVALID_INPUT: ~sound & (data.status == 0)})
-    )
+    checked = (process.precisions, space.committee.sizes, shock_variance, ratio)
+    failed = (data.status == 0) & ~jnp.isfinite(sum(map(jnp.sum, checked)))
+    status = jnp.maximum(data.status, worst_status({Status.INVALID_INPUT: failed}))
     blank = Period(jnp.zeros((), int), data.regressors[:1, :1, :0], data.seen, data.y, data.y)
     return HybridModel(status, data.order, data.scale, structure, withheld, shares, data.y, blank)

@@ -154,15 +154,22 @@ def first_guess(data: Data, rank: int) -> Learned:
 
 
 def _stationary_process(data: Data, seen: Mask, rank: int) -> tuple[Float[Array, " site"], Process]:
-    """Levels from site and time effects, and a stationary process of about the right size."""
+    """Levels corrected for when each site was seen, and a rough stationary process."""
     y, active, network = data.y, data.active, data.network
     scales = spatial_scales(network, active)
 
-    def sweep(_: Array, level: Float[Array, " site"]) -> Float[Array, " site"]:
-        common = masked_mean(y - level, seen & active, 1)[:, None]
-        return masked_mean(y - active * common, seen, 0)
+    live = (seen & active).astype(y.dtype)
+    nearness = (1 - jnp.eye(len(active), dtype=y.dtype)) / (
+        network.distances + network.spacing / 2
+    ) ** 4
+    support = live @ nearness
 
-    level = jax.lax.fori_loop(0, 10, sweep, masked_mean(y, seen, 0))
+    def sweep(_: Array, level: Float[Array, " site"]) -> Float[Array, " site"]:
+        # A site seen in a warm spell is too warm by as much as its neighbours were.
+        nearby = active * divide((live * (y - level)) @ nearness, support)
+        return masked_mean(y - nearby + jnp.mean(nearby, axis=0), seen, 0)
+
+    level = jax.lax.fori_loop(0, 5, sweep, masked_mean(y, seen, 0))
     x, pairs = y - level, seen[1:] & seen[:-1] & active
     variance = masked_mean(x**2, seen & active)
     variance = jnp.where(variance > 0, variance, 1)

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
-from tqdm.auto import tqdm
 
 from ..core import check_choice, check_count, check_level
 from ._covariates import compact
 from ._fit import fit_panel, read
 from ._model import Model
+from ._progress import counted
 from ._read import Panel
 from ._scores import Forecast, persistence, score, spatial_mean
 
@@ -80,7 +80,7 @@ def cross_validate(
         cases = _future_cases(panel, fit, folds, check_count(horizon, "horizon", 1), level)
     else:
         cases = _place_cases(panel, fit, _place_folds(panel, scheme, folds, seed), level)
-    done = list(tqdm(cases, desc="folds", total=folds, delay=2, leave=False, disable=None))
+    done = list(counted(cases, "folds", folds))
     truth = [case.truth for case in done]
     rows = {
         methods[0]: score(truth, [c.model for c in done]),

@@ -12,6 +12,7 @@ from ._covariates import at_places, compact, stack
 from ._methods import METHODS
 from ._model import Model
 from ._names import Roles, as_names
+from ._progress import timed
 from ._read import Panel, read_panel
 
 Names = Hashable | Sequence[Hashable] | None
@@ -93,7 +94,7 @@ def fit_panel(
     points, metric = panel.places.points[fitted], panel.roles.metric
     origin = points.mean(axis=0) * (metric == "euclidean")
     fields = compact(panel)
-    with jax.enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"), timed("compiling and fitting"):
         estimator = METHODS[method].fit(
             panel,
             panel.values[:, fitted].astype(dtype),

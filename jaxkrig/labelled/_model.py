@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Bool, Float
 from scipy.spatial import KDTree
-from tqdm.auto import tqdm
 
 from ..core import FitWarning, Prediction, check_count, check_level
 from ._align import align
@@ -20,6 +19,7 @@ from ._covariates import Field, Query, at_places, compact, stack
 from ._label import label
 from ._methods import METHODS
 from ._places import Places, read_places
+from ._progress import counted
 from ._read import Panel, read_panel
 
 _STATISTICS = ("estimate", "std_error", "lower", "upper")
@@ -233,7 +233,7 @@ class Model:
             return self._statistics(own, level, task)
 
         ahead = [compute(0)] if chunks else []
-        for chunk in tqdm(range(chunks), task, delay=2, leave=False, disable=None):
+        for chunk in counted(range(chunks), task, chunks):
             if chunk + 1 < chunks:  # it runs while this one is copied out
                 ahead.append(compute(chunk + 1))
             parts = ahead.pop(0)

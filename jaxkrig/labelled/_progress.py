@@ -1,0 +1,36 @@
+"""Progress on a terminal or in a notebook, shown only for work that turns out to be long."""
+
+import contextlib
+import threading
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
+
+from tqdm.auto import tqdm
+
+T = TypeVar("T")
+
+_STYLE: dict[str, Any] = {"delay": 2, "leave": False, "disable": None}
+
+
+def counted(items: Iterable[T], name: str, total: int) -> Iterable[T]:
+    """`items`, with a bar."""
+    return tqdm(items, name, total, **_STYLE)
+
+
+@contextlib.contextmanager
+def timed(name: str) -> Iterator[None]:
+    """A running clock, for compiled work that cannot say how far it has come."""
+    done = threading.Event()
+    with tqdm(desc=name, bar_format="{desc}: {elapsed}", **_STYLE) as bar:
+
+        def tick() -> None:
+            while not done.wait(1):
+                bar.update()
+
+        clock = threading.Thread(target=tick, daemon=True)
+        clock.start()
+        try:
+            yield
+        finally:
+            done.set()
+            clock.join()
