@@ -45,3 +45,25 @@ def describe_machine():
 def print_table(header, rows):
     for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def against_numpy(ours, theirs, result=lambda x: x, *, repeats=3, their_result=None):
+    """Print both times, with NumPy's at the better of one and two BLAS threads."""
+    import jax
+    from threadpoolctl import threadpool_limits
+
+    def wait():
+        return jax.block_until_ready(ours())
+
+    first, warm, peak = seconds(wait), seconds(wait, 15), peak_gigabytes()
+    results, times = [None], []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            times.append(seconds(lambda: results.__setitem__(0, theirs()), repeats))
+    difference = np.abs(result(ours()) - (their_result or result)(results[0])).max()
+    describe_machine()
+    figures = [f"{min(times):.3g} s", f"{warm:.3g} s", f"{min(times) / warm:.1f}"]
+    print_table(
+        ["NumPy", "jaxkrig", "ratio", "first call", "peak", "difference"],
+        [[*figures, f"{first:.1f} s", f"{peak:.2f} GB", f"{difference:.0e}"]],
+    )

@@ -24,3 +24,16 @@ def read_stations(folder, variable):
     return xr.DataArray(values.to_numpy(float), coords, ("time", "site"), variable).dropna(
         "site", how="all"
     )
+
+
+def read_climate():
+    """`ccds` as in section 7 of Chen, Yun, Chen and Yao: a Dataset of 132 months × 125 sites.
+
+    Its 16 variables are differenced at lag 12, then each series is centred and standardised.
+    """
+    table = pd.read_csv(DATA / "ccds" / "observations.csv.gz", parse_dates=["date"])
+    sites = pd.read_csv(DATA / "ccds" / "sites.csv.gz", index_col="id").to_xarray()
+    data = table.set_index(["date", "id"]).drop(columns=["DTR", "UV"]).to_xarray()
+    data = (data - data.shift(date=12)).isel(date=slice(-132, None))
+    data = (data - data.mean("date")) / data.std("date").where(lambda sd: sd > 0, 1)
+    return data.assign_coords(sites).rename(date="time", id="site")

@@ -3,8 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import hybrid, latent
+from . import functional, hybrid, latent, multivariate
 from .core import FitWarning, Prediction, Status
+from .parallel import monte_carlo
 
 if TYPE_CHECKING:
     from .labelled import Model, cross_validate, fit
@@ -16,8 +17,11 @@ __all__ = [
     "Status",
     "cross_validate",
     "fit",
+    "functional",
     "hybrid",
     "latent",
+    "monte_carlo",
+    "multivariate",
 ]
 
 

@@ -1,3 +1,5 @@
+import os
+
 import jax
 import jaxtyping
 import pytest
@@ -5,6 +7,8 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 # Test arrays are small, so nearly all of the suite's time is compiling.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 def pytest_configure(config):

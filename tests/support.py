@@ -46,3 +46,15 @@ def compilations():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def mse(estimate, truth):
+    """The mean squared error where the truth is known. A NaN estimate there makes it NaN."""
+    estimate, truth = np.broadcast_arrays(estimate, truth)
+    return np.mean((estimate - truth)[~np.isnan(truth)] ** 2)
+
+
+def cover(prediction, truth):
+    """The share of the known truth inside the normal 90% interval."""
+    inside = np.abs(prediction.mean - truth) <= 1.645 * np.sqrt(prediction.variance)
+    return np.mean(inside[~np.isnan(truth)])

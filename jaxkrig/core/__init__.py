@@ -1,29 +1,43 @@
 """Numerics that the families share. This package is internal: its names may change."""
 
+from ._archive import FilePath, read_archive, write_archive
+from ._bessel import bessel_j0
 from ._blocks import map_blocks
 from ._checks import (
     as_float,
     check_choice,
     check_count,
     check_covariates,
+    check_finite,
     check_key,
     check_level,
     check_panel,
     check_scalar,
     check_sites,
+    check_variables,
 )
 from ._compile import (
     compiled,
     constant,
+    each_replicate,
     in_any_replicate,
     keeps_float64,
     known,
     only_if,
     where_present,
 )
-from ._distance import METRICS, chords, distances, embed
-from ._dynamics import delay, linear_predictor, recent_past
+from ._distance import METRICS, arcs, centre_of, chart, chord_of, chords, distances, embed
+from ._dynamics import autoregression, delay, linear_predictor, recent_past
 from ._eigen import AbstractOperator, Eigenspace, dense_start, leading_eigenspace, orthonormalise
+from ._eigh import descending_eigh
+from ._error_map import ErrorMap, Probes
+from ._factor_checks import (
+    check_partitions,
+    check_rank,
+    check_share,
+    check_site_regression,
+    may_have_gaps,
+)
 from ._gaps import condition_on_seen, krige_gaps, pairwise_covariance
 from ._linalg import (
     conjugate_gradients,
@@ -34,50 +48,77 @@ from ._linalg import (
     ridge_solve,
     root,
 )
-from ._matern import matern
+from ._matern import matern, random_frequencies, waves
+from ._memory import check_memory, memory_limit
 from ._minimise import minimise
 from ._partitions import canonical_order, deal, random_halves, shuffle, spread
-from ._rank import ratio_rank, subspace_distance
-from ._regression import masked_mean, regression_mean, site_regression
+from ._progress import counted, timed
+from ._rank import ratio_rank, share_rank, subspace_distance
+from ._regression import at_places, masked_mean, regression_mean, site_regression
 from ._results import FitWarning, Prediction, Status, report, worst_status
 from ._smoother import SMOOTHERS, Smoother, best_bandwidth
-from ._splines import spline_basis, spline_gram
+from ._splines import Splines
 from ._stages import Stage, repeat
+from ._threads import factorising
+from ._tiles import Tiles
 
 __all__ = [
     "METRICS",
     "SMOOTHERS",
     "AbstractOperator",
     "Eigenspace",
+    "ErrorMap",
+    "FilePath",
     "FitWarning",
     "Prediction",
+    "Probes",
     "Smoother",
+    "Splines",
     "Stage",
     "Status",
+    "Tiles",
+    "arcs",
     "as_float",
+    "at_places",
+    "autoregression",
+    "bessel_j0",
     "best_bandwidth",
     "canonical_order",
+    "centre_of",
+    "chart",
     "check_choice",
     "check_count",
     "check_covariates",
+    "check_finite",
     "check_key",
     "check_level",
+    "check_memory",
     "check_panel",
+    "check_partitions",
+    "check_rank",
     "check_scalar",
+    "check_share",
+    "check_site_regression",
     "check_sites",
+    "check_variables",
+    "chord_of",
     "chords",
     "compiled",
     "condition_on_seen",
     "conjugate_gradients",
     "constant",
+    "counted",
     "deal",
     "delay",
     "dense_start",
+    "descending_eigh",
     "diagonal",
     "distances",
     "divide",
+    "each_replicate",
     "embed",
     "epsilon",
+    "factorising",
     "in_any_replicate",
     "inverse_and_logdet",
     "keeps_float64",
@@ -88,24 +129,30 @@ __all__ = [
     "map_blocks",
     "masked_mean",
     "matern",
+    "may_have_gaps",
+    "memory_limit",
     "minimise",
     "only_if",
     "orthonormalise",
     "pairwise_covariance",
+    "random_frequencies",
     "random_halves",
     "ratio_rank",
+    "read_archive",
     "recent_past",
     "regression_mean",
     "repeat",
     "report",
     "ridge_solve",
     "root",
+    "share_rank",
     "shuffle",
     "site_regression",
-    "spline_basis",
-    "spline_gram",
     "spread",
     "subspace_distance",
+    "timed",
+    "waves",
     "where_present",
     "worst_status",
+    "write_archive",
 ]

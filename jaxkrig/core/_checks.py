@@ -1,7 +1,7 @@
 """Input checks shared by the families. Values are checked only where the host can see them."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -104,23 +104,54 @@ def check_panel(
     y: Any, sites: Float[Array, "site dim"], *, min_times: int = 1, min_sites: int = 1
 ) -> Float[Array, "time site"]:
     """Values with one column for each site, none of them infinite."""
-    y = as_float(y, "y")
-    if y.ndim != 2 or y.shape[1] != len(sites):
-        hint = "Transpose it" if y.ndim == 2 and len(y) == len(sites) else "Reshape it"
+    return _check_values(as_float(y, "y"), ("time", "site"), len(sites), min_times, min_sites)
+
+
+def check_variables(
+    y: Any,
+    sites: Float[Array, "site dim"],
+    *,
+    min_times: int = 1,
+    min_sites: int = 1,
+    count: int | None = None,
+) -> Float[Array, "time site variable"]:
+    """`check_panel` for several variables: a model's `count` of them, or any that all have data."""
+    y = _check_values(
+        as_float(y, "y"), ("time", "site", "variable"), len(sites), min_times, min_sites
+    )
+    if y.shape[2] != (count or max(y.shape[2], 1)):
+        raise ValueError(f"`y` has {y.shape[2]} variables. Pass {count or 'at least one'}.")
+    # Looking at the first values first spares most panels a pass.
+    if count is None and known(
+        lambda y: np.isnan(y[0]).all(0).any() and np.isnan(y).all((0, 1)).any(), y
+    ):
+        empty = int(np.argmax(np.isnan(y).all((0, 1))))
+        raise ValueError(f"Variable {empty} of `y` has no values. Leave it out.")
+    return y
+
+
+def _check_values(
+    y: Array, axes: tuple[str, ...], sites: int, min_times: int, min_sites: int
+) -> Array:
+    if y.ndim != len(axes) or y.shape[1] != sites:
+        hint = "Transpose it" if y.ndim == len(axes) and sites in y.shape else "Reshape it"
         raise ValueError(
-            f"`y` has shape {y.shape}, but there are {len(sites)} sites. {hint} to (time, site)."
+            f"`y` has shape {y.shape}, but there are {sites} sites. {hint} to ({', '.join(axes)})."
         )
-    if len(y) < min_times or len(sites) < min_sites:
+    if len(y) < min_times or sites < min_sites:
         raise ValueError(
-            f"`y` has {len(y)} times and {len(sites)} sites. Supply at least {min_times} times "
+            f"`y` has {len(y)} times and {sites} sites. Supply at least {min_times} times "
             f"and {min_sites} sites."
         )
-    if known(lambda y: np.isinf(y).any(), y):
-        time, site = np.argwhere(np.isinf(y))[0]
-        raise ValueError(
-            f"`y` is infinite at time {time}, site {site}. Mark missing values with NaN."
-        )
+    check_finite(y, "y", axes)
     return y
+
+
+def check_finite(x: Float[Array, "..."], name: str, axes: Sequence[str]) -> None:
+    """Refuse an infinite value, and say where along `axes` it is."""
+    if known(lambda x: np.isinf(x).any(), x):
+        where = ", ".join(map("{} {}".format, axes, np.argwhere(np.isinf(x))[0]))
+        raise ValueError(f"`{name}` is infinite at {where}. Mark missing values with NaN.")
 
 
 def check_covariates(

@@ -45,6 +45,13 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     return cast(Callable[P, T], eqx.filter_jit(full_precision(fn)))
 
 
+def each_replicate(fn: Callable[[Any], T], model: Any) -> T:
+    """`fn(model)`, over the leading axes too if the model was returned by `vmap`."""
+    for _ in model.status.shape:
+        fn = jax.vmap(fn)
+    return keeps_float64(fn)(model)
+
+
 def constant(tree: T) -> T:
     """A pytree of arrays and options, through which no gradient flows."""
     return eqx.combine(jax.lax.stop_gradient(eqx.filter(tree, eqx.is_array)), tree)
@@ -70,12 +77,22 @@ def _reduce_replicates(
     return in_any_replicate(flag), False
 
 
-def only_if(flag: Bool[Array, "..."], work: Callable[[], T], otherwise: T) -> T:
-    """`work()` if any flag is set, in any vmapped replicate. It must be harmless when none is."""
-    return jax.lax.cond(in_any_replicate(flag), work, lambda: otherwise)
+def only_if(flag: Bool[Array, "..."], work: Callable[[], T], otherwise: T | None = None) -> T:
+    """`work()` if any flag is set, in any vmapped replicate. It must be harmless when none is.
+
+    Without `otherwise` the result is then zeros. XLA stores it either way, where it might have
+    computed it again for each of its uses.
+    """
+
+    def skip() -> T:
+        if otherwise is None:
+            return jax.tree.map(jnp.zeros_like, jax.eval_shape(work))
+        return otherwise
+
+    return jax.lax.cond(in_any_replicate(flag), work, skip)
 
 
-def where_present(present: Bool[Array, " site"], own: T, elsewhere: Callable[[], T]) -> T:
+def where_present(present: Bool[Array, " site *variable"], own: T, elsewhere: Callable[[], T]) -> T:
     """Arrays from `own` at the `present` sites, and from `elsewhere()`, if needed, at the rest."""
 
     def merge() -> T:

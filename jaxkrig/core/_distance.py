@@ -4,9 +4,10 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ._linalg import root
+from ._linalg import divide, root
+from ._regression import masked_mean
 
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
@@ -40,6 +41,20 @@ def distances(
     return 2 * EARTH_RADIUS * jnp.arctan2(chords(a, b), chords(a, -b))
 
 
+def arcs(chord: Float[Array, "*shape"], metric: str) -> Float[Array, "*shape"]:
+    """The distance between places that a straight line of this length joins."""
+    if metric == "euclidean":
+        return chord
+    return 2 * EARTH_RADIUS * jnp.arctan2(chord, root(4 * EARTH_RADIUS**2 - chord**2))
+
+
+def chord_of(distance: Float[Array, "*shape"], metric: str) -> Float[Array, "*shape"]:
+    """The inverse of `arcs`."""
+    if metric == "euclidean":
+        return distance
+    return 2 * EARTH_RADIUS * jnp.sin(jnp.minimum(distance / (2 * EARTH_RADIUS), np.pi / 2))
+
+
 def offsets(
     a: Float[Array, "a dim"], b: Float[Array, "b dim"], metric: str
 ) -> Float[Array, "a b dim"]:
@@ -53,3 +68,25 @@ def offsets(
         [-jnp.sin(lat) * jnp.cos(lon), -jnp.sin(lat) * jnp.sin(lon), jnp.cos(lat)], -1
     )
     return step @ jnp.stack([east, north], -1).astype(step.dtype)
+
+
+def centre_of(
+    sites: Float[Array, "site dim"], present: Bool[Array, " site"], metric: str
+) -> Float[Array, " dim"]:
+    """The mean position of the `present` sites, in their own coordinates."""
+    mean = masked_mean(embed(sites, metric), present[:, None], 0)
+    if metric == "euclidean":
+        return mean
+    lon, lat = jnp.arctan2(mean[1], mean[0]), jnp.arctan2(mean[2], root(jnp.sum(mean[:2] ** 2)))
+    return jnp.degrees(jnp.stack([lon, lat]))
+
+
+def chart(
+    sites: Float[Array, "site dim"], centre: Float[Array, " dim"], metric: str
+) -> Float[Array, "site dim"]:
+    """Flat coordinates about `centre`; on the Earth, the map that keeps distances from it."""
+    step = offsets(centre[None], sites, metric)[0]
+    if metric == "euclidean":
+        return step
+    length = root(jnp.sum(step**2, axis=1))
+    return step * divide(distances(centre[None], sites, metric)[0], length)[:, None]

@@ -1,4 +1,4 @@
-"""Linear prediction of a stationary vector series from its sample autocovariances."""
+"""Lags, autoregressions and linear prediction of vector series."""
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,13 @@ def recent_past(x: Float[Array, "time series"], order: int) -> Float[Array, "tim
     """Row t holds x_t, x_{t−1}, ..., x_{t−order+1}."""
     padded = jnp.pad(x, ((order - 1, 0), (0, 0)))
     return jnp.concatenate([padded[start : start + len(x)] for start in range(order)[::-1]], axis=1)
+
+
+def autoregression(
+    carry: Float[Array, "*#shape"], shocks: Float[Array, " time *shape"]
+) -> Float[Array, " time *shape"]:
+    """x_t = carry × x_{t−1} + shocks_t for each entry, from rest."""
+    return jax.lax.scan(lambda x, e: (carry * x + e,) * 2, jnp.zeros_like(shocks[0]), shocks)[1]  # pyright: ignore[reportArgumentType]
 
 
 def linear_predictor(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ._compile import full_precision
+from ._eigh import turning_rates
 from ._linalg import conjugate_gradients, divide, epsilon, root
 
 # Vectors are rows, so that all problems together make one tall matrix for the operator.
@@ -165,8 +166,7 @@ def _eigenspace_jvp(
     """Differentiate A v = λ v at the solution, without the eigenpairs that were not found.
 
     Outside the leading space, dv solves (λI − A) dv = dA v. Inside it, vectors turn into one
-    another at the rate v' dA u / (λ − μ); at repeated eigenvalues that rate is undefined, but
-    it cancels from any function of the space, so it is left out there.
+    another at the rate v' dA u / (λ − μ).
     """
     operator, _, wanted = primals
     result = _eigenspace(*primals, tolerance=tolerance)
@@ -191,9 +191,6 @@ def _eigenspace_jvp(
     away = confine(conjugate_gradients(shifted, confine(push), precondition)[0])
 
     coupling = push @ vectors.mT
-    gap = values[:, :, None] - values[:, None]
-    size = jnp.abs(values[:, :, None]) + jnp.abs(values[:, None])
-    rate = jnp.sign(gap) * divide(jnp.abs(gap) > eps**0.5 * size + ridge[..., None], jnp.abs(gap))
-    turn = (rate * (coupling + coupling.mT) / 2) @ vectors
+    turn = (turning_rates(values) * (coupling + coupling.mT) / 2) @ vectors
     d_values = jnp.diagonal(coupling, axis1=1, axis2=2)
     return result, Eigenspace(d_values, away + turn, None)  # pyright: ignore[reportArgumentType]

@@ -46,8 +46,9 @@ def minimise(
     evaluates one point, be it a start, a step or a shortened step, and a loss that is not
     finite just shortens the step.
     """
-    first, unravel = ravel_pytree(starts[0])
     points = jnp.stack([ravel_pytree(start)[0] for start in starts])
+    # Dropping any weak type keeps the loop from tracing the loss a second time.
+    first, unravel = points[0].astype(points.dtype), ravel_pytree(starts[0])[1]
     lbfgs = optax.scale_by_lbfgs(memory_size=min(20, 2 * first.size))
     blank = lbfgs.init(first)
     evaluate = jax.jit(jax.value_and_grad(lambda x: loss(unravel(x)), has_aux=True))

@@ -12,10 +12,20 @@ def ratio_rank(
     eigenvalues: Float[Array, " value"], largest: Int[Array, ""] | int
 ) -> Int[Array, ""]:
     """The j ≤ `largest` that maximises λ_j / λ_{j+1}, for eigenvalues in descending order."""
+    if len(eigenvalues) == 1:
+        return jnp.ones((), int)
     # Below rounding level the ratios are 0/0 and would win by chance.
     values = jnp.maximum(eigenvalues, 4 * epsilon(eigenvalues) * eigenvalues[0])
     ratios = divide(values[:-1], values[1:])
     return jnp.argmax(jnp.where(jnp.arange(len(ratios)) < largest, ratios, 0)) + 1
+
+
+def share_rank(
+    variances: Float[Array, " value"], share: Float[Array, ""], largest: Int[Array, ""] | int
+) -> Int[Array, ""]:
+    """The fewest leading `variances`, up to `largest`, that reach `share` of the positive ones."""
+    sums = jnp.cumsum(jnp.maximum(variances, 0))
+    return jnp.minimum(1 + jnp.sum(sums < share * sums[-1]), largest)
 
 
 def subspace_distance(a: ArrayLike, b: ArrayLike) -> Float[Array, ""]:

@@ -1,33 +1,42 @@
 """Least squares at each site."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._linalg import divide, ridge_solve
+from ._linalg import divide, epsilon, ridge_solve
 
 
 def masked_mean(
     x: Float[Array, "..."], mask: Bool[Array, "..."], axis: int | None = None
 ) -> Float[Array, "..."]:
     """The mean of `x` where `mask` holds, and 0 where it holds nowhere."""
+    if axis is not None and mask.ndim == x.ndim and mask.shape[axis] == 1:  # spares a pass
+        return jnp.where(jnp.squeeze(mask, axis), jnp.mean(x, axis), 0)
     x, mask = jnp.broadcast_arrays(x, mask)
     return divide(jnp.sum(jnp.where(mask, x, 0), axis), jnp.sum(mask, axis, dtype=x.dtype))
 
 
 def _centre(
-    x: Float[Array, " time *rest"], seen: Bool[Array, " time *#rest"]
+    x: Float[Array, " time *rest"], seen: Bool[Array, " #time *#rest"]
 ) -> tuple[Float[Array, "*rest"], Float[Array, " time *rest"]]:
     """The mean over time and the departures from it, which are exactly 0 for a constant."""
-    top = jax.lax.stop_gradient(jnp.max(jnp.where(seen, x, -jnp.inf), axis=0))
-    top = jnp.where(jnp.any(seen, axis=0), top, 0)
+    if len(seen) == 1:  # no gaps: a product is several times faster than XLA's sum
+        mean = jnp.tensordot(jnp.full(len(x), 1 / len(x), x.dtype), x, 1)
+        rounding = jnp.abs(x[0] - mean) <= 4 * len(x) ** 0.5 * epsilon(x) * jnp.abs(mean)
+        mean = jnp.where(seen[0], mean + jax.lax.stop_gradient(rounding * (x[0] - mean)), 0)
+        return mean, jnp.where(seen, x - mean, 0)
+    top = jnp.max(jnp.where(seen, x, -jnp.inf), axis=0)
+    top = jnp.where(jnp.any(seen, axis=0), jax.lax.stop_gradient(top), 0)
     shift = masked_mean(x - top, seen, axis=0)
     return top + shift, jnp.where(seen, x - top - shift, 0)
 
 
 def site_regression(
     y: Float[Array, "time site"],
-    seen: Bool[Array, "time site"],
+    seen: Bool[Array, "#time site"],
     covariates: Float[Array, "#time #site covariate"],
 ) -> Float[Array, "coefficient site"]:
     """An intercept and slopes for each site, from the values it has.
@@ -53,3 +62,8 @@ def regression_mean(
     if covariates.shape[1] == 1:
         return coefficients[0] + covariates[:, 0] @ coefficients[1:]
     return coefficients[0] + jnp.sum(covariates * coefficients[1:].T, axis=2)
+
+
+def at_places(covariates: Any, index: Any) -> Any:
+    """Covariates at some of their places. None, and those that all share, stay as they are."""
+    return covariates if covariates is None or covariates.shape[1] == 1 else covariates[:, index]

@@ -1,45 +1,54 @@
-"""B-splines on [0, 1] with equally spaced interior knots."""
+"""Cubic B-splines on [0, 1] with equally spaced interior knots."""
 
-import functools
-from typing import Any
-
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
+
+from ._linalg import divide
+
+DEGREE = 3
 
 
-def spline_basis(
-    x: Float[Array, "*shape"], knots: int, degree: int = 3, derivative: int = 0
-) -> Float[Array, "*shape spline"]:
-    """The `knots + degree + 1` splines, or a derivative. Outside [0, 1] they are as at its ends."""
-    return _cox_de_boor(jnp, jnp.where(x < 0, 0, jnp.where(x > 1, 1, x)), knots, degree, derivative)
+class Splines(eqx.Module):
+    """The `knots` + 4 splines, then zeros up to `most` + 4, so that `knots` may be traced."""
 
+    knots: Int[Array, ""] | int
+    most: int = eqx.field(static=True)
 
-@functools.cache
-def spline_gram(
-    knots: int, degree: int = 3, derivative: int = 0
-) -> Float[np.ndarray, "spline spline"]:
-    """The integrals of the products of two splines, or of their derivatives.
+    def __call__(
+        self, x: Float[Array, "*shape"], derivative: int = 0
+    ) -> Float[Array, "*shape spline"]:
+        """Their values or a derivative, by Cox and de Boor. Outside [0, 1], those at its ends."""
+        x, cells = jnp.where(x < 0, 0, jnp.where(x > 1, 1, x))[..., None], self.knots + 1
+        place = np.arange(-DEGREE, self.most + DEGREE + 2).astype(x.dtype)
+        edges = jnp.clip(place / cells, 0, 1)
+        basis = (jnp.minimum(jnp.floor(x * cells), cells - 1) == place[:-1]).astype(x.dtype)
+        for order in range(1, DEGREE + 1):
+            scaled = basis * divide(1, edges[order:] - edges[:-order])
+            if order > DEGREE - derivative:
+                basis = order * (scaled[..., :-1] - scaled[..., 1:])
+            else:
+                rising = scaled * (x - edges[:-order])
+                basis = rising[..., :-1] + (basis - rising)[..., 1:]
+        return basis
 
-    Gauss–Legendre quadrature between the knots is exact for these polynomials.
-    """
-    nodes, weights = np.polynomial.legendre.leggauss(degree + 1)
-    cells = knots + 1
-    x = (np.arange(cells)[:, None] + (nodes + 1) / 2).ravel() / cells
-    basis = _cox_de_boor(np, x, knots, degree, derivative)
-    return basis.T * np.tile(weights / (2 * cells), cells) @ basis
+    @property
+    def live(self) -> Bool[Array, " spline"]:
+        """Which of the splines are not padding."""
+        return jnp.arange(self.most + DEGREE + 1) < self.knots + DEGREE + 1
 
+    def quadrature(
+        self, upto: Float[Array, ""]
+    ) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
+        """Gauss–Legendre nodes and weights on [0, `upto`], exact for products of two splines."""
+        nodes, weights = (a.astype(upto.dtype) for a in np.polynomial.legendre.leggauss(DEGREE + 1))
+        edges = jnp.minimum(jnp.arange(self.most + 2, dtype=upto.dtype) / (self.knots + 1), upto)
+        half = jnp.diff(edges)[:, None] / 2
+        return (edges[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
 
-def _cox_de_boor(xp: Any, x: Any, knots: int, degree: int, derivative: int) -> Any:
-    edges = np.r_[np.zeros(degree), np.linspace(0, 1, knots + 2), np.ones(degree)]
-    cell = xp.minimum(xp.floor(x * (knots + 1)), knots)[..., None]
-    basis = (cell == np.arange(-degree, knots + degree + 1).astype(x.dtype)).astype(x.dtype)
-    for order in range(1, degree + 1):
-        width = edges[order:] - edges[:-order]
-        scaled = basis * np.divide(1, width, out=0 * width, where=width > 0).astype(x.dtype)
-        if order > degree - derivative:
-            basis = order * (scaled[..., :-1] - scaled[..., 1:])
-        else:
-            rising = scaled * (x[..., None] - edges[:-order].astype(x.dtype))
-            basis = rising[..., :-1] + (basis - rising)[..., 1:]
-    return basis
+    def gram(self, like: Array, derivative: int = 0) -> Float[Array, "spline spline"]:
+        """The integrals of the products of two splines, or of their derivatives."""
+        nodes, weights = self.quadrature(jnp.ones((), like.dtype))
+        basis = self(nodes, derivative)
+        return basis.T * weights @ basis

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..core import Stage, Status, canonical_order, worst_status
+from ..core import Stage, Status, at_places, canonical_order, worst_status
 from ._mean import Covariates, Design
 from ._network import Network
 from ._process import Mask, Panel
@@ -14,11 +14,6 @@ from ._scale import Scale
 MIN_SITES = 4
 MIN_TIMES = 8
 _DRAWS = ["hidden", "noise", "factors", "fields"]
-
-
-def in_order(covariates: Covariates, order: Int[Array, " site"]) -> Covariates:
-    """Covariates at the model's own sites, in its canonical order."""
-    return covariates if covariates.shape[1] == 1 else covariates[:, order]
 
 
 class Data(eqx.Module):
@@ -49,7 +44,7 @@ def prepare(
 ) -> Data:
     """Sort, scale and survey checked input."""
     order = canonical_order(sites, y, metric)
-    y, sites, covariates = y[:, order], sites[order], in_order(covariates, order)
+    y, sites, covariates = y[:, order], sites[order], at_places(covariates, order)
     seen = ~jnp.isnan(y)
     count = jnp.sum(seen, axis=0)
     present = count > 0

@@ -1,10 +1,11 @@
 """The entry point of the default model."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Real
 
 from ..core import (
     Stage,
@@ -15,8 +16,11 @@ from ..core import (
     check_key,
     check_panel,
     check_sites,
+    check_variables,
     constant,
+    counted,
     divide,
+    factorising,
     known,
     regression_mean,
     report,
@@ -25,7 +29,9 @@ from ..core import (
 from ._calibration import Withheld
 from ._data import MIN_SITES, MIN_TIMES, Data, prepare
 from ._fit_dynamics import MAX_RANK
+from ._joint import JointModel
 from ._learn import Learned, first_guess, learn, warm_up_learning
+from ._mean import Covariates
 from ._model import HybridModel, absorb, check_values
 from ._process import Panel, gap_variance
 from ._scale import TRANSFORMS
@@ -34,16 +40,16 @@ from ._structure import Period, Structure
 
 
 def fit(
-    y: Real[ArrayLike, "time site"],
+    y: Real[ArrayLike, "time site *variable"],
     sites: Real[ArrayLike, "site dim"],
     *,
     key: PRNGKeyArray,
     covariates: Real[ArrayLike, "#time #site covariate"] | None = None,
     metric: str = "euclidean",
     periods: Sequence[int | float] = (),
-    transform: str | None = None,
+    transform: str | Sequence[str | None] | None = None,
     rank: int | None = None,
-) -> HybridModel:
+) -> HybridModel | JointModel:
     """Fit a mean, latent factors, a spatial field with nuggets, and dynamics in time.
 
     How much each part counts is learned from withheld sites, values and times, so nothing needs
@@ -51,7 +57,8 @@ def fit(
     `model.condition(y)`.
 
     Args:
-        y: Values with shape (time, site), equally spaced in time. NaN means missing.
+        y: Values with shape (time, site), equally spaced in time. NaN means missing. Several
+            variables have shape (time, site, variable), and give a `JointModel`.
         sites: Coordinates with shape (site, dim).
         key: Draws what is withheld.
         covariates: Shape (time, site, covariate), where the time or the site axis may have
@@ -60,15 +67,21 @@ def fit(
         periods: The lengths in steps of cycles that the data may have, such as (12,) for
             months. Each is kept as far as the data show it.
         transform: "log" or "sqrt" models that function of `y`, and keeps every result
-            non-negative.
+            non-negative. Several variables may have one each.
         rank: The number of latent factors; by default 20, or fewer for a small panel. Those
             that do not help are shrunk away.
     """
     sites = check_sites(sites, metric)
-    y = check_panel(y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
-    if transform is not None:
-        check_choice(transform, "transform", TRANSFORMS)
-    y, z = check_values(y, transform), check_covariates(covariates, y.shape, y)
+    several = np.ndim(y) == 3
+    y = (check_variables if several else check_panel)(
+        y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES
+    )
+    columns = list(jnp.moveaxis(y, 2, 0)) if several else [y]
+    transforms = _check_transforms(transform, len(columns))
+    columns, z = (
+        list(map(check_values, columns, transforms)),
+        check_covariates(covariates, y.shape[:2], y),
+    )
     periods = tuple(np.asarray(periods, float).ravel().tolist())
     if not all(2 <= period < np.inf for period in periods):
         raise ValueError(f"`periods` is {periods}. Give each cycle's length in steps, at least 2.")
@@ -77,6 +90,40 @@ def fit(
     rank = check_count(rank, "rank", 1, most, " for this panel")
     key = check_key(key, "to draw what is withheld")
 
+    def fit_one(index: int) -> HybridModel:
+        try:
+            return _fit_one(columns[index], sites, z, key, metric, periods, transforms[index], rank)
+        except ValueError as error:
+            raise ValueError(f"Variable {index}: {error}") if several else error from None
+
+    with factorising(len(sites)):
+        if not several:
+            return fit_one(0)
+        return JointModel(
+            [fit_one(i) for i in counted(range(len(columns)), "variables", len(columns))]
+        )
+
+
+def _check_transforms(transform: Any, count: int) -> list[str | None]:
+    each = list(transform) if isinstance(transform, (list, tuple)) else [transform] * count
+    if len(each) != count:
+        raise ValueError(f"`transform` has {len(each)} entries. Pass one, or {count}.")
+    for name in each:
+        if name is not None:
+            check_choice(name, "transform", TRANSFORMS)
+    return each
+
+
+def _fit_one(
+    y: Panel,
+    sites: Float[Array, "site dim"],
+    z: Covariates,
+    key: PRNGKeyArray,
+    metric: str,
+    periods: tuple[float, ...],
+    transform: str | None,
+    rank: int,
+) -> HybridModel:
     data = prepare(*constant((y, sites, z)), key, metric, periods, transform)
     if known(lambda status: status >= Status.TOO_FEW_VALUES, data.status):
         report(data.status)

@@ -31,6 +31,8 @@ FOLDS = 5
 MAX_RANK = 20
 _SHORT_LAGS = 6
 _WINDOWS = (16, 64)
+_CYCLES = 4
+_LONGEST_LAG = 128
 _PARTITIONS = 8
 
 
@@ -45,15 +47,23 @@ def lag_shapes(
 ) -> tuple[Float[np.ndarray, "shape lag"], Float[np.ndarray, " shape"]]:
     """The regressors as weights on past steps, and how strongly each is penalised.
 
-    They are the latest steps, the steps around one short cycle ago, and two running means.
+    They are the latest steps, the steps around one short cycle ago, two running means, and
+    means of the same season in earlier cycles, which let a seasonal pattern drift.
     """
-    longest = max(times // 4, 2)
-    seasonal = {round(p) + step for p in periods if p < _WINDOWS[-1] for step in (-1, 0, 1)}
+    longest, short = max(times // 4, 2), [p for p in periods if p < _WINDOWS[-1]]
+    seasonal = {round(p) + step for p in short for step in (-1, 0, 1)}
     lags = sorted(lag for lag in {*range(1, _SHORT_LAGS + 1), *seasonal} if 1 <= lag <= longest)
-    windows = [window for window in _WINDOWS if window <= longest]
-    lag = np.arange(1, max(lags + windows) + 1)
-    shapes = [lag == own for own in lags] + [(lag <= window) / window for window in windows]
-    return np.array(shapes, float), np.array(lags + [2] * len(windows), float)
+    means = [dict.fromkeys(range(1, window + 1), 1) for window in _WINDOWS if window <= longest]
+    for p in short:
+        cycles = [k for k in range(2, _CYCLES + 1) if k * p < min(times / 2, _LONGEST_LAG)]
+        means += [
+            {round(k * p) + step: _CYCLES + 1 - k for k in cycles} for step in (0, 1) if cycles
+        ]
+    weights = [{lag: 1} for lag in lags] + means
+    shapes = np.array(
+        [[w.get(lag, 0) for lag in range(1, max(map(max, weights)) + 1)] for w in weights], float
+    )
+    return shapes / shapes.sum(axis=1, keepdims=True), np.array(lags + [2] * len(means), float)
 
 
 def spatial_scales(network: Network, active: Bool[Array, " site"]) -> Float[Array, "3 site site"]:
@@ -75,13 +85,14 @@ def spatial_scales(network: Network, active: Bool[Array, " site"]) -> Float[Arra
 def withheld_ridge(
     moments: Float[Array, "fold column column"],
     inputs: int,
-    penalty: Callable[[Float[Array, " knob"]], Float[Array, " input"]],
+    penalty: Callable[[Float[Array, " knob"]], Float[Array, " #input"]],
     knobs: int,
-) -> Float[Array, "input output"]:
+) -> tuple[Float[Array, "input output"], Float[Array, ""]]:
     """Regress the last columns on the first `inputs`, given each fold's sums of products.
 
     `penalty` gives each input's ridge, as a share of its sum of squares. Its first knob sets
-    the overall strength. The knobs are tuned to predict each fold from the others.
+    the overall strength. The knobs are tuned to predict each fold from the others, and the
+    share of the sum of squares that this leaves comes back with the slopes.
     """
     gram, cross = moments[:, :inputs, :inputs], moments[:, :inputs, inputs:]
     total_gram, total_cross = jnp.sum(gram, axis=0), jnp.sum(cross, axis=0)
@@ -90,14 +101,14 @@ def withheld_ridge(
     def ridge(knob: Float[Array, " knob"]) -> Float[Array, "input input"]:
         return jnp.diag(penalty(knob) * jnp.diag(total_gram))
 
-    def loss(knob: Float[Array, " knob"]) -> tuple[Float[Array, ""], None]:
+    def loss(knob: Float[Array, " knob"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
         slopes = jax.vmap(ridge_solve)(total_gram - gram + ridge(knob), total_cross - cross)
         error = 1 + divide(jnp.sum(slopes * (gram @ slopes - 2 * cross)), squares)
-        return jnp.log(jnp.maximum(error, epsilon(error))) + 1e-4 * jnp.sum(knob[1:] ** 2), None
+        return jnp.log(jnp.maximum(error, epsilon(error))) + 1e-4 * jnp.sum(knob[1:] ** 2), error
 
     starts = [jnp.zeros(knobs, moments.dtype).at[0].set(s) for s in (-4, -2.5, -1, 0.5, 2)]
-    knob, _ = minimise(loss, starts, max_evaluations=20, tolerance=1e-5)
-    return ridge_solve(total_gram + ridge(knob), total_cross)
+    knob, left = minimise(loss, starts, max_evaluations=20, tolerance=1e-5)
+    return ridge_solve(total_gram + ridge(knob), total_cross), left
 
 
 def fit_dynamics(
@@ -123,7 +134,7 @@ def fit_dynamics(
         def penalty(knob: Float[Array, " 2"]) -> Float[Array, " shape"]:
             return jnp.exp(2 * knob[0]) * weights.at[0].set(jnp.exp(3 * knob[1] - 2))
 
-        return withheld_ridge(moments, len(shapes), penalty, 2)[:, 0] @ shapes
+        return withheld_ridge(moments, len(shapes), penalty, 2)[0][:, 0] @ shapes
 
     taps = jax.lax.map(persistence, scales)
     blank = jnp.zeros((len(active), rank), x.dtype)
@@ -144,7 +155,7 @@ def fit_dynamics(
         age = jnp.arange(FACTOR_LAGS, dtype=x.dtype)[:, None]
         return jnp.exp(2 * knob[0] + (1 + knob[1]) / 2 * weakness + (1 + knob[2]) * age).ravel()
 
-    transition = withheld_ridge(moments, FACTOR_LAGS * rank, penalty, 3)
+    transition, _ = withheld_ridge(moments, FACTOR_LAGS * rank, penalty, 3)
     return _damped(dataclasses.replace(dynamics, basis=basis, transition=transition))
 
 

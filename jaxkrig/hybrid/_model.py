@@ -13,6 +13,7 @@ from ..core import (
     Prediction,
     Stage,
     Status,
+    at_places,
     check_choice,
     check_count,
     check_covariates,
@@ -29,7 +30,6 @@ from ..core import (
 )
 from ._bands import BANDS
 from ._calibration import TASKS, Withheld
-from ._data import in_order
 from ._mean import Covariates
 from ._process import Panel, gap_variance, impute
 from ._scale import Scale, in_domain
@@ -120,7 +120,7 @@ class HybridModel(eqx.Module):
     @keeps_float64
     def fill(self) -> Prediction:
         """The data with their gaps estimated. Observed values are kept, with variance 0."""
-        return _fill(self)
+        return fill_gaps(self, 0.0, 1.0)
 
     @keeps_float64
     def sample(
@@ -223,7 +223,11 @@ def _unfilled(
     model: HybridModel, y: Panel, covariates: Covariates, start: Int[Array, ""]
 ) -> Period:
     """The period with zeros for the gaps and their variances."""
-    structure, ordered, z = model._structure, y[:, model._order], in_order(covariates, model._order)
+    structure, ordered, z = (
+        model._structure,
+        y[:, model._order],
+        at_places(covariates, model._order),
+    )
     seen = ~jnp.isnan(ordered) & structure.space.network.present
     x = seen * (model._scale.inward(ordered, seen) - structure.mean(start + jnp.arange(len(y)), z))
     return Period(start, z, seen, x, jnp.zeros_like(x))
@@ -248,13 +252,17 @@ def _filled(
 
 
 def _at_own_sites(
-    model: HybridModel, own: Prediction, as_new_sites: Callable[[Targets], Prediction]
+    model: HybridModel,
+    own: Prediction,
+    as_new_sites: Callable[[Targets], Prediction],
+    shift: Panel | float = 0.0,
+    factor: Panel | float = 1.0,
 ) -> Prediction:
     """`own` in the user's order and scale, with a site that had no data treated as a new one."""
     network = model._structure.space.network
-    merged = where_present(network.present, own, lambda: as_new_sites(network.sites))
+    mean, variance = where_present(network.present, own, lambda: as_new_sites(network.sites))
     back = jnp.argsort(model._order)
-    return model._scale.outward(Prediction(*(x[:, back] for x in merged)))
+    return model._scale.outward(Prediction((mean + shift)[:, back], (variance * factor)[:, back]))
 
 
 @Stage
@@ -269,18 +277,19 @@ def _forecast(
     forecast = functools.partial(model._structure.forecast, model._period, steps)
     if targets is not None:
         return model._scale.outward(forecast(targets, covariates))
-    z = in_order(covariates, model._order)
+    z = at_places(covariates, model._order)
     return _at_own_sites(model, forecast(None, z), lambda sites: forecast(sites, z))
 
 
 @Stage
-def _fill(model: HybridModel) -> Prediction:
+def fill_gaps(model: HybridModel, shift: Panel | float, factor: Panel | float) -> Prediction:
+    """The filled data, with a `shift` of the estimates and a `factor` on their variances."""
     structure, period, y = model._structure, model._period, model._y
     own = Prediction(
         structure.mean(period.steps, period.covariates) + period.anomalies, period.gap_variance
     )
     mean, variance = _at_own_sites(
-        model, own, lambda sites: structure.predict(period, sites, period.covariates)
+        model, own, lambda sites: structure.predict(period, sites, period.covariates), shift, factor
     )
     return Prediction(jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), variance, 0))
 

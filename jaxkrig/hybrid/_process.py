@@ -53,6 +53,10 @@ class Process(eqx.Module):
         white = jax.random.normal(key, (times, len(self.active)), self.precisions.dtype)
         return _by_row(white, self._roots().mT) * self.active
 
+    def whiten(self, x: Panel) -> Panel:
+        """The shocks of `x`, turned so that the process's own are independent with variance 1."""
+        return _by_row(self.dynamics.shocks(x), self._roots()) * self.active
+
     def gap_variance(self, seen: Mask) -> Panel:
         """The variance of each imputed value, and 0 where there is no gap.
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..core import Prediction, divide, map_blocks, masked_mean, regression_mean, root
+from ..core import Prediction, at_places, divide, map_blocks, masked_mean, regression_mean, root
 from ._mean import Covariates, Design
 from ._network import Places
 from ._process import Mask, Panel, Process
@@ -154,7 +154,7 @@ class Structure(eqx.Module):
         sites = self.space.network.own
 
         def block(index: Int[Array, " block"]) -> Prediction:
-            z = covariates if covariates.shape[1] == 1 else covariates[:, index]
+            z = at_places(covariates, index)
             weights, variances = self.space.committee.weights(sites, self.locate(targets[index], z))
             coefficients = jnp.concatenate(
                 [self.coefficients[:1] @ weights[0], self.coefficients[1:] @ weights[1]]

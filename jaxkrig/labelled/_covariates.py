@@ -50,11 +50,6 @@ def stack(fields: Sequence[Field]) -> Float[np.ndarray, "#time #place covariate"
     return np.stack(np.broadcast_arrays(*fields), axis=-1) if fields else None
 
 
-def at_places(covariates: np.ndarray | None, index: np.ndarray) -> np.ndarray | None:
-    """Stacked covariates at some of their places."""
-    return covariates if covariates is None or covariates.shape[1] == 1 else covariates[:, index]
-
-
 @dataclasses.dataclass(frozen=True)
 class Query:
     """The times and places at which covariates are wanted, beside the data of the model."""

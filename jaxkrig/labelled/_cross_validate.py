@@ -10,11 +10,10 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
 
-from ..core import check_choice, check_count, check_level
+from ..core import check_choice, check_count, check_level, counted
 from ._covariates import compact
 from ._fit import fit_panel, read
 from ._model import Model
-from ._progress import counted
 from ._read import Panel
 from ._scores import Forecast, persistence, score, spatial_mean
 

@@ -7,12 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from ..core import METRICS, check_choice, check_count
-from ._covariates import at_places, compact, stack
+from ..core import METRICS, at_places, check_choice, check_count, timed
+from ._covariates import compact, stack
 from ._methods import METHODS
 from ._model import Model
 from ._names import Roles, as_names
-from ._progress import timed
 from ._read import Panel, read_panel
 
 Names = Hashable | Sequence[Hashable] | None

@@ -13,13 +13,12 @@ import xarray as xr
 from jaxtyping import Array, Bool, Float
 from scipy.spatial import KDTree
 
-from ..core import FitWarning, Prediction, check_count, check_level
+from ..core import FitWarning, Prediction, at_places, check_count, check_level, counted
 from ._align import align
-from ._covariates import Field, Query, at_places, compact, stack
+from ._covariates import Field, Query, compact, stack
 from ._label import label
 from ._methods import METHODS
 from ._places import Places, read_places
-from ._progress import counted
 from ._read import Panel, read_panel
 
 _STATISTICS = ("estimate", "std_error", "lower", "upper")

@@ -9,7 +9,7 @@ from ._factors import Factors
 from ._loadings import Eigenproblem
 from ._model import LatentModel
 from ._request import MIN_SITES, Request, ratio_limit
-from ._space import Probes, SpatialError
+from ._space import choose_bandwidth, spatial_error
 
 
 def smallest_half(problem: Eigenproblem) -> Int[Array, ""]:
@@ -43,11 +43,10 @@ def estimate(request: Request) -> LatentModel:
     factors = Factors(problem.splits, loadings)
     latent = factors.project(panel.residuals)
 
-    probes = Probes(panel, smoother, request.y, request.covariates)
-    bandwidth = request.bandwidth
+    data, bandwidth = (panel, smoother, request.y, request.covariates), request.bandwidth
     if bandwidth is None:
-        bandwidth = probes.bandwidth(panel, smoother, latent)
-    error = SpatialError(panel, factors, smoother, probes, bandwidth)
+        bandwidth = choose_bandwidth(*data, latent)
+    error = spatial_error(*data, factors, bandwidth)
 
     finite = jnp.all(jnp.isfinite(latent)) & jnp.all(jnp.isfinite(error.errors))
     status = worst_status(

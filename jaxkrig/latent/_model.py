@@ -1,14 +1,13 @@
 """The fitted latent factor model."""
 
 import dataclasses
-from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from ..core import (
+    ErrorMap,
     Prediction,
     Smoother,
     check_count,
@@ -16,6 +15,7 @@ from ..core import (
     check_panel,
     check_sites,
     compiled,
+    each_replicate,
     keeps_float64,
     masked_mean,
     regression_mean,
@@ -23,7 +23,7 @@ from ..core import (
 )
 from ._factors import Factors
 from ._loadings import Eigenproblem
-from ._space import SpatialError, krige_in_space
+from ._space import krige_in_space
 from ._time import krige_in_time
 
 Covariates = Float[Array, "#time #place covariate"]
@@ -48,7 +48,7 @@ class LatentModel(eqx.Module):
     _problem: Eigenproblem
     _factors: Factors
     _smoother: Smoother
-    _error: SpatialError
+    _error: ErrorMap
     _spectrum_size: int = eqx.field(static=True)
     # The period that the model is conditioned on.
     _y: Float[Array, "time site"]
@@ -65,12 +65,12 @@ class LatentModel(eqx.Module):
     @property
     def signal(self) -> Float[Array, "*batch time site"]:
         """The regression, site means included, plus the aggregated latent process (3.11)."""
-        return self._each_replicate(_signal)
+        return each_replicate(_signal, self)
 
     @property
     def eigenvalues(self) -> Float[Array, "*batch value"]:
         """The leading eigenvalues of ΣΣ' that the ratio rule (3.7) reads."""
-        return self._each_replicate(_eigenvalues)
+        return each_replicate(_eigenvalues, self)
 
     @property
     @keeps_float64
@@ -148,13 +148,6 @@ class LatentModel(eqx.Module):
         y = check_panel(y, self.sites).astype(self._y.dtype)
         z = self._check_covariates(covariates, *y.shape)
         return _condition(self, y, z)
-
-    @keeps_float64
-    def _each_replicate(self, fn: Callable[["LatentModel"], Array]) -> Array:
-        """Apply `fn`, over the leading axes too if this model was returned by `vmap`."""
-        for _ in self.status.shape:
-            fn = jax.vmap(fn)
-        return fn(self)
 
     def _check_sites(self, sites: ArrayLike, name: str) -> Float[Array, "target dim"]:
         return check_sites(sites, self._smoother.metric, name, self.sites.shape[1])

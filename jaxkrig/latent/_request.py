@@ -5,7 +5,6 @@ from typing import Any, cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..core import (
@@ -17,9 +16,13 @@ from ..core import (
     check_covariates,
     check_key,
     check_panel,
+    check_partitions,
+    check_rank,
     check_scalar,
+    check_site_regression,
     check_sites,
     known,
+    may_have_gaps,
     random_halves,
 )
 from ._loadings import Eigenproblem, Weights, inverse_distance
@@ -126,14 +129,7 @@ def check_request(
     sites = check_sites(sites, metric)
     y = check_panel(y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
     times, count = y.shape
-    z = check_covariates(covariates, y.shape, y)
-    if known(_has_site_constant, z):
-        raise ValueError(
-            "A covariate varies between sites but not in time, so a regression at each site "
-            "cannot tell it from that site's level. Leave it out."
-        )
-    if complete and known(lambda y: np.isnan(y).any(), y):
-        raise ValueError("`y` has gaps. Leave out `complete=True`.")
+    z = check_site_regression(check_covariates(covariates, y.shape, y))
     check_choice(smoother, "smoother", SMOOTHERS)
     check_choice(scheme, "scheme", SCHEMES)
     if block_size is not None:
@@ -144,32 +140,26 @@ def check_request(
 
     highest = min(smaller, times - 1)
     why = f", since the smaller half has {smaller} sites and there are {times} times"
-    if max_rank is not None:
-        # The ratio rule needs one eigenvalue more than the rank.
-        max_rank = check_count(max_rank, "max_rank", 1, max(highest - (rank is None), 1), why)
-    if isinstance(rank, Tracer):
-        if max_rank is None:
-            raise ValueError("A traced `rank` cannot fix an array's size. Pass `max_rank` too.")
-    elif rank is not None:
-        rank = check_count(rank, "rank", 1, max_rank or highest, why if max_rank is None else "")
-        max_rank = max_rank or rank
+    usual = ratio_limit(smaller, times, default_max_rank)
+    # The ratio rule needs one eigenvalue more than the rank.
+    rank, max_rank = check_rank(rank, max_rank, usual, max(highest - (rank is None), 1), why)
     tau = None if tau is None else check_scalar(tau, "tau", y, zero=True)
     return Request(
         y=y,
         sites=sites,
         covariates=z,
         key=key,
-        rank=None if rank is None else jnp.asarray(rank).astype(int),
+        rank=rank,
         tau=tau,
         bandwidth=None if bandwidth is None else check_scalar(bandwidth, "bandwidth", y),
         penalised=jnp.asarray(not known(lambda tau: tau == 0, tau)),
         partitions=partitions,
         weights=_check_weights(weights, count),
         gap_floor=None if gap_floor is None else check_scalar(gap_floor, "gap_floor", y, zero=True),
-        max_rank=max_rank or ratio_limit(smaller, times, default_max_rank),
+        max_rank=max_rank,
         half_size=larger,
         lags=check_count(lags, "lags", 0, times - 2, ", two fewer than the times"),
-        gaps=not (complete or known(lambda y: not np.isnan(y).any(), y)),
+        gaps=may_have_gaps(y, complete),
         metric=metric,
         smoother=smoother,
         block_size=block_size,
@@ -177,30 +167,12 @@ def check_request(
     )
 
 
-def _has_site_constant(z: np.ndarray) -> bool:
-    steady = (np.ptp(z, axis=0) == 0).all(axis=0)
-    return bool(np.ptp(z[0], axis=0)[steady].any())
-
-
 def _check_partitions(
     partitions: Any, count: int, block_size: int | None
 ) -> tuple[int | Bool[Array, "partition site"], int, int]:
-    """The partitions, and bounds on the sizes of the smaller and of the larger half."""
-    if np.ndim(partitions) == 0:
-        size = count if block_size is None else 2 * block_size
-        return check_count(partitions, "partitions", 1), size // 2, size - size // 2
-    first = jnp.asarray(partitions)
-    if first.dtype != bool or first.ndim != 2 or first.shape[1] != count or not len(first):
-        raise ValueError(
-            f"`partitions` has shape {first.shape} and dtype {first.dtype}. Pass a count, or a "
-            f"boolean array of shape (partition, {count}) that is True for the first half."
-        )
-    if block_size is not None:
+    if block_size is not None and np.ndim(partitions):
         raise ValueError("`block_size` draws its own partitions. Pass a count as `partitions`.")
-    if known(lambda m: (m.all(axis=1) | ~m.any(axis=1)).any(), first):
-        raise ValueError("A partition has an empty half. Give each row both True and False.")
-    balanced = known(lambda m: (np.abs(2 * m.sum(axis=1) - count) <= 1).all(), first)
-    return first, count // 2, count - count // 2 if balanced else count
+    return check_partitions(partitions, count if block_size is None else 2 * block_size)
 
 
 def _check_weights(weights: Any, count: int) -> Weights:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core import check_count, check_key, compiled
+from ..core import autoregression, check_count, check_key, compiled
 
 _AUTOREGRESSION = (-0.8, 0.0, -0.6)
 _MOVING_AVERAGE = (0.0, -0.5, 0.3)
@@ -43,12 +43,7 @@ def _simulate(key: PRNGKeyArray, times: int, count: int, noise: Float[Array, ""]
 
     shocks = jax.random.normal(factor_key, (_BURN_IN + times + 1, 3))
     drive = shocks[1:] + jnp.array(_MOVING_AVERAGE) * shocks[:-1]
-
-    def advance(x: Float[Array, " 3"], push: Float[Array, " 3"]) -> tuple[Array, Array]:
-        x = jnp.array(_AUTOREGRESSION) * x + push
-        return x, x
-
-    factors = jax.lax.scan(advance, jnp.zeros(3), drive)[1][_BURN_IN:]
+    factors = autoregression(jnp.array(_AUTOREGRESSION), drive)[_BURN_IN:]
     signal = factors @ loadings.T
     y = signal + noise * jax.random.normal(noise_key, signal.shape)
     return Simulation(y, sites, signal, loadings, factors)

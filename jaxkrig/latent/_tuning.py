@@ -22,7 +22,7 @@ from ._estimate import choose_rank, smallest_half
 from ._factors import Factors
 from ._loadings import Eigenproblem
 from ._request import Request
-from ._space import Probes, krige_in_space
+from ._space import choose_bandwidth, krige_in_space
 
 SEARCHES = ("gradient", "grid")
 
@@ -116,7 +116,6 @@ def best_settings(
     prepared = Folds(request, folds)
     problem, smoother = request.problem()
     panel, zero = problem.panel, jnp.zeros((), request.y.dtype)
-    probes = Probes(panel, smoother, request.y, request.covariates)
 
     by_error = withheld_rank and request.rank is None
     if by_error:
@@ -129,7 +128,7 @@ def best_settings(
         if request.bandwidth is not None:
             return request.bandwidth
         latent = Factors(problem.splits, _leading(loadings, rank)).project(panel.residuals)
-        return probes.bandwidth(panel, smoother, latent)
+        return choose_bandwidth(panel, smoother, request.y, request.covariates, latent)
 
     if by_error:
         # Eigenvectors are nested, so one solve at the largest rank serves every rank.

@@ -7,11 +7,7 @@ import pytest
 
 from jaxkrig import FitWarning, hybrid
 from tests.hybrid.world import CARRY, SITES, TIMES, fit
-from tests.support import KEY, assert_close, compilations, slope
-
-
-def mse(estimate, truth):
-    return float(np.mean((np.asarray(estimate) - truth) ** 2))
+from tests.support import KEY, assert_close, compilations, mse, slope
 
 
 def cover(model, prediction, truth, task):

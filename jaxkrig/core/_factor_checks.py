@@ -1,0 +1,92 @@
+"""Checks of the options that the factor families share."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool, Float, Int
+
+from ._checks import check_count, check_scalar
+from ._compile import known
+
+
+def check_rank(
+    rank: Any,
+    max_rank: Any,
+    usual: int,
+    highest: int,
+    why: str,
+    *,
+    lowest: int = 1,
+    names: tuple[str, str] = ("rank", "max_rank"),
+) -> tuple[Int[Array, ""] | None, int]:
+    """The rank, which may be traced or None, and the size of the arrays that hold its factors.
+
+    That size is `usual` unless it is given or the rank is. `why` explains the `highest` of both.
+    """
+    if max_rank is not None:
+        highest, why = check_count(max_rank, names[1], 1, highest, why), ""
+    if rank is None:
+        return None, usual if max_rank is None else highest
+    if not isinstance(rank, Tracer):
+        rank = check_count(rank, names[0], lowest, highest, why)
+        return jnp.asarray(rank).astype(int), max(rank, 1) if max_rank is None else highest
+    if max_rank is None:
+        raise ValueError(
+            f"A traced `{names[0]}` cannot fix an array's size. Pass `{names[1]}` too."
+        )
+    return jnp.asarray(rank).astype(int), highest
+
+
+def check_share(share: Any, like: Array) -> Float[Array, ""]:
+    """A share of the variance, as an array of `like`'s dtype."""
+    scalar = check_scalar(share, "share", like)
+    if known(lambda share: share > 1, scalar):
+        raise ValueError(f"`share` is {share}. Pass a share of the variance, like 0.9.")
+    return scalar
+
+
+def check_partitions(
+    partitions: Any, count: int
+) -> tuple[int | Bool[Array, "partition site"], int, int]:
+    """Partitions of `count` sites, and bounds on the sizes of the smaller and the larger half."""
+    if np.ndim(partitions) == 0:
+        return check_count(partitions, "partitions", 1), count // 2, count - count // 2
+    first = jnp.asarray(partitions)
+    if first.dtype != bool or first.ndim != 2 or first.shape[1] != count or not len(first):
+        raise ValueError(
+            f"`partitions` has shape {first.shape} and dtype {first.dtype}. Pass a count, or a "
+            f"boolean array of shape (partition, {count}) that is True for the first half."
+        )
+    if known(lambda m: (m.all(axis=1) | ~m.any(axis=1)).any(), first):
+        raise ValueError("A partition has an empty half. Give each row both True and False.")
+    balanced = known(lambda m: (np.abs(2 * m.sum(axis=1) - count) <= 1).all(), first)
+    return first, count // 2, count - count // 2 if balanced else count
+
+
+def check_site_regression(
+    covariates: Float[Array, "#time #site covariate"],
+) -> Float[Array, "#time #site covariate"]:
+    """Refuse a covariate that a regression at each site cannot use."""
+
+    def varies_by_site_alone(z: np.ndarray) -> bool:
+        steady = (np.ptp(z, axis=0) == 0).all(axis=0)
+        return bool(np.ptp(z[0], axis=0)[steady].any())
+
+    if known(varies_by_site_alone, covariates):
+        raise ValueError(
+            "A covariate varies between sites but not in time, so a regression at each site "
+            "cannot tell it from that site's level. Leave it out."
+        )
+    return covariates
+
+
+def may_have_gaps(y: Float[Array, "..."], complete: bool) -> bool:
+    """Whether the handling of gaps must be compiled. `complete` is a promise that `y` has none."""
+    if isinstance(y, Tracer):
+        return not complete
+    gaps = known(lambda y: np.isnan(y).any(), y)
+    if gaps and complete:
+        raise ValueError("`y` has gaps. Leave out `complete=True`.")
+    return gaps

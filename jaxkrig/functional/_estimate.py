@@ -1,0 +1,237 @@
+"""From a checked request to a model."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from ..core import (
+    Probes,
+    Smoother,
+    Splines,
+    Status,
+    Tiles,
+    compiled,
+    constant,
+    descending_eigh,
+    embed,
+    masked_mean,
+    root,
+    share_rank,
+    worst_status,
+)
+from ._model import FunctionalModel, Splined
+from ._pairs import Tensor, fit_tensor, pilot_range
+from ._process import Process
+from ._readings import (
+    Curve,
+    Frame,
+    Readings,
+    fit_curve,
+    levelled_mean_equations,
+    mean_equations,
+    same_site_equations,
+)
+from ._refine import refine
+from ._request import MIN_SITES, Request
+from ._spatial import Spectrum
+
+_TILE = 64
+_MAX_MEAN_KNOTS = 24
+# As a mere start for `refine`, the estimates may trade a little bias for steadiness.
+_START_SMOOTHING = 1e-3
+_LEAST_NOISE = 1e-3
+
+
+def _centred(request: Request) -> tuple[Readings, Frame, Curve]:
+    """The readings less their mean (22), with the scales and the mean itself."""
+    seen, dtype = ~jnp.isnan(request.values), request.values.dtype
+    span = request.time_range
+    if span is None:
+        ends = jnp.where(seen, jnp.stack([-request.times, request.times]), -jnp.inf)
+        span = jnp.where(jnp.any(seen), jnp.max(ends, axis=1) * jnp.array([-1, 1]), 0)
+    first = jax.lax.stop_gradient(request.values[jnp.argmax(seen)]) * request.center
+    level = jnp.where(jnp.any(seen), first, 0) + request.center * masked_mean(
+        request.values - first, seen
+    )
+    y = jnp.where(seen, request.values - level, 0)
+    unit = jax.lax.stop_gradient(masked_mean(jnp.abs(y), seen))
+    frame = Frame(span, level, jnp.where(unit > 0, unit, 1))
+    data = Readings.of(request.values, request.site_index, request.times, len(request.sites), frame)
+    if not request.center:
+        return data, frame, Curve(Splines(jnp.array(0), 0), jnp.zeros(4, dtype))
+    equations = levelled_mean_equations if request.refine else mean_equations
+    knots, most = (
+        (None, _MAX_MEAN_KNOTS)
+        if request.knots is None
+        else (request.knots[1], request.max_knots[1])
+    )
+    mean = fit_curve(
+        functools.partial(equations, data), knots, most, request.refine * _START_SMOOTHING**2
+    )
+    return data.less(mean), frame, mean
+
+
+def _orthonormal(
+    splines: Splines, like: Array
+) -> tuple[Float[Array, "spline basis"], Float[Array, "spline basis"]]:
+    """W such that B(t)′W is orthonormal, and J W, which takes coefficients to that basis.
+
+    With them the generalised eigenproblem (11) is a plain one.
+    """
+    factor = jnp.linalg.cholesky(splines.gram(like) + jnp.diag(~splines.live))
+    inverse = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    return inverse.T * splines.live, factor * splines.live
+
+
+def _published(
+    request: Request,
+    data: Readings,
+    tensor: Tensor,
+    reach: Float[Array, ""],
+    eigenvalues_of: Float[Array, "basis basis"],
+) -> tuple[Process, Splined]:
+    """Sections 3.2 to 3.5 and 5.1."""
+    onto, into = _orthonormal(tensor.time, reach)
+    knots, most = None if request.knots is None else request.knots[1], request.max_knots[1]
+    components = descending_eigh(eigenvalues_of)[1][:, : request.max_components]
+    loaded = into @ components
+    spatial = jnp.einsum("uab,aj,bj->uj", tensor.coefficients, loaded, loaded)  # (12)
+    taper = (
+        jnp.ones(2, reach.dtype) if request.taper is None else jnp.minimum(request.taper / reach, 1)
+    )
+
+    same_site = fit_curve(functools.partial(same_site_equations, data), knots, most)
+    # Without two readings at any site, the nugget cannot be told from the noise.
+    plain = Curve(tensor.time, tensor.coefficients[0])
+    same_site = jax.tree.map(
+        functools.partial(jnp.where, jnp.any(data.count > 1)), same_site, plain
+    )
+    squared = fit_curve(functools.partial(mean_equations, data._replace(y=data.y**2)), knots, most)
+
+    def integral(curve: Curve) -> Float[Array, ""]:
+        nodes, weights = curve.splines.quadrature(jnp.ones_like(reach))
+        return weights @ curve(*[nodes] * curve.coefficients.ndim)
+
+    variance = masked_mean(data.y**2, data.seen)
+    noise = jnp.maximum(
+        integral(squared) - integral(same_site), _LEAST_NOISE * jnp.where(variance > 0, variance, 1)
+    )  # (16)
+
+    finest = Splines(jnp.maximum(tensor.time.knots, same_site.splines.knots), most)
+    nodes, weights = finest.quadrature(jnp.ones_like(reach))
+    across = (tensor.time(nodes) @ onto).T * weights @ same_site.splines(nodes)
+    nugget = (
+        across @ same_site.coefficients @ across.T - into.T @ tensor.coefficients[0] @ into
+    )  # (14)
+    sizes, shapes = descending_eigh(nugget)
+    process = Process(
+        components, Spectrum.of(tensor.space, spatial, taper), shapes * root(sizes), noise
+    )
+    return process, Splined(tensor, spatial, same_site)
+
+
+@compiled
+def estimate(request: Request) -> FunctionalModel:
+    """Sections 3 and 5, refined if asked."""
+    # A descent has no useful derivative, so there the data count only through the predictor.
+    data, frame, mean = _centred(request)
+    learned = constant(data) if request.refine else data
+    positions, present = embed(request.sites, request.metric), data.count > 0
+    fixed = constant(positions) if request.refine else positions
+    reach = request.max_distance
+    if reach is None:
+        order = jnp.lexsort(list(constant(request.sites).T))
+        probes = Probes(Smoother(request.sites, present, request.metric, "constant"), order)
+        reach = pilot_range(*constant((data, positions, probes, request.metric)))
+    reach = constant(reach) if request.refine else reach
+    tensor, pairs = fit_tensor(
+        learned,
+        Tiles(fixed, present, _TILE),
+        reach,
+        request.metric,
+        request.knots,
+        request.max_knots,
+        request.refine * _START_SMOOTHING,
+    )
+
+    onto, into = _orthonormal(tensor.time, reach)
+    basis = Curve(tensor.time, onto)
+    upto = (
+        jnp.ones_like(reach)
+        if request.weight_distance is None
+        else jnp.minimum(request.weight_distance / reach, 1)
+    )
+    omega = into.T @ tensor.average(upto) @ into * upto  # (10), with distances in units of Δ
+    eigenvalues, columns = descending_eigh(omega)[0], jnp.arange(request.max_components)
+    most = jnp.minimum(jnp.sum(tensor.time.live), request.max_components)
+    if request.refine:
+        near = into.T @ tensor.average(jnp.ones_like(reach) / 3) @ into
+        process, splined = (
+            refine(learned.sums_on(basis), fixed / reach, near, tensor.time.live, columns < most),
+            None,
+        )
+        variances = process.spatial(jnp.zeros_like(reach))
+        order = jnp.argsort(-variances)
+        ranked = variances[order]
+    else:
+        process, splined = _published(request, data, tensor, reach, omega)
+        order, ranked = columns, eigenvalues
+    rank = (
+        share_rank(ranked, request.share, most)
+        if request.components is None
+        else request.components
+    )
+    process, splined = _leading(process, splined, order, columns < rank, basis)
+
+    sums = data.sums_on(basis)
+    finite = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves((process, sums))))
+    status = worst_status(
+        {
+            Status.CONSTANT: jnp.all(data.y == 0),
+            Status.TOO_FEW_VALUES: (jnp.sum(present) < MIN_SITES) | (pairs == 0),
+            Status.INVALID_INPUT: ~(request.is_valid() & finite),
+        }
+    )
+    return FunctionalModel(
+        rank=rank,
+        knots=(jnp.asarray(tensor.space.knots), jnp.asarray(tensor.time.knots)),
+        max_distance=reach,
+        eigenvalues=eigenvalues * reach * frame.unit**2,
+        sites=request.sites,
+        status=status,
+        _frame=frame,
+        _mean=mean,
+        _basis=basis,
+        _process=process,
+        _splined=splined,
+        _sums=sums,
+        _metric=request.metric,
+    )
+
+
+def _leading(
+    process: Process,
+    splined: Splined | None,
+    order: Array,
+    wanted: Array,
+    basis: Curve,
+) -> tuple[Process, Splined | None]:
+    """The `wanted` components in `order`, each signed to have a positive third moment."""
+    splines, onto = basis
+    pick = jax.nn.one_hot(order, len(order), dtype=onto.dtype).T * wanted
+    components = process.components @ pick
+    nodes, weights = splines.quadrature(jnp.ones((), onto.dtype))
+    components *= jnp.where(weights @ (splines(nodes) @ onto @ components) ** 3 < 0, -1, 1)
+    nugget = process.nugget_root
+    if splined is None:  # what is dropped still varies, so it joins the nugget
+        dropped = process.spatial(jnp.zeros((), onto.dtype)) * (1 - jnp.sum(pick, axis=1))
+        sizes, shapes = descending_eigh(
+            nugget @ nugget.T + process.components * dropped @ process.components.T
+        )
+        nugget = shapes * root(sizes)
+    else:
+        splined = splined._replace(spatial=splined.spatial @ pick)
+    return Process(components, process.spatial.select(pick), nugget, process.noise), splined

@@ -1,0 +1,338 @@
+"""The fitted functional model."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, Real
+
+from ..core import (
+    Prediction,
+    Tiles,
+    arcs,
+    as_float,
+    check_count,
+    check_sites,
+    chord_of,
+    chords,
+    compiled,
+    divide,
+    each_replicate,
+    embed,
+    keeps_float64,
+    known,
+    map_blocks,
+    root,
+)
+from ._pairs import Tensor
+from ._process import Process, krige_scores, nugget_posterior
+from ._readings import Curve, Frame, Readings, Sums
+from ._request import check_readings
+
+Given = Real[ArrayLike, "..."]
+GivenPlaces = Real[ArrayLike, "place dim"]
+Targets = Float[Array, "place dim"]
+
+NEIGHBOURS = 40
+
+
+class Splined(NamedTuple):
+    """The paper's estimates before any repair: R̂ (8), the Ĉ_j (12) and Γ̂ (13)."""
+
+    tensor: Tensor
+    spatial: Float[Array, "distance component"]
+    same_site: Curve
+
+
+class FunctionalModel(eqx.Module):
+    """A model of curves at sites, as returned by `fit`.
+
+    Components are orthonormal over the time range scaled to [0, 1]. Outside that range every
+    function keeps its value at the nearer end.
+
+    Attributes:
+        rank: The number of components.
+        knots: The interior knots in space and in time.
+        max_distance: Δ.
+        eigenvalues: The ω̂_j of (11).
+        sites: The coordinates that the model was fitted on.
+        status: A `jaxkrig.Status` code, which is 0 when all is well.
+    """
+
+    rank: Int[Array, ""]
+    knots: tuple[Int[Array, ""], Int[Array, ""]]
+    max_distance: Float[Array, ""]
+    eigenvalues: Float[Array, " basis"]
+    sites: Float[Array, "site dim"]
+    status: Int[Array, ""]
+    _frame: Frame
+    _mean: Curve
+    _basis: Curve
+    _process: Process
+    _splined: Splined | None
+    _sums: Sums
+    _metric: str = eqx.field(static=True)
+
+    @property
+    def time_range(self) -> Float[Array, "*batch 2"]:
+        """The first and the last time."""
+        return self._frame.span
+
+    @property
+    def noise_variance(self) -> Float[Array, "*batch"]:
+        """σ², the variance of the measurement errors (16)."""
+        return each_replicate(lambda m: m._process.noise * m._frame.unit**2, self)
+
+    @property
+    def variances(self) -> Float[Array, "*batch component"]:
+        """The variances C_j(0) of the components' scores."""
+        return each_replicate(lambda m: m.spatial_covariance(0.0), self)
+
+    @property
+    def nugget_variances(self) -> Float[Array, "*batch basis"]:
+        """The eigenvalues of the nugget's covariance, with any negative ones set to 0."""
+        return each_replicate(
+            lambda m: jnp.sum(m._process.nugget_root**2, 0) * m._frame.unit**2, self
+        )
+
+    @keeps_float64
+    def mean(self, t: Given) -> Float[Array, "..."]:
+        """The mean curve (22)."""
+        return _mean(self, _check(t, "t"))
+
+    @keeps_float64
+    def components(self, t: Given) -> Float[Array, "... component"]:
+        """The principal components ψ_j (11), along a last axis."""
+        return _curves(self, _check(t, "t"), self._process.components)
+
+    @keeps_float64
+    def nugget_components(self, t: Given) -> Float[Array, "... basis"]:
+        """The nugget's own components, in the order of `nugget_variances`."""
+        shapes = self._process.nugget_root
+        return _curves(self, _check(t, "t"), divide(shapes, root(jnp.sum(shapes**2, axis=0))))
+
+    @keeps_float64
+    def covariance(self, u: Given, t1: Given, t2: Given) -> Float[Array, "..."]:
+        """R(u, t₁, t₂) for arguments that broadcast. Unrefined, it is (8) up to Δ and 0 beyond."""
+        return _covariance(self, _check(u, "u", 0), _check(t1, "t1"), _check(t2, "t2"))
+
+    @keeps_float64
+    def spatial_covariance(
+        self, u: Given, *, repaired: bool = True
+    ) -> Float[Array, "... component"]:
+        """The C_j(u), along a last axis. Unrefined, they are (19), or (12) if not `repaired`."""
+        return _spatial_covariance(self, _check(u, "u", 0), bool(repaired))
+
+    @keeps_float64
+    def nugget_covariance(self, t1: Given, t2: Given) -> Float[Array, "..."]:
+        """Λ(t₁, t₂). Unrefined, it is (14), which need not be positive definite."""
+        return _nugget_covariance(self, _check(t1, "t1"), _check(t2, "t2"))
+
+    @keeps_float64
+    def predict(
+        self,
+        new_sites: GivenPlaces,
+        times: Real[ArrayLike, " time"],
+        *,
+        neighbours: int = NEIGHBOURS,
+        signal: bool = False,
+    ) -> Prediction:
+        """Kriging (23) from the nearest `neighbours`, with shape (time, new site).
+
+        The variance is that of a new reading or, with `signal`, that of the error in X(s, t).
+        """
+        targets, count = self._check_sites(new_sites), check_count(neighbours, "neighbours", 1)
+        return _predict(self, targets, _check_times(times), count, bool(signal))
+
+    @keeps_float64
+    def smooth(
+        self, times: Real[ArrayLike, " time"], *, neighbours: int = NEIGHBOURS, signal: bool = False
+    ) -> Prediction:
+        """Each site's own curve X + U, nugget included, with shape (time, site).
+
+        The variance is that of a new reading or, with `signal`, that of the curve's error.
+        """
+        count = check_count(neighbours, "neighbours", 1)
+        return _smooth(self, _check_times(times), count, bool(signal))
+
+    @keeps_float64
+    def scores(
+        self, sites: GivenPlaces | None = None, *, neighbours: int = NEIGHBOURS
+    ) -> Prediction:
+        """The scores ξ_j (23), with shape (site, component), at the model's sites or at `sites`."""
+        targets = self.sites if sites is None else self._check_sites(sites)
+        return _scores(self, targets, check_count(neighbours, "neighbours", 1))
+
+    @keeps_float64
+    def condition(
+        self,
+        values: Real[ArrayLike, " reading"],
+        site_index: Int[ArrayLike, " reading"],
+        times: Real[ArrayLike, " reading"],
+        sites: GivenPlaces | None = None,
+    ) -> "FunctionalModel":
+        """The same learned structure with other readings, at the model's sites or at `sites`."""
+        own = self.sites if sites is None else self._check_sites(sites)
+        return _condition(
+            self, *check_readings(values, site_index, times, len(own), self.time_range), own
+        )
+
+    def _check_sites(self, sites: ArrayLike) -> Targets:
+        return check_sites(sites, self._metric, "new_sites", self.sites.shape[1])
+
+
+def trimmed(model: FunctionalModel, rank: int) -> FunctionalModel:
+    """`model` without the zeros that pad its components."""
+    process, splined = model._process, model._splined
+    pick = jnp.eye(process.components.shape[1], rank, dtype=process.noise.dtype)
+    process = process._replace(
+        components=process.components[:, :rank], spatial=process.spatial.select(pick)
+    )
+    splined = splined and splined._replace(spatial=splined.spatial[:, :rank])
+    return dataclasses.replace(model, _process=process, _splined=splined)
+
+
+def _check(x: Given, name: str, least: float = -jnp.inf) -> Float[Array, "..."]:
+    x = as_float(x, name)
+    if known(lambda x: not ((x >= least) & (abs(x) < jnp.inf)).all(), x):
+        raise ValueError(f"`{name}` must hold finite{', non-negative' * (least == 0)} numbers.")
+    return x
+
+
+def _check_times(times: Given) -> Float[Array, " time"]:
+    times = _check(times, "times")
+    if times.ndim != 1:
+        raise ValueError(f"`times` has shape {times.shape}. Pass a flat list of times.")
+    return times
+
+
+@compiled
+def _condition(
+    model: FunctionalModel, values: Array, site: Array, times: Array, sites: Targets
+) -> FunctionalModel:
+    data = Readings.of(values, site, times, len(sites), model._frame).less(model._mean)
+    return dataclasses.replace(model, sites=sites, _sums=data.sums_on(model._basis))
+
+
+@compiled
+def _mean(model: FunctionalModel, t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return model._frame.level + model._frame.unit * model._mean(model._frame.scaled(t))
+
+
+@compiled
+def _curves(model: FunctionalModel, t: Float[Array, "..."], coefficients: Array) -> Array:
+    return model._basis(model._frame.scaled(t)) @ coefficients
+
+
+@compiled
+def _spatial_covariance(model: FunctionalModel, u: Float[Array, "..."], repaired: bool) -> Array:
+    splined, unit = model._splined, model._frame.unit
+    share = ((u if splined else chord_of(u, model._metric)) / model.max_distance).astype(unit.dtype)
+    if splined is None or repaired:
+        return unit**2 * model._process.spatial(share)
+    return unit**2 * (share <= 1)[..., None] * (splined.tensor.space(share) @ splined.spatial)
+
+
+@compiled
+def _covariance(model: FunctionalModel, u: Array, t1: Array, t2: Array) -> Float[Array, "..."]:
+    if model._splined is None:
+        one, two = (_curves(model, t, model._process.components) for t in (t1, t2))
+        return jnp.sum(_spatial_covariance(model, u, True) * one * two, axis=-1)
+    (space, time, coefficients), frame = model._splined.tensor, model._frame
+    share = (u / model.max_distance).astype(coefficients.dtype)
+    bases = space(share), time(frame.scaled(t1)), time(frame.scaled(t2))
+    return (
+        frame.unit**2
+        * (share <= 1)
+        * jnp.einsum("...u,uab,...a,...b->...", bases[0], coefficients, *bases[1:])
+    )
+
+
+@compiled
+def _nugget_covariance(model: FunctionalModel, t1: Array, t2: Array) -> Float[Array, "..."]:
+    frame = model._frame
+    if model._splined is None:
+        one, two = (_curves(model, t, model._process.nugget_root) for t in (t1, t2))
+        return frame.unit**2 * jnp.sum(one * two, axis=-1)
+    same_site = model._splined.same_site(frame.scaled(t1), frame.scaled(t2))
+    return frame.unit**2 * same_site - _covariance(model, jnp.zeros_like(frame.unit), t1, t2)
+
+
+def _krige(
+    model: FunctionalModel, targets: Targets, neighbours: int
+) -> tuple[Float[Array, "place component"], Float[Array, "place component component"]]:
+    """The scores' means and error covariances. The paper's predictor looks no farther than Δ."""
+    process, metric, dtype = model._process, model._metric, model._frame.unit.dtype
+    positions = embed(model.sites, metric)
+    tiles, evidence = Tiles(positions, model._sums.count > 0, 64), process.evidence(model._sums)
+    covariances = process.spatial.quick()
+
+    def at(position: Float[Array, " axis"]) -> tuple[Array, Array]:
+        near, real = tiles.nearest(position, neighbours)
+        places = jnp.concatenate([position[None], positions[near]])
+        apart = chords(places, places)
+        apart = ((arcs(apart, metric) if model._splined else apart) / model.max_distance).astype(
+            dtype
+        )
+        real &= (apart[0, 1:] <= 1) | (model._splined is None)
+        joint = covariances(apart)
+        return krige_scores(evidence.of(near, real), joint[1:, 1:], joint[1:, 0], joint[0, 0])
+
+    entries = 3 * (neighbours * process.components.shape[1]) ** 2 + len(tiles.members)
+    return map_blocks(jax.vmap(at), embed(targets, metric), entries_per_row=entries)
+
+
+def _in_time(
+    model: FunctionalModel,
+    times: Float[Array, " time"],
+    shapes: Float[Array, "time part"],
+    mean: Float[Array, "place part"],
+    covariance: Float[Array, "place part part"],
+    extra: Float[Array, "*#time"] | float,
+) -> Prediction:
+    pairs = (shapes[:, :, None] * shapes[:, None]).reshape(len(times), shapes.shape[1] ** 2)
+    variance = jnp.maximum(pairs @ covariance.reshape(len(mean), pairs.shape[1]).T, 0)
+    unit = model._frame.unit
+    return Prediction(
+        _mean(model, times)[:, None] + unit * shapes @ mean.T,
+        unit**2 * (variance + jnp.asarray(extra)[..., None]),
+    )
+
+
+@compiled
+def _predict(
+    model: FunctionalModel,
+    targets: Targets,
+    times: Float[Array, " time"],
+    neighbours: int,
+    signal: bool,
+) -> Prediction:
+    process = model._process
+    extra = jnp.sum(_curves(model, times, process.nugget_root) ** 2, axis=1) + process.noise
+    shapes = _curves(model, times, process.components)
+    return _in_time(model, times, shapes, *_krige(model, targets, neighbours), extra * (not signal))
+
+
+@compiled
+def _smooth(
+    model: FunctionalModel, times: Float[Array, " time"], neighbours: int, signal: bool
+) -> Prediction:
+    process, sums = model._process, model._sums
+    scores, errors = _krige(model, model.sites, neighbours)
+    # Given the scores, the nugget is a regression on what they leave of the site's readings.
+    spread, _ = nugget_posterior(process.nugget_root, sums.gram / process.noise)
+    carried = process.components - spread @ sums.gram @ process.components / process.noise
+    mean = carried @ scores[..., None] + spread @ sums.moment[..., None] / process.noise
+    shapes, covariance = (
+        model._basis(model._frame.scaled(times)),
+        carried @ errors @ carried.mT + spread,
+    )
+    return _in_time(model, times, shapes, mean[..., 0], covariance, process.noise * (not signal))
+
+
+@compiled
+def _scores(model: FunctionalModel, targets: Targets, neighbours: int) -> Prediction:
+    (mean, errors), unit = _krige(model, targets, neighbours), model._frame.unit
+    return Prediction(unit * mean, unit**2 * jnp.maximum(jnp.diagonal(errors, axis1=1, axis2=2), 0))

@@ -1,0 +1,80 @@
+"""Model (1) as a Gaussian process, with each site's readings reduced to a few numbers.
+
+Curves are coefficients on an orthonormal basis of the splines in time. Once its nugget and
+noise are integrated out, all that a site says about its scores ξ is a precision D and a vector h.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..core import inverse_and_logdet
+from ._readings import Sums
+from ._spatial import Mixture, Spectrum
+
+
+class Evidence(NamedTuple):
+    """Each site's deviance given its scores: `deviance` − 2 h′ξ + ξ′Dξ."""
+
+    precision: Float[Array, "*site component component"]
+    pull: Float[Array, "*site component"]
+    deviance: Float[Array, "*site"]
+
+    def of(self, sites: Array, real: Bool[Array, "..."]) -> "Evidence":
+        """That of some sites; none from those that are not `real`."""
+        return Evidence(*((x[sites].T * real.T).T for x in self))
+
+
+class Process(NamedTuple):
+    """The components ψ with their spatial covariances, a root of the nugget's Λ, and σ²."""
+
+    components: Float[Array, "basis component"]
+    spatial: Spectrum | Mixture
+    nugget_root: Float[Array, "basis basis"]
+    noise: Float[Array, ""]
+
+    def evidence(self, sums: Sums) -> Evidence:
+        """What each site's readings say, by Woodbury's identity."""
+        gram, moment = sums.gram / self.noise, sums.moment / self.noise
+        spread, logdet = nugget_posterior(self.nugget_root, gram)
+        loaded = gram @ self.components
+        own = (spread @ moment[..., None])[..., 0]
+        deviance = sums.squares / self.noise - jnp.sum(moment * own, axis=1) + logdet
+        return Evidence(
+            self.components.T @ loaded - loaded.mT @ spread @ loaded,
+            moment @ self.components - (own[:, None] @ loaded)[:, 0],
+            deviance + sums.count * jnp.log(self.noise),
+        )
+
+
+def nugget_posterior(
+    root: Float[Array, "basis basis"], gram: Float[Array, "site basis basis"]
+) -> tuple[Float[Array, "site basis basis"], Float[Array, " site"]]:
+    """(Λ⁻¹ + G)⁻¹ and log det(I + ΛG), for a Λ that may be singular."""
+    identity = jnp.eye(len(root), dtype=root.dtype)
+    inverse, logdet = jax.vmap(inverse_and_logdet)(identity + root.T @ gram @ root)
+    return root @ inverse @ root.T, logdet
+
+
+def system(
+    evidence: Evidence, covariance: Float[Array, "site site component"]
+) -> Float[Array, "score score"]:
+    """I + DK, for the covariance K of some sites' scores. It needs no inverse of K, nor of D."""
+    size = evidence.pull.size
+    product = evidence.precision[:, :, None] * covariance[:, None]
+    return jnp.eye(size, dtype=product.dtype) + product.reshape(size, size)
+
+
+def krige_scores(
+    evidence: Evidence,
+    covariance: Float[Array, "site site component"],
+    cross: Float[Array, "site component"],
+    variance: Float[Array, " component"],
+) -> tuple[Float[Array, " component"], Float[Array, "component component"]]:
+    """The predictor (23) of a place's scores, k′(I + DK)⁻¹h, and the covariance of its error."""
+    right = jnp.concatenate([evidence.pull[..., None], evidence.precision * cross[:, None]], 2)
+    solved = jnp.linalg.solve(system(evidence, covariance), right.reshape(cross.size, -1))
+    gained = jnp.sum(cross[..., None] * solved.reshape(right.shape), axis=0)
+    return gained[:, 0], jnp.diag(variance) - gained[:, 1:]

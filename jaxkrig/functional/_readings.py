@@ -1,0 +1,143 @@
+"""The observations, their sums at each site, and the estimators that need no other site."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core import Splines, divide, masked_mean
+from ._regression import Equations, best_knots, expand, products, unpack
+
+
+class Frame(NamedTuple):
+    """The span of times, and the level and unit of the values."""
+
+    span: Float[Array, " 2"]
+    level: Float[Array, ""]
+    unit: Float[Array, ""]
+
+    def scaled(self, times: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Times on [0, 1], in the values' dtype."""
+        return divide(times - self.span[0], self.span[1] - self.span[0]).astype(self.unit.dtype)
+
+
+class Curve(NamedTuple):
+    """A function of one time, or of two."""
+
+    splines: Splines
+    coefficients: Float[Array, " spline *second"]
+
+    def __call__(self, *times: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Its values."""
+        first = self.splines(times[0]) @ self.coefficients
+        return first if len(times) == 1 else jnp.sum(first * self.splines(times[1]), axis=-1)
+
+
+class Sums(NamedTuple):
+    """For each site: G = Σ B(t)B(t)′, c = Σ y B(t), Σ y² and the number of readings."""
+
+    gram: Float[Array, " site *entry"]
+    moment: Float[Array, "site spline"]
+    squares: Float[Array, " site"]
+    count: Float[Array, " site"]
+
+
+class Readings(NamedTuple):
+    """Values in a unit near their size, 0 where not `seen`, at times scaled to [0, 1]."""
+
+    y: Float[Array, " reading"]
+    t: Float[Array, " reading"]
+    site: Int[Array, " reading"]
+    seen: Bool[Array, " reading"]
+    count: Float[Array, " site"]
+
+    @staticmethod
+    def of(values: Array, site: Array, times: Array, sites: int, frame: Frame) -> "Readings":
+        """Checked readings, in which NaN means missing, on the scales of `frame`."""
+        seen, site = ~jnp.isnan(values), jnp.clip(site, 0, sites - 1)
+        y = (jnp.where(seen, values - frame.level, 0) / frame.unit).astype(frame.unit.dtype)
+        count = jax.ops.segment_sum(seen.astype(y.dtype), site, sites)
+        return Readings(y, frame.scaled(jnp.where(seen, times, frame.span[0])), site, seen, count)
+
+    def less(self, mean: Curve) -> "Readings":
+        """The departures from a curve."""
+        return self._replace(y=self.seen * (self.y - mean(self.t)))
+
+    def by_site(self, x: Float[Array, " reading *rest"]) -> Float[Array, " site *rest"]:
+        """The sum of `x` over each site's readings."""
+        return jax.ops.segment_sum(x, self.site, len(self.count))
+
+    def basis(self, splines: Splines) -> Float[Array, "reading spline"]:
+        """The splines at each reading's time."""
+        return splines(self.t) * self.seen[:, None]
+
+    def sums(self, splines: Splines) -> Sums:
+        """The sites' sums, with G as its `products`."""
+        basis, y = self.basis(splines), self.y
+        return Sums(*map(self.by_site, (products(basis), y[:, None] * basis, y**2)), self.count)
+
+    def sums_on(self, basis: Curve) -> Sums:
+        """The sites' sums for some combinations of the splines, with G as a matrix."""
+        sums, onto = self.sums(basis.splines), basis.coefficients
+        return sums._replace(gram=onto.T @ unpack(sums.gram) @ onto, moment=sums.moment @ onto)
+
+
+def fit_curve(
+    equations: Callable[[Splines], Equations],
+    knots: Int[Array, ""] | None,
+    most: int,
+    smoothing: float = 0.0,
+) -> Curve:
+    """The solution of `equations` with these `knots`, or with those that BIC prefers."""
+
+    def solve(knots: Int[Array, ""]) -> tuple[Array, Array]:
+        splines = Splines(knots, most)
+        own = equations(splines)
+        return own.solve([splines] * own.moment.ndim, smoothing)
+
+    knots = best_knots(lambda k: solve(k)[1], most) if knots is None else knots
+    return Curve(Splines(knots, most), solve(knots)[0])
+
+
+def mean_equations(data: Readings, splines: Splines) -> Equations:
+    """Equation (22), or (15) for readings that were squared."""
+    basis = data.basis(splines)
+    return Equations(basis.T @ basis, data.y @ basis, data.y @ data.y, jnp.sum(data.count))
+
+
+def levelled_mean_equations(data: Readings, splines: Splines) -> Equations:
+    """Equation (22) with a random level at each site, by generalised least squares.
+
+    Otherwise the mean would jump whenever a high site with many readings begins or ends.
+    Subtracting the right share of each site's average whitens its readings.
+    """
+    count = data.count
+    average = divide(data.by_site(data.y), count)
+    within = jnp.sum(data.seen * (data.y - average[data.site]) ** 2)
+    within = divide(within, jnp.sum(jnp.maximum(count - 1, 0)))
+    between = masked_mean(
+        (average - masked_mean(average, count > 0)) ** 2 - divide(within, count), count > 0
+    )
+    share = 1 - divide(within, within + count * jnp.maximum(between, 0)) ** 0.5
+    share = jnp.where(within > 0, jnp.minimum(share, 0.999), 0)
+    basis = data.basis(splines)
+    y = data.seen * (data.y - (share * average)[data.site])
+    basis -= data.seen[:, None] * (divide(share, count)[:, None] * data.by_site(basis))[data.site]
+    return Equations(basis.T @ basis, y @ basis, y @ y, jnp.sum(count))
+
+
+def same_site_equations(data: Readings, splines: Splines) -> Equations:
+    """Equation (13): sums over all pairs of a site's readings, less each reading with itself."""
+    sums, basis, square = data.sums(splines), data.basis(splines), data.y**2
+    own = products(basis)
+    pairs = jnp.sum(data.count * (data.count - 1))
+    paired = data.count > 1
+    shared = paired[data.site][:, None]
+    return Equations(
+        expand((sums.gram.T * paired) @ sums.gram - (shared * own).T @ own),
+        (sums.moment.T * paired) @ sums.moment - (shared * basis).T * square @ basis,
+        sums.squares @ sums.squares - square @ square,
+        pairs,
+    )

@@ -1,0 +1,155 @@
+"""Beyond the paper: its estimates, improved by the gradient of a composite likelihood."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core import Tiles, chords, descending_eigh, divide, epsilon, minimise, orthonormalise, root
+from ._process import Evidence, Process, nugget_posterior, system
+from ._readings import Sums
+from ._spatial import SMOOTHNESS, Mixture
+
+_BLOCK = 32
+_MOST_BLOCKS = 48
+_EM_ROUNDS = 30
+_EVALUATIONS = 70
+# Ranges of the Matérn terms, in units of the one that the descent starts from.
+_REACHES = np.array([[2.0], [1.0], [0.7], [0.7]])
+
+
+class _Knobs(NamedTuple):
+    """Departures from the start, scaled so that 1 is a long step."""
+
+    components: Float[Array, "basis component"]
+    sizes: Float[Array, " component"]
+    shares: Float[Array, "term component"]
+    ranges: Float[Array, " component"]
+    term_ranges: Float[Array, "term component"]
+    nugget: Float[Array, "basis basis"]
+    noise: Float[Array, ""]
+
+
+def independent_fit(
+    sums: Sums, live: Bool[Array, " basis"]
+) -> tuple[Float[Array, "basis basis"], Float[Array, ""]]:
+    """A root of the covariance of a site's whole curve, and σ², by EM over independent sites."""
+    readings, present = jnp.sum(sums.count), sums.count > 0
+    variance = divide(jnp.sum(sums.squares), readings)
+    variance = jnp.where(variance > 0, variance, 1)
+    floor = epsilon(variance) ** 0.45 * variance
+
+    def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor, noise = state
+        spread, _ = nugget_posterior(factor, sums.gram / noise)
+        mean = (spread @ sums.moment[..., None])[..., 0] / noise
+        second = (spread + mean[:, :, None] * mean[:, None]) * present[:, None, None]
+        left = jnp.sum(sums.squares) - 2 * jnp.sum(mean * sums.moment) + jnp.sum(second * sums.gram)
+        covariance = jnp.sum(second, axis=0) / jnp.maximum(jnp.sum(present), 1)
+        factor = jnp.linalg.cholesky(covariance + jnp.diag(jnp.where(live, floor / len(live), 1)))
+        return factor * live, jnp.maximum(divide(left, readings), floor)
+
+    start = jnp.diag(live * (variance / jnp.sum(live)) ** 0.5), variance / 10
+    return jax.lax.fori_loop(0, _EM_ROUNDS, improve, start)
+
+
+def _blocks(
+    positions: Float[Array, "site axis"], present: Bool[Array, " site"]
+) -> tuple[Int[Array, "block member"], Bool[Array, "block member"]]:
+    """Compact blocks of sites, then a few scattered ones that show the long ranges."""
+    tiles = Tiles(positions, present, _BLOCK)
+    count = len(tiles.members)
+    compact = np.unique(np.linspace(0, count - 1, _MOST_BLOCKS).round().astype(int))
+    scattered = min(count // 4 + 1, 8) * (count > 1)
+    return tuple(  # pyright: ignore[reportReturnType]
+        jnp.concatenate([x[compact], x.reshape(-1, count).T[:scattered]])
+        for x in (tiles.members, tiles.real)
+    )
+
+
+def block_deviance(
+    evidence: Evidence, covariance: Float[Array, "site site component"]
+) -> Float[Array, ""]:
+    """The deviance of some sites together: their own, plus log det(I + DK) − h′K(I + DK)⁻¹h.
+
+    Its gradient is written out with the solution held fixed, which spares differentiating a solve.
+    """
+    matrix, (precision, pull, own) = system(evidence, covariance), evidence
+    factors = lu_factor(jax.lax.stop_gradient(matrix))
+    inverse = lu_solve(factors, jnp.eye(len(matrix), dtype=matrix.dtype))
+    weights = (inverse @ jax.lax.stop_gradient(pull).ravel()).reshape(pull.shape)
+    moved = jnp.sum(covariance * weights, axis=1)
+    scores = jax.lax.stop_gradient(moved)
+    value = jnp.sum(jnp.log(jnp.abs(jnp.diag(factors[0])))) - jnp.sum(pull * scores)
+    slope = jnp.sum(inverse.T * matrix) + jnp.einsum("sj,sjk,sk->", scores, precision, scores)
+    slope -= 2 * jnp.sum(pull * scores) + jnp.sum(weights * moved)
+    return jnp.sum(own) + jax.lax.stop_gradient(value - slope) + slope
+
+
+def refine(
+    sums: Sums,
+    positions: Float[Array, "site axis"],
+    near: Float[Array, "basis basis"],
+    live: Bool[Array, " basis"],
+    wanted: Bool[Array, " component"],
+) -> Process:
+    """The process that best suits blocks of sites, with `positions` in units of Δ.
+
+    It starts from `near`, the paper's covariance between close sites. All parameters are relative
+    to the covariance of a whole curve, which keeps the descent well scaled and the start valid.
+    """
+    members, real = _blocks(positions, sums.count > 0)
+    whole, noise = independent_fit(sums, live)
+    white = jnp.linalg.inv(whole + jnp.diag(~live)) * live
+    shares, turn = descending_eigh(white @ near @ white.T)
+    shares = jnp.clip(shares, 0.05, 0.9)
+    shared = whole @ turn * shares**0.5
+    sizes, start = descending_eigh(shared @ shared.T)
+    sizes, start = sizes[: len(wanted)] * wanted, start[:, : len(wanted)] * wanted
+    nugget = turn * (1 - shares) ** 0.5 @ turn.T
+    stride = 0.3 * divide(1, root(sizes + 0.1 * sizes[0] * wanted))
+
+    def process(knobs: _Knobs) -> Process:
+        components = start + whole @ knobs.components * stride
+        variances = sizes * jnp.exp(knobs.sizes) * jax.nn.softmax(2 * knobs.shares, axis=0)
+        rates = jnp.exp(-knobs.ranges - knobs.term_ranges) * (6 / _REACHES).astype(sizes.dtype)
+        return Process(
+            orthonormalise(components.T[None])[0].T,
+            Mixture(variances, rates),
+            whole @ (nugget + 0.4 * knobs.nugget),
+            noise * (jnp.exp(0.3 * knobs.noise) + 0.01),
+        )
+
+    used = (
+        jax.tree.map(lambda x: x[members.ravel()], sums) if members.size < len(positions) else sums
+    )
+    index = jnp.arange(members.size).reshape(members.shape) if used is not sums else members
+    distances = jax.vmap(chords)(positions[members], positions[members]).astype(sizes.dtype)
+    count = jnp.maximum(jnp.sum(real), 1)
+
+    def loss(knobs: _Knobs) -> tuple[Float[Array, ""], None]:
+        own = process(knobs)
+        deviances = jax.vmap(block_deviance)(
+            own.evidence(used).of(index, real), own.spatial(distances)
+        )
+        # Weak priors hold what few sites cannot determine.
+        widths = _Knobs(3, 4, 1.5, 2, 1, 3, 5)  # pyright: ignore[reportArgumentType]
+        surprise = sum(jnp.sum((k / w) ** 2) for k, w in zip(knobs, widths, strict=True))
+        return (jnp.sum(deviances) + surprise) / count, None
+
+    (size, components), terms = start.shape, len(SMOOTHNESS)
+    shapes = (
+        (size, components),
+        (components,),
+        (terms, components),
+        (components,),
+        (terms, components),
+        (size, size),
+        (),
+    )
+    zeros = _Knobs(*(jnp.zeros(shape, sizes.dtype) for shape in shapes))
+    starts = [zeros._replace(ranges=zeros.ranges + shift) for shift in (-1.5, 0, 1.5)]
+    return process(minimise(loss, starts, max_evaluations=_EVALUATIONS, tolerance=2e-4)[0])

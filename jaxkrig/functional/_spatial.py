@@ -1,0 +1,88 @@
+"""Valid spatial covariance functions C_j for the components' scores."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core import Splines, bessel_j0, map_blocks, matern
+
+Covariances = Callable[[Float[Array, "..."]], Float[Array, "..."]]
+
+SMOOTHNESS = (0.5, 1.5, 2.5, math.inf)
+
+_FREQUENCIES = 192
+_TABLE = 1024
+
+
+class Spectrum(NamedTuple):
+    """The repaired covariances (19), as non-negative mixtures of J₀(θu), with u in units of Δ."""
+
+    frequencies: Float[Array, " frequency"]
+    masses: Float[Array, "frequency component"]
+
+    @staticmethod
+    def of(
+        splines: Splines, coefficients: Float[Array, "spline component"], taper: Float[Array, " 2"]
+    ) -> "Spectrum":
+        """The Hankel transform's non-negative part (18), under w₂, or w₁ if `taper`'s ends meet.
+
+        With w₁'s jump, (19) diverges at u = 0. It is cut at two periods to a spline's cell, which
+        is all that the estimate can resolve.
+        """
+        (start, end), dtype = taper, coefficients.dtype
+        nodes, weights = (a.astype(dtype) for a in np.polynomial.legendre.leggauss(96))
+        nodes, weights = (nodes + 1) / 2, weights / 2
+        u = jnp.concatenate([start * nodes, start + (end - start) * nodes])
+        du = jnp.concatenate([start * weights, (end - start) * weights * (1 - nodes)])
+        step = (4 * np.pi * (jnp.asarray(splines.knots) + 1) / _FREQUENCIES).astype(dtype)
+        theta = step * (jnp.arange(_FREQUENCIES, dtype=dtype) + 0.5)
+        transform = (bessel_j0(theta[:, None] * u) * u * du) @ (splines(u) @ coefficients)
+        return Spectrum(theta, jnp.maximum(transform, 0) * (theta * step)[:, None])
+
+    def __call__(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape component"]:
+        """The covariances."""
+        values = map_blocks(
+            lambda u: bessel_j0(u[:, None] * self.frequencies) @ self.masses,
+            u.ravel(),
+            entries_per_row=4 * _FREQUENCIES,
+        )
+        return values.reshape(*u.shape, -1)
+
+    def quick(self) -> Covariances:
+        """The same up to 2Δ, from a table."""
+        table = self(jnp.linspace(0, 2, _TABLE + 1, dtype=self.masses.dtype))
+
+        def look_up(u: Float[Array, "..."]) -> Float[Array, "..."]:
+            place = jnp.minimum(u, 2) * (_TABLE / 2)
+            below = jnp.minimum(place.astype(int), _TABLE - 1)
+            return table[below] + (place - below)[..., None] * (table[below + 1] - table[below])
+
+        return look_up
+
+    def select(self, weights: Float[Array, "component chosen"]) -> "Spectrum":
+        """The covariances that the columns of a 0/1 matrix pick."""
+        return self._replace(masses=self.masses @ weights)
+
+
+class Mixture(NamedTuple):
+    """For each component, a sum of Matérn functions with their own variances and ranges."""
+
+    variances: Float[Array, "term component"]
+    rates: Float[Array, "term component"]
+
+    def __call__(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape component"]:
+        """The covariances."""
+        terms = zip(self.variances, self.rates, SMOOTHNESS, strict=True)
+        return jnp.asarray(sum(size * matern(u[..., None] * rate, nu) for size, rate, nu in terms))
+
+    def quick(self) -> Covariances:
+        """The same: it needs no table."""
+        return self
+
+    def select(self, weights: Float[Array, "component chosen"]) -> "Mixture":
+        """The covariances that the columns of a 0/1 matrix pick."""
+        return Mixture(self.variances @ weights, self.rates @ weights)

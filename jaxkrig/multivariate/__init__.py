@@ -1,0 +1,12 @@
+"""Many variables at once, by a matrix factor model.
+
+Chen, Yun, Chen and Yao, "Modeling multivariate spatial-temporal data with latent low-dimensional
+dynamics", arXiv:2002.01305. Equation and section numbers in this package are that paper's.
+"""
+
+from ..core import subspace_distance
+from ._fit import cv_loss, fit
+from ._model import MultivariateModel
+from ._simulate import Simulation, simulate
+
+__all__ = ["MultivariateModel", "Simulation", "cv_loss", "fit", "simulate", "subspace_distance"]

@@ -1,0 +1,103 @@
+"""Autoregressions of the factor matrix (section 4.2)."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..core import divide, epsilon, only_if, ridge_solve
+from ._spaces import Factors
+
+DYNAMICS = ("mar", "var")
+
+_MAX_SWEEPS = 400
+
+Matrices = tuple[Float[Array, "lag d d"], Float[Array, "lag r r"]]
+
+
+class Dynamics(eqx.Module):
+    """vec Z_t = Σ_l vec(Z_{t−l})′ transition_l + shock, where vec runs along rows."""
+
+    transition: Float[Array, "lag entry entry"]
+    shocks: Float[Array, "entry entry"]
+    matrices: Matrices | None
+    converged: Bool[Array, ""]
+    lags: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, factors: Factors, lags: tuple[int, ...], kind: str):
+        (times, d, r), first = factors.shape, max(lags)
+        z = factors.reshape(times, -1)
+        past = jnp.concatenate([z[first - lag : times - lag] for lag in lags], axis=1)
+        gram, cross = past.T @ past, past.T @ z[first:]
+        live = jnp.any(factors != 0, axis=0)
+        rows, columns = (jnp.sum(jnp.any(live, axis), dtype=z.dtype) for axis in (1, 0))
+        if kind == "var":
+            self.matrices, self.converged = None, jnp.array(True)
+            transition, fitted = ridge_solve(gram, cross), rows * columns
+        else:
+            self.matrices, self.converged = alternate(
+                gram.reshape(len(lags), d, r, len(lags), d, r), cross.reshape(-1, d, r, d, r)
+            )
+            transition = jnp.einsum("lia,lbj->labij", *self.matrices).reshape(-1, d * r)
+            fitted = divide(rows**2 + columns**2 - 1, rows * columns)
+        errors = z[first:] - past @ transition
+        # Akaike's final prediction error, for the coefficients fitted to each entry.
+        share = jnp.minimum(len(lags) * fitted / len(errors), 0.9)
+        self.shocks = errors.T @ errors / len(errors) * (1 + share) / (1 - share)
+        self.transition, self.lags = transition.reshape(len(lags), d * r, d * r), lags
+
+    def run(self, recent: Float[Array, "past *batch entry"], steps: int) -> Array:
+        """The `steps` that follow `recent` if no more shocks come: (29) or (30)."""
+        first = max(self.lags)
+        recent = jnp.concatenate([jnp.zeros_like(recent, shape=(first, *recent.shape[1:])), recent])
+
+        def advance(window: Array, _: None) -> tuple[Array, Array]:
+            z = jnp.einsum("l...i,lij->...j", window[first - np.array(self.lags)], self.transition)
+            return jnp.concatenate([window[1:], z[None]]), z
+
+        return jax.lax.scan(advance, recent[-first:], length=steps)[1]
+
+    def error_covariances(self, steps: int) -> Float[Array, "step entry entry"]:
+        """The covariance of the forecast's error at each horizon."""
+        impulse = jnp.eye(len(self.shocks), dtype=self.shocks.dtype)[None]
+        responses = jnp.concatenate([impulse, self.run(impulse, steps - 1)])
+        return jnp.cumsum(responses.mT @ self.shocks @ responses, axis=0)
+
+
+def alternate(
+    gram: Float[Array, "lag d r lag d r"], cross: Float[Array, "lag d r d r"]
+) -> tuple[Matrices, Bool[Array, ""]]:
+    """Least squares for Z_t = Σ_l Φ_R,l Z_{t−l} Φ_C,l, in turn for each side, from Φ_C = I.
+
+    Both halves of a sweep need only these sums of products, whatever the number of times.
+    """
+    lags, d, r = cross.shape[:3]
+    tolerance = max(1e-9, 30 * epsilon(gram))
+
+    def solve(gram: Array, cross: Array, other: Array) -> Array:
+        """The transposed matrices on the first side, given those on the second."""
+        size = lags * cross.shape[1]
+        normal = jnp.einsum("labmce,lbme->lamc", gram, jnp.einsum("lbj,mej->lbme", other, other))
+        moment = jnp.einsum("labij,lbj->lai", cross, other)
+        return ridge_solve(normal.reshape(size, size), moment.reshape(size, -1)).reshape(
+            moment.shape
+        )
+
+    mirrored = gram.transpose(0, 2, 1, 3, 5, 4), cross.transpose(0, 2, 1, 4, 3)
+
+    def sweep(before: Array) -> tuple[Array, Array, Array]:
+        rows = solve(gram, cross, before)
+        columns = solve(*mirrored, rows)
+        # Only the product is identified; a fixed size for Φ_C lets it be compared.
+        size = jnp.max(jnp.abs(columns), axis=(1, 2), keepdims=True)
+        columns = divide(columns, size)
+        return rows * size, columns, jnp.max(jnp.abs(columns - before))
+
+    def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, None]:
+        return only_if(state[2] > tolerance, lambda: sweep(state[1]), state), None
+
+    identity = jnp.broadcast_to(jnp.eye(r, dtype=gram.dtype), (lags, r, r))
+    start = jnp.zeros((lags, d, d), gram.dtype), identity, jnp.ones((), gram.dtype)
+    rows, columns, change = jax.lax.scan(step, start, length=_MAX_SWEEPS)[0]
+    return (rows.mT, columns), change < 1e-3

@@ -1,0 +1,139 @@
+"""From a checked request to a model."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core import (
+    ErrorMap,
+    Probes,
+    Smoother,
+    Status,
+    at_places,
+    compiled,
+    masked_mean,
+    only_if,
+    worst_status,
+)
+from ._dynamics import Dynamics
+from ._gaps import GapModel, unbiased_start
+from ._model import Functions, MultivariateModel, complete_factors
+from ._panel import Cube, Mask, Regression, expected, regress
+from ._request import MIN_SITES, Request
+from ._spaces import Factors
+from ._structure import by_withheld_sites, learn, site_order, withheld_errors
+from ._surface import Surface
+
+
+def _residuals(request: Request) -> tuple[Regression, Cube, Mask]:
+    regression = regress(
+        request.y, request.covariates, gaps=request.gaps, standardise=request.standardise
+    )
+    return regression, *regression.depart(request.y, request.covariates, request.gaps)
+
+
+@compiled
+def cross_validated(request: Request, folds: int) -> Float[Array, ""]:
+    """The error at withheld sites, at the request's ranks."""
+    regression, x, seen = _residuals(request)
+    unit = 1 if request.standardise else regression.unit[0]
+    return withheld_errors(request, x, seen, folds)[-1, -1] * unit * unit
+
+
+@compiled
+def estimate(request: Request) -> MultivariateModel:
+    """Sections 3 and 4. The model lacks its data, which a compiled call would copy."""
+    regression, x, seen = _residuals(request)
+    ranks = request.ranks
+    if request.rank_rule == "sites" and any(rank is None for rank in ranks):
+        ranks = by_withheld_sites(request, x, seen)
+    ranks, spaces, loadings = learn(request, x, seen, ranks)
+
+    factors = loadings.factors(unbiased_start(x, seen) if request.gaps else x)
+    if request.gaps:
+        factors = complete_factors(GapModel(x, seen, loadings, factors), x, seen, factors)
+    gap_model = GapModel(x, seen, loadings, factors)
+    regression, functions = _extend(request, regression, x, seen, gap_model, factors)
+    dynamics = Dynamics(factors, request.lags, request.dynamics)
+
+    present = regression.present
+    sums = (factors, functions.errors.errors, dynamics.shocks)
+    status = worst_status(
+        {
+            Status.NOT_CONVERGED: ~dynamics.converged,
+            Status.CONSTANT: jnp.all(factors == 0),
+            Status.TOO_FEW_VALUES: (jnp.sum(present) < jnp.maximum(MIN_SITES, 2 * ranks[0]))
+            | ~jnp.all(jnp.any(regression.known, axis=0)),
+            Status.INVALID_INPUT: jnp.any(present)
+            & ~(request.is_valid() & jnp.isfinite(sum(map(jnp.sum, sums)))),
+        }
+    )
+    return MultivariateModel(
+        ranks=ranks,
+        penalty=functions.penalty,
+        sites=request.sites,
+        status=status,
+        _regression=regression,
+        _spectra=(spaces.site_values, spaces.variable_values),
+        _gap_model=gap_model,
+        _functions=functions,
+        _dynamics=dynamics,
+        _history=factors,
+        _standardised=request.standardise,
+        _y=request.y[:0],
+        _covariates=request.covariates,
+        _factors=factors,
+    )
+
+
+def _extend(
+    request: Request,
+    regression: Regression,
+    x: Cube,
+    seen: Mask,
+    gap_model: GapModel,
+    factors: Factors,
+) -> tuple[Regression, Functions]:
+    """Splines of the loadings and coefficients, and the coefficients of the absent series."""
+    sites, present, known = request.sites, regression.present, regression.known
+    loadings, noise = gap_model.loadings, gap_model.noise
+    surface = Surface(sites, present, request.knots, request.metric)
+    own, size = regression.coefficients.swapaxes(0, 1), loadings.sites.shape[1]
+    columns = jnp.concatenate([loadings.sites, own.reshape(len(sites), -1)], axis=1)
+    joint = surface.fit(sites, present, columns, request.penalty)
+    splines, left_out = (a[:, size:].reshape(-1, *own.shape[1:]) for a in joint[:2])
+
+    def each_variable() -> tuple[Array, Array]:
+        fitted = jax.lax.map(
+            lambda one: surface.fit(sites, *one, request.penalty), (known.T, own.transpose(2, 0, 1))
+        )
+        return fitted.coefficients.transpose(1, 2, 0), fitted.left_out.transpose(1, 2, 0)
+
+    if request.gaps:
+        splines, left_out = only_if(~known & present[:, None], each_variable, (splines, left_out))
+        smooth = jnp.tensordot(surface.basis(sites).astype(x.dtype), splines, 1)
+        coefficients = jnp.where(known[:, None], own, smooth).swapaxes(0, 1)
+        regression = dataclasses.replace(regression, coefficients=coefficients)
+
+    probes = Probes(Smoother(sites, present, request.metric, "constant"), site_order(request))
+    index, z = probes.index, at_places(request.covariates, probes.index)
+    slip = expected((left_out - own)[index].swapaxes(0, 1), z) / regression.unit
+    slip = jnp.mean(slip**2, axis=0)
+    missed = loadings.load(factors, joint.left_out[:, :size]) - x
+    errors = slip + masked_mean(missed**2, seen, 2)[index]
+    levels = regression.coefficients[0] / regression.unit
+    explained = jnp.sum(jnp.mean((factors @ loadings.variables.T) ** 2, 0), 0) / jnp.sum(present)
+    spread = (
+        masked_mean((levels - masked_mean(levels, known, 0)) ** 2 + noise, known, 0) + explained
+    )
+    error_map = ErrorMap(probes, errors.T, known[index].T, spread)
+    return regression, Functions(
+        surface,
+        joint.coefficients[:, :size],
+        splines,
+        joint.penalty[:size],
+        error_map,
+        masked_mean(slip, known[index], 0),
+    )

@@ -1,0 +1,120 @@
+"""The entry points: `fit` and `cv_loss`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Real
+
+from ..core import check_count, check_key, factorising, report
+from ._estimate import cross_validated, estimate
+from ._model import MultivariateModel
+from ._request import check_request
+from ._structure import FOLDS
+
+
+def fit(
+    y: Real[ArrayLike, "time site variable"],
+    sites: Real[ArrayLike, "site dim"],
+    *,
+    key: PRNGKeyArray | None = None,
+    ranks: Sequence[ArrayLike | None] | ArrayLike | None = None,
+    partitions: ArrayLike = 1,
+    knots: int | Sequence[int] | None = None,
+    dynamics: str = "mar",
+    order: int | Sequence[int] = 1,
+    penalty: ArrayLike | None = None,
+    rank_rule: str = "ratio",
+    share: ArrayLike = 0.9,
+    max_ranks: Sequence[int | None] | None = None,
+    covariates: Real[ArrayLike, "#time #site covariate"] | None = None,
+    metric: str = "euclidean",
+    standardise: bool = False,
+    complete: bool = False,
+) -> MultivariateModel:
+    """Fit y_t(s) = C(s)′z_t(s) + B X_t′ a(s) + ε_t(s), after Chen, Yun, Chen and Yao.
+
+    The d × r matrix X_t carries all that the sites and variables share. The noise ε drops out of
+    the covariances between two halves of the sites, which give both loading spaces. The residuals
+    from the regression are assumed stationary in time, but not in space.
+
+    Args:
+        y: Values with shape (time, site, variable), equally spaced in time. NaN means missing.
+        sites: Coordinates with shape (site, dim).
+        key: Draws the partitions. It is not needed when they are given.
+        ranks: (d, r), the numbers of site and variable factors. None, for the pair or for either
+            one, follows `rank_rule`.
+        partitions: How many random splits to average, or a boolean (partition, site) array
+            that is True for the first half.
+        knots: The interior knots of the cubic splines on every axis, or on each. By default there
+            are about as many splines as sites, up to 150.
+        dynamics: "mar" for the matrix autoregression (30), or "var" for the vector one (29).
+        order: The number of lags, or the lags themselves, such as (1, 2, 12).
+        penalty: The weight of the splines' roughness; 0 is the paper's least squares. None
+            chooses it for each function by leaving out one site at a time.
+        rank_rule: "ratio" for (24), "variance" for the ranks that reach `share`, or "sites" for
+            those that best predict withheld sites.
+        share: For that rule, the share of the sum of (20)'s or (23)'s eigenvalues.
+        max_ranks: The largest ranks considered, which fix the arrays' sizes. By default they are
+            10 and 8, or less for a small panel. Traced `ranks` need them.
+        covariates: Shape (time, site, covariate), where the site axis may have length 1. Every
+            series has an intercept besides.
+        metric: "euclidean", or "great_circle" for (longitude, latitude).
+        standardise: Gives every variable's residuals the variance 1 for the analysis, as unlike
+            units need. Results are in the data's own units either way.
+        complete: Promises that `y` has no gaps, which spares a traced call from compiling their
+            handling.
+
+    Example:
+        >>> import jax
+        >>> from jaxkrig import multivariate
+        >>> data = multivariate.simulate(jax.random.key(0), times=120, sites=100, variables=10)
+        >>> model = multivariate.fit(data.y, data.sites, key=jax.random.key(1))
+        >>> [int(rank) for rank in model.ranks], model.forecast(2).mean.shape
+        ([3, 2], (2, 100, 10))
+    """
+    request = check_request(
+        y,
+        sites,
+        key=key,
+        ranks=ranks,
+        partitions=partitions,
+        knots=knots,
+        dynamics=dynamics,
+        order=order,
+        penalty=penalty,
+        rank_rule=rank_rule,
+        share=share,
+        max_ranks=max_ranks,
+        covariates=covariates,
+        metric=metric,
+        standardise=standardise,
+        complete=complete,
+    )
+    with factorising(request.half_size):
+        model = dataclasses.replace(estimate(request), _y=request.y)
+    report(model.status)
+    return model
+
+
+def cv_loss(
+    y: Real[ArrayLike, "time site variable"],
+    sites: Real[ArrayLike, "site dim"],
+    *,
+    key: PRNGKeyArray,
+    ranks: Sequence[ArrayLike] | ArrayLike,
+    penalty: ArrayLike | None = None,
+    folds: int = FOLDS,
+    **options: Any,
+) -> Float[Array, ""]:
+    """The mean squared error of predicting each fold of sites' residuals from the other sites.
+
+    It is differentiable in `penalty` and the data. `key` draws the folds and their partitions;
+    the other arguments are those of `fit`.
+    """
+    key = check_key(key, "to draw the folds")
+    request = check_request(y, sites, key=key, ranks=ranks, penalty=penalty, **options)
+    if any(rank is None for rank in request.ranks):
+        raise ValueError('`cv_loss` scores given `ranks`; `fit(rank_rule="sites")` finds them.')
+    folds = check_count(folds, "folds", 2, len(request.sites), ", the number of sites")
+    return cross_validated(request, folds)

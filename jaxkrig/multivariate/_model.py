@@ -1,0 +1,316 @@
+"""The fitted matrix factor model."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, Real
+
+from ..core import (
+    ErrorMap,
+    Prediction,
+    as_float,
+    at_places,
+    check_count,
+    check_covariates,
+    check_sites,
+    check_variables,
+    compiled,
+    delay,
+    each_replicate,
+    keeps_float64,
+    map_blocks,
+    only_if,
+    where_present,
+)
+from ._dynamics import Dynamics, Matrices
+from ._gaps import GapModel
+from ._panel import Covariates, Cube, Mask, Regression, Values, expected
+from ._spaces import Factors, Ranks
+from ._surface import Surface
+
+GivenCovariates = Real[ArrayLike, "#time #place covariate"] | None
+GivenPlaces = Real[ArrayLike, "place dim"]
+Targets = Float[Array, "place dim"]
+
+
+class Functions(NamedTuple):
+    """What carries the model to new places."""
+
+    surface: Surface
+    loadings: Float[Array, "spline site_factor"]
+    coefficients: Float[Array, "spline coefficient variable"]
+    penalty: Float[Array, " site_factor"]
+    errors: ErrorMap
+    mean_error: Float[Array, " variable"]  # the part of those errors that the regression makes
+
+
+class MultivariateModel(eqx.Module):
+    """A matrix factor model, as returned by `fit`.
+
+    Loadings and factors have zeros past the ranks, up to `max_ranks`. With `standardise`, they
+    and the eigenvalues are those of the standardised variables.
+
+    Attributes:
+        ranks: (d, r), the numbers of site factors and variable factors.
+        penalty: The roughness penalty of each loading function.
+        sites: The coordinates that the model was fitted on.
+        status: A `jaxkrig.Status` code, which is 0 when all is well.
+    """
+
+    ranks: Ranks
+    penalty: Float[Array, " site_factor"]
+    sites: Float[Array, "site dim"]
+    status: Int[Array, ""]
+    # What was learned.
+    _regression: Regression
+    _spectra: tuple[Float[Array, "2 value"], Float[Array, " variable"]]
+    _gap_model: GapModel
+    _functions: Functions
+    _dynamics: Dynamics
+    _history: Float[Array, "past site_factor variable_factor"]
+    _standardised: bool = eqx.field(static=True)
+    # The period that the model is conditioned on.
+    _y: Float[Array, "_time site variable"]
+    _covariates: Covariates
+    _factors: Factors
+
+    @property
+    def site_loadings(self) -> Float[Array, "*batch site site_factor"]:
+        """Q_A of section 3.4; zeros at a site without data."""
+        return self._gap_model.loadings.sites
+
+    @property
+    def variable_loadings(self) -> Float[Array, "*batch variable variable_factor"]:
+        """Q_B of section 3.2."""
+        return self._gap_model.loadings.variables
+
+    @property
+    def factors(self) -> Float[Array, "*batch time site_factor variable_factor"]:
+        """Z_t of (27)."""
+        return each_replicate(lambda m: m._factors * m._unit, self)
+
+    @property
+    def signal(self) -> Float[Array, "*batch time site variable"]:
+        """The regression, the series' means included, plus Q_A Z_t Q_B′."""
+        return each_replicate(_signal, self)
+
+    @property
+    def eigenvalues(self) -> tuple[Float[Array, "*batch 2 value"], Float[Array, "*batch variable"]]:
+        """Those of M_A1 and M_A2 (20), and those of M_B (23)."""
+        return each_replicate(lambda m: tuple(x * m._unit**4 for x in m._spectra), self)
+
+    @property
+    def coefficients(self) -> Float[Array, "*batch site variable coefficient"]:
+        """Each series' intercept, then its slopes."""
+        return each_replicate(lambda m: jnp.moveaxis(m._regression.coefficients, 0, 2), self)
+
+    @property
+    def transition(self) -> Float[Array, "*batch lag entry entry"]:
+        """Φ of (29) for each lag, acting on Z_t flattened row by row."""
+        return each_replicate(lambda m: m._dynamics.transition.mT, self)
+
+    @property
+    def transition_matrices(self) -> Matrices | None:
+        """Φ_R and Φ_C of (30) for each lag, or None for a vector autoregression."""
+        return self._dynamics.matrices
+
+    @keeps_float64
+    def loading_functions(self, places: GivenPlaces) -> Float[Array, "place site_factor"]:
+        """The splines q_a(s) of section 3.4."""
+        return _loading_functions(self, self._check_sites(places, "places"))
+
+    @keeps_float64
+    def predict(self, new_sites: GivenPlaces, *, covariates: GivenCovariates = None) -> Prediction:
+        """Spatial prediction (28), with shape (time, new site, variable).
+
+        A model with covariates needs their values at the new sites.
+        """
+        targets = self._check_sites(new_sites, "new_sites")
+        z = self._check_covariates(covariates, len(self._y), len(targets))
+        return _predict(self, targets, z)
+
+    @keeps_float64
+    def forecast(
+        self, steps: int, sites: GivenPlaces | None = None, *, covariates: GivenCovariates = None
+    ) -> Prediction:
+        """Forecasts (31), with shape (steps, site, variable), at the model's sites or at `sites`.
+
+        A model with covariates needs their future values.
+        """
+        steps = check_count(steps, "steps", 1)
+        targets = None if sites is None else self._check_sites(sites, "sites")
+        places = len(self.sites if targets is None else targets)
+        return _forecast(self, steps, targets, self._check_covariates(covariates, steps, places))
+
+    @keeps_float64
+    def covariance(
+        self, u: Real[ArrayLike, "*u dim"], v: Real[ArrayLike, "*v dim"], lag: ArrayLike = 0
+    ) -> Float[Array, "..."]:
+        """Equation (9): cov(ξ_t(u), ξ_{t−lag}(v)), with shape (u, v, variable, variable).
+
+        A single place, of shape (dim,), has no axis in the result. The lag may be negative.
+        """
+        if not eqx.is_array(lag):
+            most = len(self._history) - 1
+            lag = check_count(lag, "lag", -most, most, ", within the times fitted")
+        a, b = (
+            self._check_sites(jnp.atleast_2d(as_float(x, n)), n) for x, n in ((u, "u"), (v, "v"))
+        )
+        result = _covariance(self, a, b, jnp.asarray(lag, int))
+        return result.reshape(*np.shape(u)[:-1], *np.shape(v)[:-1], *result.shape[2:])
+
+    @keeps_float64
+    def fill(self) -> Prediction:
+        """The data with their gaps estimated. Observed values are kept, with variance 0."""
+        return _fill(self)
+
+    @keeps_float64
+    def condition(
+        self, y: Real[ArrayLike, "time site variable"], *, covariates: GivenCovariates = None
+    ) -> "MultivariateModel":
+        """The same learned structure, applied to other times at the same sites."""
+        y = check_variables(y, self.sites, count=self._y.shape[2]).astype(self._y.dtype)
+        return _condition(self, y, self._check_covariates(covariates, *y.shape[:2]))
+
+    @property
+    def _unit(self) -> Float[Array, ""] | float:
+        return 1.0 if self._standardised else self._regression.unit[0]
+
+    def _check_sites(self, sites: ArrayLike, name: str) -> Targets:
+        return check_sites(sites, self._functions.surface.metric, name, self.sites.shape[1])
+
+    def _check_covariates(self, covariates: ArrayLike | None, times: int, places: int) -> Array:
+        return check_covariates(covariates, (times, places), self._y, self._covariates.shape[2])
+
+
+def complete_factors(gap_model: GapModel, x: Cube, seen: Mask, otherwise: Factors) -> Factors:
+    """Z_t of the data with their gaps imputed, or `otherwise` if they have none."""
+    gaps = ~seen & jnp.any(gap_model.loadings.sites != 0, axis=1)[:, None, None]
+    return only_if(
+        gaps, lambda: gap_model.loadings.factors(gap_model.complete(x, seen)[0]), otherwise
+    )
+
+
+def _latent(
+    model: MultivariateModel, factors: Factors, sites: Float[Array, "place site_factor"]
+) -> Float[Array, "time place variable"]:
+    variables = model.variable_loadings * model._regression.unit[:, None]
+    return jnp.einsum("sd,tdv->tsv", sites, factors @ variables.T)
+
+
+def _factor_variance(
+    model: MultivariateModel,
+    covariances: Float[Array, "step entry entry"],
+    sites: Float[Array, "place site_factor"],
+) -> Float[Array, "step place variable"]:
+    b = model.variable_loadings
+    blocks = covariances.reshape(-1, sites.shape[1], b.shape[1], sites.shape[1], b.shape[1])
+    return jnp.maximum(jnp.einsum("hacbd,vc,vd,sa,sb->hsv", blocks, b, b, sites, sites), 0)
+
+
+def _at_places(
+    model: MultivariateModel,
+    factors: Factors,
+    covariances: Float[Array, "step entry entry"] | None,
+    targets: Targets,
+    covariates: Covariates,
+) -> Prediction:
+    """The signal of `factors`, whose errors have these `covariances`, at any places."""
+    functions = model._functions
+
+    def block(index: Int[Array, " block"]) -> Prediction:
+        basis = functions.surface.basis(targets[index]).astype(factors.dtype)
+        sites = basis @ functions.loadings
+        z = at_places(covariates, index)
+        coefficients = jnp.tensordot(basis, functions.coefficients, 1).swapaxes(0, 1)
+        mean = expected(coefficients, z) + _latent(model, factors, sites)
+        variance = functions.errors(targets[index]).T
+        if covariances is not None:
+            variance += _factor_variance(model, covariances, sites)
+        return Prediction(mean, jnp.broadcast_to(variance * model._regression.unit**2, mean.shape))
+
+    entries = len(functions.loadings) + len(factors) * model._y.shape[2]
+    return map_blocks(block, jnp.arange(len(targets)), entries_per_row=entries, axis=1)
+
+
+@compiled
+def _loading_functions(model: MultivariateModel, targets: Targets) -> Float[Array, "place _"]:
+    functions = model._functions
+    return functions.surface.basis(targets).astype(model._y.dtype) @ functions.loadings
+
+
+@compiled
+def _signal(model: MultivariateModel) -> Values:
+    regression, z = model._regression, model._covariates
+    own = expected(regression.coefficients, z) + _latent(model, model._factors, model.site_loadings)
+    return where_present(
+        regression.present[:, None], own, lambda: _predict(model, model.sites, z).mean
+    )
+
+
+@compiled
+def _predict(model: MultivariateModel, targets: Targets, covariates: Covariates) -> Prediction:
+    return _at_places(model, model._factors, None, targets, covariates)
+
+
+def _level_error(model: MultivariateModel) -> Float[Array, "site variable"]:
+    """An absent series has its level from its neighbours, and errs as they would."""
+    return ~model._regression.known * model._functions.mean_error
+
+
+@compiled
+def _forecast(
+    model: MultivariateModel, steps: int, targets: Targets | None, covariates: Covariates
+) -> Prediction:
+    recent, regression = model._factors, model._regression
+    factors = model._dynamics.run(recent.reshape(len(recent), -1), steps)
+    factors = factors.reshape(steps, *recent.shape[1:])
+    covariances = model._dynamics.error_covariances(steps)
+    if targets is not None:
+        return _at_places(model, factors, covariances, targets, covariates)
+    sites = model.site_loadings
+    variance = model._gap_model.noise + _level_error(model)
+    own = Prediction(
+        expected(regression.coefficients, covariates) + _latent(model, factors, sites),
+        (variance + _factor_variance(model, covariances, sites)) * regression.unit**2,
+    )
+    return where_present(
+        regression.present[:, None],
+        own,
+        lambda: _at_places(model, factors, covariances, model.sites, covariates),
+    )
+
+
+@compiled
+def _covariance(
+    model: MultivariateModel, u: Targets, v: Float[Array, "other dim"], lag: Int[Array, ""]
+) -> Float[Array, "place other variable variable"]:
+    z = model._history.reshape(len(model._history), -1)
+    blocks = (z.T @ delay(z, lag) / len(z)).reshape(2 * model._history.shape[1:])
+    b = model.variable_loadings * model._regression.unit[:, None]
+    left, right = _loading_functions(model, u), _loading_functions(model, v)
+    return jnp.einsum("acbd,ic,jd,ua,vb->uvij", blocks, b, b, left, right)
+
+
+@compiled
+def _fill(model: MultivariateModel) -> Prediction:
+    regression, y, z = model._regression, model._y, model._covariates
+    x, variance = model._gap_model.complete(*regression.depart(y, z, True))
+    own = Prediction(
+        expected(regression.coefficients, z) + jnp.moveaxis(x, 2, 0) * regression.unit,
+        (jnp.moveaxis(variance, 2, 0) + _level_error(model)) * regression.unit**2,
+    )
+    mean, variance = where_present(
+        regression.present[:, None], own, lambda: _predict(model, model.sites, z)
+    )
+    return Prediction(jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), variance, 0))
+
+
+@compiled
+def _condition(model: MultivariateModel, y: Values, covariates: Covariates) -> MultivariateModel:
+    x, seen = model._regression.depart(y, covariates, True)
+    factors = complete_factors(model._gap_model, x, seen, model._gap_model.loadings.factors(x))
+    return dataclasses.replace(model, _y=y, _covariates=covariates, _factors=factors)

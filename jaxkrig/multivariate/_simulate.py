@@ -1,0 +1,60 @@
+"""The simulation design of section 6."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ..core import autoregression, check_count, check_key, compiled
+
+_ROWS = (0.7, 0.8, 0.9)
+_COLUMNS = (0.8, 0.6)
+
+
+class Simulation(NamedTuple):
+    """Simulated data, `y` at `sites`, with the truth: `signal` is A X_t B′."""
+
+    y: Float[Array, "time site variable"]
+    sites: Float[Array, "site 2"]
+    signal: Float[Array, "time site variable"]
+    site_loadings: Float[Array, "site 3"]
+    variable_loadings: Float[Array, "variable 2"]
+    factors: Float[Array, "time 3 2"]
+
+
+def simulate(
+    key: PRNGKeyArray,
+    times: int = 240,
+    sites: int = 200,
+    variables: int = 20,
+    *,
+    gamma: ArrayLike = 0.0,
+) -> Simulation:
+    """A 3 × 2 matrix autoregression with the loading functions (32), at uniform sites on [−1, 1]².
+
+    The variables' loadings are uniform on ±p^(−γ/2), so a `gamma` above 0 makes weak factors.
+    The noise has variance (1 + |s|²) / (2√3).
+    """
+    sizes = {"times": times, "sites": sites, "variables": variables}
+    shape = tuple(check_count(size, name, 1) for name, size in sizes.items())
+    return _simulate(check_key(key, "to simulate"), shape, jnp.asarray(gamma, float))
+
+
+@compiled
+def _simulate(key: PRNGKeyArray, shape: tuple[int, ...], gamma: Float[Array, ""]) -> Simulation:
+    (times, count, variables), keys = shape, jax.random.split(key, 4)
+    sites = jax.random.uniform(keys[0], (count, 2), minval=-1, maxval=1)
+    (east, north), squared = sites.T, jnp.sum(sites**2, axis=1)
+    a = jnp.column_stack(
+        [(east - north) / 2, jnp.cos(jnp.pi * (2 * squared) ** 0.5), 1.5 * east * north]
+    )
+    b = jax.random.uniform(keys[1], (variables, 2), minval=-1, maxval=1) * variables ** (-gamma / 2)
+
+    carry = jnp.outer(jnp.array(_ROWS), jnp.array(_COLUMNS))
+    shocks = jax.random.normal(keys[2], (times, 3, 2))
+    factors = autoregression(carry, shocks.at[0].divide((1 - carry**2) ** 0.5))
+    signal = a @ factors @ b.T
+    noise = ((1 + squared) / (2 * 3**0.5)) ** 0.5
+    y = signal + noise[:, None] * jax.random.normal(keys[3], shape)
+    return Simulation(y, sites, signal, a, b, factors)

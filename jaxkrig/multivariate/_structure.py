@@ -1,0 +1,137 @@
+"""The ranks and loadings of a panel, which may have gaps, and their errors at withheld sites."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core import (
+    canonical_order,
+    check_key,
+    constant,
+    deal,
+    divide,
+    only_if,
+    random_halves,
+    ratio_rank,
+    share_rank,
+)
+from ._gaps import GapModel, normal_matrix, unbiased_start
+from ._panel import Cube, Mask
+from ._request import Request
+from ._spaces import Halves, Loadings, Ranks, Spaces, half_spaces, reestimate
+from ._surface import Surface
+
+FOLDS = 5
+
+_EM_ROUNDS = 8
+# Ranks whose error is within this share of the best count as tied, and the smallest win.
+_TIE = 2e-3
+
+
+def site_order(request: Request) -> Int[Array, " site"]:
+    """An order that does not depend on how the sites were listed."""
+    return canonical_order(request.sites, request.y[..., 0], request.metric)
+
+
+def split(request: Request, present: Bool[Array, " site"]) -> Halves:
+    """The partitions that were given, or random ones of the `present` sites."""
+    first = request.partitions
+    if isinstance(first, int):
+        first = random_halves(check_key(request.key, ""), site_order(request), present, first)
+    return Halves.of(first, request.half_size)
+
+
+def learn(
+    request: Request, x: Cube, seen: Mask, ranks: tuple[Array | None, Array | None]
+) -> tuple[Ranks, Spaces, Loadings]:
+    """Sections 3.1 to 3.4, alternating with imputing if there are gaps."""
+    present = jnp.any(seen, axis=(1, 2))
+    halves, gaps = split(request, present), ~seen & present[:, None, None]
+
+    def analyse(filled: Cube, early: Bool[Array, ""]) -> tuple[Ranks, Spaces, Loadings]:
+        spaces = half_spaces(filled, halves, request.max_ranks)
+        chosen = _by_eigenvalues(request, constant(spaces), jnp.sum(present))
+        # A pattern of gaps can hide a factor, so the first imputations keep all there may be.
+        d, r = (
+            jnp.where(early, most, own) if given is None else given
+            for own, given, most in zip(chosen, ranks, request.max_ranks, strict=True)
+        )
+        return (d, r), spaces, reestimate(filled, spaces, (d, r))
+
+    if not request.gaps:
+        return analyse(x, jnp.array(False))
+
+    def improve(step: Array, state: tuple[Cube, tuple]) -> tuple[Cube, tuple]:
+        filled, (_, _, loadings) = state
+
+        def impute() -> Cube:
+            return GapModel(x, seen, loadings, loadings.factors(filled)).complete(x, seen)[0]
+
+        def advance() -> tuple[Cube, tuple]:
+            again = only_if(step > 0, impute, filled)
+            return again, analyse(again, jnp.any(gaps) & (step < _EM_ROUNDS // 2))
+
+        return only_if(gaps | (step == 0), advance, state)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(analyse, x, jnp.array(False)))
+    return jax.lax.fori_loop(0, _EM_ROUNDS + 1, improve, (unbiased_start(x, seen), blank))[1]
+
+
+def _by_eigenvalues(request: Request, spaces: Spaces, sites: Int[Array, ""]) -> Ranks:
+    """The ratio rule (24), or the fewest eigenvalues that reach a share of their sum."""
+
+    def rule(values: Float[Array, " value"], most: Int[Array, ""] | int) -> Int[Array, ""]:
+        if request.rank_rule == "ratio":
+            return ratio_rank(values, most)
+        return share_rank(values, request.share, most)
+
+    most = jnp.clip(sites // 2 - 1, 1, request.max_ranks[0])
+    d = jnp.maximum(*(rule(values, most) for values in spaces.site_values))
+    return d, rule(spaces.variable_values, request.max_ranks[1])
+
+
+def withheld_errors(request: Request, x: Cube, seen: Mask, folds: int) -> Float[Array, "d r"]:
+    """The mean squared error of (28) at withheld sites, cut to each pair of leading ranks."""
+    present = jnp.any(seen, axis=(1, 2))
+    key = jax.random.fold_in(check_key(request.key, "to draw the folds"), 1)
+    fold = deal(key, site_order(request), present, folds)
+    ranks = [
+        jnp.asarray(most) if rank is None else rank
+        for rank, most in zip(request.ranks, request.max_ranks, strict=True)
+    ]
+
+    def gain(index: Int[Array, ""]) -> Float[Array, "d r"]:
+        out = (fold == index)[:, None, None]
+        own, own_seen, kept = ~out * x, ~out & seen, present & (fold != index)
+        _, _, loadings = learn(request, own, own_seen, (ranks[0], ranks[1]))
+        if request.gaps:
+            rough = loadings.factors(unbiased_start(own, own_seen))
+            own, _ = GapModel(own, own_seen, loadings, rough).complete(own, own_seen)
+        z, surface = (
+            loadings.factors(own),
+            Surface(request.sites, kept, request.knots, request.metric),
+        )
+        spline = surface.fit(request.sites, kept, loadings.sites, request.penalty)
+        sites = out[..., 0] * (surface.basis(request.sites).astype(x.dtype) @ spline.coefficients)
+
+        # The error is quadratic in the entries of Z_t, so partial sums give every truncation.
+        linear = jnp.sum(z * loadings._replace(reader=sites).factors(x), axis=0)
+        weights = jnp.moveaxis(seen, 2, 0).astype(x.dtype)
+        gram = jax.vmap(normal_matrix, (0, None, None))(weights, sites, loadings.variables)
+        square = jnp.sum(z[..., None, None] * gram * z[:, None, None], axis=0)
+        square = jnp.einsum("abab->ab", square.cumsum(0).cumsum(1).cumsum(2).cumsum(3))
+        return 2 * linear.cumsum(0).cumsum(1) - square
+
+    gains = jnp.sum(jax.lax.map(gain, jnp.arange(folds)), axis=0)
+    return divide(jnp.sum(x**2) - gains, jnp.sum(jnp.broadcast_to(seen, x.shape), dtype=x.dtype))
+
+
+def by_withheld_sites(request: Request, x: Cube, seen: Mask) -> Ranks:
+    """The smallest ranks that predict withheld sites as well as any; a given one stays."""
+    errors = withheld_errors(*constant((request, x, seen)), FOLDS)
+    grid = jnp.indices(errors.shape) + 1
+    for axis, rank in zip(grid, request.ranks, strict=True):
+        errors = errors if rank is None else jnp.where(axis == rank, errors, jnp.inf)
+    tied = errors <= jnp.min(errors) + _TIE * jnp.abs(jnp.min(errors))
+    best = jnp.argmin(jnp.where(tied, grid[0] * grid[1], errors.size + 1))
+    return grid[0].ravel()[best], grid[1].ravel()[best]

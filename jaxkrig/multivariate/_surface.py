@@ -1,0 +1,127 @@
+"""Loading functions (section 3.4): tensor-product cubic splines with a roughness penalty."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from ..core import (
+    Splines,
+    centre_of,
+    chart,
+    descending_eigh,
+    divide,
+    epsilon,
+    masked_mean,
+)
+
+# Candidate penalties, on a scale where 1 makes the penalty's matrix as large as the data's.
+_STRENGTHS = np.logspace(-3.5, 5, 18)
+
+
+def default_knots(sites: int, dim: int) -> tuple[int, ...]:
+    """About as many splines as sites, up to 150 or so. The penalty tames the surplus."""
+    return (max(round(min(sites, 150 if dim > 1 else 40) ** (1 / dim)) - 4, 0),) * dim
+
+
+class Fitted(NamedTuple):
+    """The splines of some columns of values."""
+
+    coefficients: Float[Array, "spline column"]
+    left_out: Float[Array, "site column"]  # each site's value as the other sites predict it
+    penalty: Float[Array, " column"]
+
+
+class Surface(eqx.Module):
+    """The splines over the box that holds the sites; on the Earth, on a map centred on them."""
+
+    centre: Float[Array, " dim"]
+    low: Float[Array, " dim"]
+    width: Float[Array, " dim"]
+    knots: tuple[int, ...] = eqx.field(static=True)
+    metric: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        sites: Float[Array, "site dim"],
+        present: Bool[Array, " site"],
+        knots: tuple[int, ...],
+        metric: str,
+    ):
+        self.centre, self.knots, self.metric = centre_of(sites, present, metric), knots, metric
+        points = jnp.where(present[:, None], chart(sites, self.centre, metric), 0)
+        self.low = jnp.min(points, axis=0)
+        width = jnp.max(points, axis=0) - self.low
+        # Sites on a line span no area, and sites at one place no length.
+        self.width = jnp.where(jnp.any(width > 0), jnp.maximum(width, 0.05 * jnp.max(width)), 1)
+
+    def basis(self, places: Float[Array, "place dim"]) -> Float[Array, "place spline"]:
+        """The splines. Past the box they keep their slope at first, then soon level off."""
+        unit = (chart(places, self.centre, self.metric) - self.low) / self.width
+        product = jnp.ones((len(places), 1), unit.dtype)
+        for x, knots in zip(unit.T, self.knots, strict=True):
+            splines, reach = Splines(knots, knots), 0.5 / max(knots + 1, 4)
+            beyond = reach * jnp.tanh(jnp.where(x < 0, x, jnp.where(x > 1, x - 1, 0)) / reach)
+            own = splines(x) + beyond[:, None] * splines(x, derivative=1)
+            product = (product[:, :, None] * own[:, None]).reshape(len(places), -1)
+        return product
+
+    def roughness(self) -> Float[Array, "spline spline"]:
+        """The thin-plate energy Σ (∂²f / ∂x_i ∂x_j)², averaged over a box with longest side 1."""
+        sides, axes = self.width / jnp.max(self.width), range(len(self.knots))
+
+        def term(i: int, j: int) -> Array:
+            grams = (
+                Splines(n, n).gram(sides, (k == i) + (k == j)) for k, n in enumerate(self.knots)
+            )
+            return functools.reduce(jnp.kron, grams) / (sides[i] * sides[j]) ** 2
+
+        return jnp.asarray(sum(itertools.starmap(term, itertools.product(axes, axes))))
+
+    def fit(
+        self,
+        sites: Float[Array, "site dim"],
+        used: Bool[Array, " site"],
+        values: Float[Array, "site column"],
+        penalty: Float[Array, ""] | None,
+    ) -> Fitted:
+        """Minimise the mean squared residual plus `penalty` times the roughness, for each column.
+
+        None chooses each column's penalty by leaving out one site at a time. One basis
+        diagonalises both quadratic forms (Demmler and Reinsch), so every trial is a rescaling.
+        Where the sites leave splines free, a penalty of 0 takes the smoothest solution.
+        """
+        design = (used[:, None] * self.basis(sites)).astype(values.dtype)
+        gram, roughness = design.T @ design, self.roughness().astype(values.dtype)
+        balance, eps = jnp.trace(gram) / jnp.trace(roughness), epsilon(gram)
+        identity = jnp.eye(len(gram), dtype=gram.dtype)
+        both = gram + balance * roughness
+        factor = jnp.linalg.cholesky(both + 4 * eps * jnp.trace(both) * identity)
+        whitener = solve_triangular(factor, identity, lower=True)
+        share, turn = descending_eigh(whitener @ gram @ whitener.T)
+        share, modes = jnp.where(share > eps**0.7, share, 0)[:, None], whitener.T @ turn
+
+        level = masked_mean(values, used[:, None], 0)  # splines add up to 1
+        shapes, values = design @ modes, used[:, None] * (values - level)
+        scores = shapes.T @ values
+
+        def smooth(strength: Float[Array, " #column"]) -> tuple[Array, Array]:
+            gain = divide(share > 0, share + strength * jnp.maximum(1 - share, 0))
+            free = jnp.maximum(1 - shapes**2 @ gain, eps**0.4)
+            return gain * scores, (values - shapes @ (gain * scores)) / free
+
+        unit = jnp.sum(used, dtype=values.dtype) / balance
+        if penalty is None:
+            trials = jnp.asarray(_STRENGTHS[:, None], values.dtype)
+            errors = jax.lax.map(lambda s: jnp.sum(smooth(s)[1] ** 2, axis=0), trials)
+            strength = trials[jnp.argmin(errors, axis=0), 0]
+        else:
+            strength = jnp.full_like(level, penalty * unit)
+        weights, errors = smooth(strength)
+        return Fitted(level + modes @ weights, level + values - errors, divide(strength, unit))

@@ -1,0 +1,94 @@
+"""One compiled program that runs a batch of replicates, on one device or across a mesh."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Bool, Int, PRNGKeyArray
+
+from ..core import memory_limit
+
+# A study has at least this many batches by default, so that it can show and save its progress.
+_BATCHES = 10
+# On a CPU, a larger batch is no faster.
+_CPU_BATCH_BYTES = 2**30
+
+
+class Batches:
+    """Runs `fn` on the keys of any replicates, and gives the leaves of its results."""
+
+    def __init__(
+        self,
+        fn: Callable[[PRNGKeyArray], Any],
+        key: PRNGKeyArray,
+        replicates: int,
+        size: int | None,
+        mesh: Mesh | None,
+    ):
+        key_data, kind = np.asarray(jax.random.key_data(key)), jax.random.key_impl(key)
+
+        @jax.jit  # so that `fn` is traced once, however often it is batched
+        def one(number: jax.Array) -> Any:
+            return fn(jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=kind), number))
+
+        self._one, self._mesh = one, mesh
+        self.shapes, self.structure = jax.tree.flatten(one.eval_shape(np.uint32(0)))
+        devices = 1 if mesh is None else mesh.size
+        each = -(-min(size or -(-replicates // _BATCHES), replicates) // devices)
+        self._compile(each * devices)
+        if size is None and each > 1:
+            use = self._program.memory_analysis()
+            needed = use.temp_size_in_bytes + use.output_size_in_bytes if use else 0
+            # Every process must settle on one size, so this reads nothing that varies among them.
+            allowed = _CPU_BATCH_BYTES if jax.default_backend() == "cpu" else memory_limit() // 2
+            if needed > allowed:
+                self._compile(max(each * allowed // needed, 1) * devices)
+
+    def digest(self) -> str:
+        """A hash of the program for one replicate, with its key and all its constants."""
+        return hashlib.sha256(self._one.lower(np.uint32(0)).as_text().encode()).hexdigest()
+
+    def run(
+        self, numbers: Int[np.ndarray, " replicate"]
+    ) -> tuple[list[np.ndarray], Bool[np.ndarray, " replicate"]]:
+        """The results of at most `size` replicates, and which of them raised an error.
+
+        Those are found by halving the batch, and are given NaN, or 0 in place of an integer.
+        """
+        padded = np.resize(numbers, self.size).astype(np.uint32)
+        if self._mesh is not None:
+            sharding = NamedSharding(self._mesh, PartitionSpec(self._mesh.axis_names))
+            padded = jax.make_array_from_callback(padded.shape, sharding, padded.__getitem__)
+        try:
+            leaves = [np.asarray(x)[: len(numbers)] for x in jax.tree.leaves(self._program(padded))]
+            return leaves, np.zeros(len(numbers), bool)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            # Only a check inside `fn` is the replicate's fault: not memory, nor a lost process.
+            if "callback" not in str(error).lower() or jax.process_count() > 1:
+                raise
+        if len(numbers) == 1:
+            return self.blank(1), np.ones(1, bool)
+        leaves, raised = zip(*map(self.run, np.array_split(numbers, 2)), strict=True)
+        return [np.concatenate(pair) for pair in zip(*leaves, strict=True)], np.concatenate(raised)
+
+    def blank(self, count: int) -> list[np.ndarray]:
+        """Leaves for `count` replicates that have no result."""
+        return [
+            np.full((count, *s.shape), np.nan if s.dtype.kind in "fc" else 0, s.dtype)
+            for s in self.shapes
+        ]
+
+    def _compile(self, size: int) -> None:
+        batch, mesh, options = jax.vmap(self._one), self._mesh, {}
+        if mesh is not None:
+            rows = PartitionSpec(mesh.axis_names)
+            batch = jax.shard_map(batch, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+            options: dict[str, Any] = {
+                "in_shardings": NamedSharding(mesh, rows),
+                "out_shardings": NamedSharding(mesh, PartitionSpec()),
+            }
+        numbers = jax.ShapeDtypeStruct((size,), np.uint32, sharding=options.get("in_shardings"))
+        self.size, self._program = size, jax.jit(batch, **options).lower(numbers).compile()

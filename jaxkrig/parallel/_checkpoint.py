@@ -1,0 +1,79 @@
+"""The finished replicates of a study on disk, and the test that they are this study's."""
+
+import hashlib
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, PRNGKeyArray
+
+from ..core import FilePath, read_archive, write_archive
+from ._batches import Batches
+
+Finished = tuple[list[np.ndarray], Bool[np.ndarray, " replicate"]]
+
+
+class Checkpoint:
+    """One file, which the first process rewrites as the study goes on."""
+
+    def __init__(self, path: FilePath, batches: Batches, key: PRNGKeyArray, replicates: int):
+        self._path, self._batches, self._next_save = path, batches, 0.0
+        self._study: dict[str, Any] = {
+            "key": np.asarray(jax.random.key_data(key)).tolist(),
+            "number of replicates": replicates,
+            "shape of results": [[list(s.shape), s.dtype.name] for s in batches.shapes],
+        }
+        self._build = {"program": batches.digest(), "software": _software()}
+
+    def load(self) -> Finished:
+        """The results so far, and which replicates raised an error."""
+        if not Path(self._path).expanduser().exists():
+            empty = self._batches.blank(0), np.zeros(0, bool)
+            self.save(empty, now=True)  # a path that cannot be written shows before any work
+            return empty
+        saved, (raised, *leaves) = read_archive(self._path, "checkpoint")
+        differs = next((name for name in self._study if saved[name] != self._study[name]), None)
+        # Under other software the same function is another program, so its results must tell.
+        if differs is None and saved["program"] != self._build["program"]:
+            same = saved["software"] != self._build["software"] and self._reproduces(leaves)
+            differs = None if same else "function"
+        if differs:
+            raise ValueError(
+                f"{os.fspath(self._path)!r} is the checkpoint of another study: its {differs} "
+                "differs. Pass another path, or delete that file to start again."
+            )
+        return leaves, raised
+
+    def save(self, finished: Finished, *, now: bool) -> None:
+        """Write the results, unless that would take more than a twentieth of the time."""
+        start = time.monotonic()
+        if jax.process_index() == 0 and (now or start >= self._next_save):
+            arrays = [finished[1], *finished[0]]
+            write_archive(self._path, "checkpoint", self._study | self._build, arrays)
+            spent = time.monotonic() - start
+            self._next_save = start + 20 * spent * (spent > 0.1)
+
+    def _reproduces(self, leaves: list[np.ndarray]) -> bool:
+        count = min(len(leaves[0]), self._batches.size)
+        again = self._batches.run(np.arange(count))[0] if count else leaves
+
+        def close(old: np.ndarray, new: np.ndarray) -> bool:
+            if old.dtype.kind not in "fc":
+                return np.array_equal(old, new)
+            slack = np.finfo(old.dtype).eps ** (1 / 3) * np.abs(old[np.isfinite(old)]).max(
+                initial=0
+            )
+            return np.allclose(old, new, rtol=0, atol=slack, equal_nan=True)
+
+        return all(close(old[:count], new) for old, new in zip(leaves, again, strict=True))
+
+
+def _software() -> str:
+    """A hash of what else shapes a compiled program: JAX, the device and this library's code."""
+    digest = hashlib.sha256(f"{jax.__version__} {jax.default_backend()}".encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()

@@ -1,0 +1,115 @@
+"""Planted truths, gaps, transformations and bad input."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxkrig import Status, multivariate
+from tests.support import KEY, assert_close, cover, mse, slope, with_gaps
+
+
+def gappy(y):
+    """Scattered gaps, an empty site, a variable absent at a third of the sites, and holes."""
+    y = with_gaps(y, 0.15)
+    y[:, 0] = y[:, ::3, 1] = y[20:60, :, 2] = y[70] = np.nan
+    return y
+
+
+@pytest.fixture(scope="module")
+def model(y, sites):
+    return multivariate.fit(gappy(y), sites, key=KEY)
+
+
+def test_gaps_of_every_kind_are_filled_near_the_noise_level(model, data, y):
+    assert model.ranks == (3, 2)
+    assert multivariate.subspace_distance(model.variable_loadings, data.variable_loadings) < 0.05
+    filled, gaps, signal = model.fill(), np.isnan(gappy(y)), data.signal[:100, :81]
+    assert np.array_equal(filled.mean[~gaps], y[~gaps]) and not filled.variance[~gaps].any()
+    for part in (np.s_[:, 3::3, 1], np.s_[20:60, :, 2]):
+        assert mse(filled.mean[part], signal[part]) < 0.15 * np.var(
+            signal[part] - signal[part].mean(0)
+        )
+    assert mse(filled.mean[70], signal[70]) < 0.8 * mse(signal.mean(0), signal[70])
+    assert 0.87 < cover(filled, np.where(gaps, y, np.nan)) < 0.94
+
+
+def test_new_sites_and_forecasts_are_accurate_and_calibrated(model, data):
+    mapped = model.predict(data.sites[81:])
+    assert mse(mapped.mean, data.signal[:100, 81:]) < 0.15 * np.var(
+        data.signal - data.signal.mean(0)
+    )
+    assert 0.86 < cover(mapped, data.y[:100, 81:]) < 0.96
+    ahead = [model.condition(data.y[t - 100 : t, :81]).forecast(2) for t in range(100, 198, 2)]
+    ahead = jax.tree.map(lambda *x: np.concatenate(x), *ahead)
+    assert 0.85 < cover(ahead, data.y[100:198, :81]) < 0.95
+    assert (ahead.variance[1] > ahead.variance[0]).all()
+
+    outside = model.predict(np.resize([[1.0, 0], [1.15, 0], [50, 0]], (59, 2)))
+    assert np.abs(outside.mean).max() < 1.5 * np.abs(data.y).max()
+    assert (outside.variance[0, 2] > 2 * outside.variance[0, 0]).all()
+
+
+def test_rank_rules_units_covariates_and_the_date_line(data, y, sites):
+    wave, unit = np.sin(np.arange(101.0))[:, None, None], 10.0 ** np.arange(-9, 9, 3)
+    values = unit * (y + wave[:100] * (1 + sites[:, 1:]))
+    places = 5 * data.sites
+    places[:, 0] -= 180 * np.sign(places[:, 0])
+    options = {"covariates": wave[:100], "metric": "great_circle", "standardise": True}
+    model = multivariate.fit(values, places[:81], key=KEY, rank_rule="sites", **options)
+    assert model.ranks == (3, 2)
+    truth = data.signal[:100, 81:] + wave[:100] * (1 + data.sites[81:, 1:])
+    assert mse(model.predict(places[81:], covariates=wave[:100]).mean / unit, truth) < 0.25
+
+
+def test_vmap_chooses_each_rank_and_isolates_failures(data, y, sites):
+    one = (
+        data.signal[:100, :81]
+        - data.site_loadings[:81, 1:] @ data.factors[:100, 1:] @ data.variable_loadings.T
+    )
+    batch = jnp.array(
+        [y, one + 0.01 * (y - data.signal[:100, :81]), 0 * y + 1, np.where(y > 12, np.inf, y)]
+    )
+    options = {"key": KEY, "rank_rule": "variance", "share": 0.9, "complete": True}
+    models = eqx.filter_jit(jax.vmap(lambda y: multivariate.fit(y, sites, **options)))(batch)
+    assert np.array(models.ranks)[:, :2].tolist() == [
+        [2, 1],
+        [2, 2],
+    ]  # the third site factor is the weakest
+    assert models.status.tolist() == [0, 0, Status.CONSTANT, Status.INVALID_INPUT]
+    assert_close(models.signal[1], one, 0.02)
+
+
+def test_gradients_match_finite_differences(y, sites):
+    y, sites = y[:30, :24, :4], sites[:24]
+    dy = np.random.default_rng(0).normal(size=y.shape)
+
+    @jax.jit
+    @jax.value_and_grad
+    def score(e):
+        options = {"key": KEY, "ranks": (2, 2), "penalty": 1e-3 * (1 + e), "complete": True}
+        model = multivariate.fit(y + e * dy, sites, **options)
+        parts = (*model.predict(sites[:3] / 2), *model.forecast(2))
+        loss = multivariate.cv_loss(y + e * dy, sites, folds=3, **options)
+        return loss + sum(jnp.mean(jnp.sin(x)) for x in parts)
+
+    assert float(score(0.0)[1]) == pytest.approx(slope(lambda e: score(e)[0], 0.0), rel=1e-4)
+
+
+@pytest.mark.usefixtures("unchecked_annotations")
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"y": np.zeros((9, 81))}, r"Reshape it to \(time, site, variable\)"),
+        ({"y": np.zeros((9, 81, 2)) * [1, np.nan]}, "Variable 1 of `y` has no values"),
+        ({"ranks": 3}, "Pass a pair"),
+        ({"ranks": (3, 7)}, "from 1 to 6, the number of variables"),
+        ({"order": (1, 60)}, "half of the times"),
+        ({"knots": 60}, "fewer knots"),
+        ({"key": None}, "random key"),
+    ],
+)
+def test_bad_input_names_its_remedy(y, sites, change, message):
+    with pytest.raises(ValueError, match=message):
+        multivariate.fit(**{"y": y, "sites": sites, "key": KEY} | change)
