@@ -9,8 +9,8 @@ import sys
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+import jaxkrig
 from jaxkrig import latent
 
 from .measure import print_table
@@ -47,9 +47,8 @@ def replicate(times, count, key):
 
 
 def row(size, replicates):
-    keys = jax.random.split(jax.random.key(size[0] * size[1] + size[0]), replicates)
-    study = jax.jit(jax.vmap(functools.partial(replicate, *size)))
-    results = np.concatenate([study(batch) for batch in keys.reshape(-1, 5)])
+    key = jax.random.key(size[0] * size[1] + size[0])
+    results = jaxkrig.monte_carlo(functools.partial(replicate, *size), key, replicates, 5)
     means, errors = results.mean(0), results.std(0) / replicates**0.5
     digits = (2, 3, 3, 2, 2)
     cells = [
@@ -61,7 +60,7 @@ def row(size, replicates):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    replicates = 5 * -(-int(sys.argv[1] if sys.argv[1:] else 100) // 5)
+    replicates = int(sys.argv[1]) if sys.argv[1:] else 100
     print("Each entry is ours / the paper's.\n")
     header = [
         "times",

@@ -47,8 +47,8 @@ def print_table(header, rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
-def against_numpy(ours, theirs, result=lambda x: x, *, repeats=3, their_result=None):
-    """Print both times, with NumPy's at the better of one and two BLAS threads."""
+def against_numpy(ours, theirs, result=lambda x: x, *, repeats=3, their_result=None, share=1):
+    """Print both times, with NumPy's, for its `share` of the work, at one or two BLAS threads."""
     import jax
     from threadpoolctl import threadpool_limits
 
@@ -59,7 +59,7 @@ def against_numpy(ours, theirs, result=lambda x: x, *, repeats=3, their_result=N
     results, times = [None], []
     for threads in (1, 2):
         with threadpool_limits(threads):
-            times.append(seconds(lambda: results.__setitem__(0, theirs()), repeats))
+            times.append(seconds(lambda: results.__setitem__(0, theirs()), repeats) / share)
     difference = np.abs(result(ours()) - (their_result or result)(results[0])).max()
     describe_machine()
     figures = [f"{min(times):.3g} s", f"{warm:.3g} s", f"{min(times) / warm:.1f}"]

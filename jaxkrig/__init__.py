@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import functional, hybrid, latent, multivariate
+from . import functional, hybrid, kernel, latent, multivariate, spectral
 from .core import FitWarning, Prediction, Status
 from .parallel import monte_carlo
 
@@ -19,9 +19,11 @@ __all__ = [
     "fit",
     "functional",
     "hybrid",
+    "kernel",
     "latent",
     "monte_carlo",
     "multivariate",
+    "spectral",
 ]
 
 

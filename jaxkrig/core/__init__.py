@@ -2,7 +2,7 @@
 
 from ._archive import FilePath, read_archive, write_archive
 from ._bessel import bessel_j0
-from ._blocks import map_blocks
+from ._blocks import map_blocks, sum_blocks
 from ._checks import (
     as_float,
     check_choice,
@@ -26,8 +26,19 @@ from ._compile import (
     only_if,
     where_present,
 )
-from ._distance import METRICS, arcs, centre_of, chart, chord_of, chords, distances, embed
+from ._distance import (
+    METRICS,
+    arcs,
+    centre_of,
+    chart,
+    chord_of,
+    chords,
+    distances,
+    embed,
+    unchart_distance,
+)
 from ._dynamics import autoregression, delay, linear_predictor, recent_past
+from ._effects import GroupSums, effect_posterior, fit_effects
 from ._eigen import AbstractOperator, Eigenspace, dense_start, leading_eigenspace, orthonormalise
 from ._eigh import descending_eigh
 from ._error_map import ErrorMap, Probes
@@ -70,6 +81,7 @@ __all__ = [
     "ErrorMap",
     "FilePath",
     "FitWarning",
+    "GroupSums",
     "Prediction",
     "Probes",
     "Smoother",
@@ -116,9 +128,11 @@ __all__ = [
     "distances",
     "divide",
     "each_replicate",
+    "effect_posterior",
     "embed",
     "epsilon",
     "factorising",
+    "fit_effects",
     "in_any_replicate",
     "inverse_and_logdet",
     "keeps_float64",
@@ -150,7 +164,9 @@ __all__ = [
     "site_regression",
     "spread",
     "subspace_distance",
+    "sum_blocks",
     "timed",
+    "unchart_distance",
     "waves",
     "where_present",
     "worst_status",

@@ -18,10 +18,9 @@ def map_blocks(fn: Callable[..., T], *arrays: Any, entries_per_row: int, axis: i
     copies of the last row, so that `fn` is compiled once.
     """
     rows = len(arrays[0])
-    blocks = -(-rows // max(BLOCK_ENTRIES // max(entries_per_row, 1), 1))
+    blocks, size = _layout(rows, entries_per_row)
     if blocks <= 1:
         return fn(*arrays)
-    size = -(-rows // blocks)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def block(index: jax.Array) -> T:
@@ -34,3 +33,28 @@ def map_blocks(fn: Callable[..., T], *arrays: Any, entries_per_row: int, axis: i
         return jax.lax.slice_in_dim(x, 0, rows, axis=axis)
 
     return jax.tree.map(join, jax.lax.map(block, jnp.arange(blocks)))
+
+
+def sum_blocks(fn: Callable[..., T], *arrays: Any, entries_per_row: int) -> T:
+    """The sum of `fn(real, *rows)` over blocks of the arrays' rows. Padding is not `real`."""
+    rows = len(arrays[0])
+    blocks, size = _layout(rows, entries_per_row)
+    if blocks <= 1:
+        return fn(jnp.ones(rows, bool), *arrays)
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def block(index: jax.Array) -> T:
+        chosen = index * size + jnp.arange(size)
+        return fn(chosen < rows, *(array[jnp.minimum(chosen, rows - 1)] for array in arrays))
+
+    def add(total: T, index: jax.Array) -> tuple[T, None]:
+        return jax.tree.map(jnp.add, total, block(index)), None
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, jnp.zeros((), int)))
+    return jax.lax.scan(add, zeros, jnp.arange(blocks))[0]
+
+
+def _layout(rows: int, entries_per_row: int) -> tuple[int, int]:
+    """The number of blocks, and the rows in each."""
+    blocks = -(-rows // max(BLOCK_ENTRIES // max(entries_per_row, 1), 1))
+    return blocks, -(-rows // max(blocks, 1))

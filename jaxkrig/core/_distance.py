@@ -90,3 +90,17 @@ def chart(
         return step
     length = root(jnp.sum(step**2, axis=1))
     return step * divide(distances(centre[None], sites, metric)[0], length)[:, None]
+
+
+def unchart_distance(
+    u: Float[Array, "*#pair 2"], v: Float[Array, "*#pair 2"]
+) -> Float[Array, "..."]:
+    """The great-circle distance between places given on the same `chart` of the Earth."""
+
+    def on_globe(x: Array) -> list[Array]:
+        angle = root(x[..., 0] ** 2 + x[..., 1] ** 2) / EARTH_RADIUS
+        shrink = jnp.sinc(angle / np.pi)
+        return [shrink * x[..., 0], shrink * x[..., 1], -2 * EARTH_RADIUS * jnp.sin(angle / 2) ** 2]
+
+    squares = sum((a - b) ** 2 for a, b in zip(on_globe(u), on_globe(v), strict=True))
+    return arcs(root(jnp.asarray(squares)), "great_circle")

@@ -63,11 +63,14 @@ def worst_status(failures: dict[Status, Bool[Array, ""]]) -> Int[Array, ""]:
     return jnp.max(jnp.stack([int(status) * flag for status, flag in failures.items()]))
 
 
-def report(status: Int[Array, ""]) -> None:
-    """Outside tracing, raise for a fit that cannot be used and warn of a doubtful one."""
+def report(status: Int[Array, ""], too_few: str | None = None) -> None:
+    """Outside tracing, raise for a fit that cannot be used and warn of a doubtful one.
+
+    `too_few` is a family's own message for that status.
+    """
     if not known(bool, status):
         return
     outcome = Status(int(status))
     if outcome >= Status.TOO_FEW_VALUES:
-        raise ValueError(outcome.message)
+        raise ValueError((outcome == Status.TOO_FEW_VALUES and too_few) or outcome.message)
     warnings.warn(outcome.message, FitWarning, stacklevel=3)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from jaxtyping import ArrayLike, Int, Real
 
-from ..core import Status, factorising, known, report
+from ..core import factorising, known, report
 from ._estimate import estimate
 from ._model import FunctionalModel, trimmed
 from ._request import MIN_SITES, check_request
@@ -22,7 +22,7 @@ def fit(
     time_range: Sequence[ArrayLike] | ArrayLike | None = None,
     center: bool = True,
     refine: bool = True,
-    share: ArrayLike = 0.99,
+    share: ArrayLike | None = None,
     weight_distance: ArrayLike | None = None,
     taper: Sequence[ArrayLike] | ArrayLike | None = None,
     metric: str = "euclidean",
@@ -47,7 +47,8 @@ def fit(
         center: Estimates the mean (22). If False, the mean is 0.
         refine: Improves the paper's estimates by the gradient of a composite likelihood. Under
             `grad`, the covariances that this finds count as constants.
-        share: The share of variance that the components should reach.
+        share: The share of variance that the components should reach; by default 0.99, or
+            0.998 if refined, which determines the weak ones better.
         weight_distance: The distance up to which (10) integrates; by default Δ.
         taper: The weight in the repair (18): D for w₁, or (D1, D2) for w₂. By default D = Δ.
         metric: "euclidean", or "great_circle" for (longitude, latitude) and kilometres.
@@ -78,12 +79,11 @@ def fit(
     )
     with factorising(0):
         model = estimate(request)
-    if known(lambda status: status == Status.TOO_FEW_VALUES, model.status):
-        raise ValueError(
-            f"The model needs readings at {MIN_SITES} sites, and two sites within `max_distance` "
-            f"({float(model.max_distance):g}). Supply more data, or raise that distance."
-        )
-    report(model.status)
+    report(
+        model.status,
+        too_few=f"The model needs readings at {MIN_SITES} sites, and two sites within "
+        "`max_distance`. Supply more data, or raise that distance.",
+    )
     if known(lambda rank: rank < request.max_components, model.rank):
         return trimmed(model, int(model.rank))
     return model

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Real
 
 from ..core import (
+    GroupSums,
     Prediction,
     Tiles,
     arcs,
@@ -20,6 +21,7 @@ from ..core import (
     compiled,
     divide,
     each_replicate,
+    effect_posterior,
     embed,
     keeps_float64,
     known,
@@ -27,15 +29,15 @@ from ..core import (
     root,
 )
 from ._pairs import Tensor
-from ._process import Process, krige_scores, nugget_posterior
-from ._readings import Curve, Frame, Readings, Sums
+from ._process import Process, krige_scores
+from ._readings import Curve, Frame, Readings
 from ._request import check_readings
 
 Given = Real[ArrayLike, "..."]
 GivenPlaces = Real[ArrayLike, "place dim"]
 Targets = Float[Array, "place dim"]
 
-NEIGHBOURS = 40
+NEIGHBOURS = 32
 
 
 class Splined(NamedTuple):
@@ -72,7 +74,7 @@ class FunctionalModel(eqx.Module):
     _basis: Curve
     _process: Process
     _splined: Splined | None
-    _sums: Sums
+    _sums: GroupSums
     _metric: str = eqx.field(static=True)
 
     @property
@@ -322,7 +324,7 @@ def _smooth(
     process, sums = model._process, model._sums
     scores, errors = _krige(model, model.sites, neighbours)
     # Given the scores, the nugget is a regression on what they leave of the site's readings.
-    spread, _ = nugget_posterior(process.nugget_root, sums.gram / process.noise)
+    spread, _ = effect_posterior(process.nugget_root, sums.gram / process.noise)
     carried = process.components - spread @ sums.gram @ process.components / process.noise
     mean = carried @ scores[..., None] + spread @ sums.moment[..., None] / process.noise
     shapes, covariance = (

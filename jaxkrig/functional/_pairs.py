@@ -7,8 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core import Probes, Splines, Tiles, arcs, chords, divide, map_blocks, only_if
-from ._readings import Readings, Sums
+from ..core import (
+    GroupSums,
+    Probes,
+    Splines,
+    Tiles,
+    arcs,
+    chords,
+    divide,
+    map_blocks,
+    only_if,
+)
+from ._readings import Readings
 from ._regression import Equations, best_knots, expand, products
 
 _PILOT_BINS = 40
@@ -31,7 +41,7 @@ class Tensor(NamedTuple):
 
 
 def pair_equations(
-    tiles: Tiles, sums: Sums, space: Splines, reach: Float[Array, ""], metric: str
+    tiles: Tiles, sums: GroupSums, space: Splines, reach: Float[Array, ""], metric: str
 ) -> Equations:
     """The normal equations of (8), as sums over pairs of sites.
 

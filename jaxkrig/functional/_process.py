@@ -6,12 +6,10 @@ noise are integrated out, all that a site says about its scores ξ is a precisio
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core import inverse_and_logdet
-from ._readings import Sums
+from ..core import GroupSums, effect_posterior
 from ._spatial import Mixture, Spectrum
 
 
@@ -35,10 +33,10 @@ class Process(NamedTuple):
     nugget_root: Float[Array, "basis basis"]
     noise: Float[Array, ""]
 
-    def evidence(self, sums: Sums) -> Evidence:
+    def evidence(self, sums: GroupSums) -> Evidence:
         """What each site's readings say, by Woodbury's identity."""
         gram, moment = sums.gram / self.noise, sums.moment / self.noise
-        spread, logdet = nugget_posterior(self.nugget_root, gram)
+        spread, logdet = effect_posterior(self.nugget_root, gram)
         loaded = gram @ self.components
         own = (spread @ moment[..., None])[..., 0]
         deviance = sums.squares / self.noise - jnp.sum(moment * own, axis=1) + logdet
@@ -47,15 +45,6 @@ class Process(NamedTuple):
             moment @ self.components - (own[:, None] @ loaded)[:, 0],
             deviance + sums.count * jnp.log(self.noise),
         )
-
-
-def nugget_posterior(
-    root: Float[Array, "basis basis"], gram: Float[Array, "site basis basis"]
-) -> tuple[Float[Array, "site basis basis"], Float[Array, " site"]]:
-    """(Λ⁻¹ + G)⁻¹ and log det(I + ΛG), for a Λ that may be singular."""
-    identity = jnp.eye(len(root), dtype=root.dtype)
-    inverse, logdet = jax.vmap(inverse_and_logdet)(identity + root.T @ gram @ root)
-    return root @ inverse @ root.T, logdet
 
 
 def system(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core import Splines, divide, masked_mean
+from ..core import GroupSums, Splines, divide, masked_mean
 from ._regression import Equations, best_knots, expand, products, unpack
 
 
@@ -33,15 +33,6 @@ class Curve(NamedTuple):
         """Its values."""
         first = self.splines(times[0]) @ self.coefficients
         return first if len(times) == 1 else jnp.sum(first * self.splines(times[1]), axis=-1)
-
-
-class Sums(NamedTuple):
-    """For each site: G = Σ B(t)B(t)′, c = Σ y B(t), Σ y² and the number of readings."""
-
-    gram: Float[Array, " site *entry"]
-    moment: Float[Array, "site spline"]
-    squares: Float[Array, " site"]
-    count: Float[Array, " site"]
 
 
 class Readings(NamedTuple):
@@ -73,12 +64,14 @@ class Readings(NamedTuple):
         """The splines at each reading's time."""
         return splines(self.t) * self.seen[:, None]
 
-    def sums(self, splines: Splines) -> Sums:
+    def sums(self, splines: Splines) -> GroupSums:
         """The sites' sums, with G as its `products`."""
         basis, y = self.basis(splines), self.y
-        return Sums(*map(self.by_site, (products(basis), y[:, None] * basis, y**2)), self.count)
+        return GroupSums(
+            *map(self.by_site, (products(basis), y[:, None] * basis, y**2)), self.count
+        )
 
-    def sums_on(self, basis: Curve) -> Sums:
+    def sums_on(self, basis: Curve) -> GroupSums:
         """The sites' sums for some combinations of the splines, with G as a matrix."""
         sums, onto = self.sums(basis.splines), basis.coefficients
         return sums._replace(gram=onto.T @ unpack(sums.gram) @ onto, moment=sums.moment @ onto)

@@ -8,17 +8,26 @@ import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core import Tiles, chords, descending_eigh, divide, epsilon, minimise, orthonormalise, root
-from ._process import Evidence, Process, nugget_posterior, system
-from ._readings import Sums
+from ..core import (
+    GroupSums,
+    Tiles,
+    chords,
+    descending_eigh,
+    divide,
+    fit_effects,
+    minimise,
+    orthonormalise,
+    root,
+)
+from ._process import Evidence, Process, system
 from ._spatial import SMOOTHNESS, Mixture
 
 _BLOCK = 32
 _MOST_BLOCKS = 48
 _EM_ROUNDS = 30
-_EVALUATIONS = 70
+_EVALUATIONS = 90
 # Ranges of the Matérn terms, in units of the one that the descent starts from.
-_REACHES = np.array([[2.0], [1.0], [0.7], [0.7]])
+_REACHES = np.array([[4.0], [1.0], [0.7], [0.7]])
 
 
 class _Knobs(NamedTuple):
@@ -34,26 +43,14 @@ class _Knobs(NamedTuple):
 
 
 def independent_fit(
-    sums: Sums, live: Bool[Array, " basis"]
+    sums: GroupSums, live: Bool[Array, " basis"]
 ) -> tuple[Float[Array, "basis basis"], Float[Array, ""]]:
     """A root of the covariance of a site's whole curve, and σ², by EM over independent sites."""
-    readings, present = jnp.sum(sums.count), sums.count > 0
-    variance = divide(jnp.sum(sums.squares), readings)
+    variance = divide(jnp.sum(sums.squares), jnp.sum(sums.count))
     variance = jnp.where(variance > 0, variance, 1)
-    floor = epsilon(variance) ** 0.45 * variance
-
-    def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        factor, noise = state
-        spread, _ = nugget_posterior(factor, sums.gram / noise)
-        mean = (spread @ sums.moment[..., None])[..., 0] / noise
-        second = (spread + mean[:, :, None] * mean[:, None]) * present[:, None, None]
-        left = jnp.sum(sums.squares) - 2 * jnp.sum(mean * sums.moment) + jnp.sum(second * sums.gram)
-        covariance = jnp.sum(second, axis=0) / jnp.maximum(jnp.sum(present), 1)
-        factor = jnp.linalg.cholesky(covariance + jnp.diag(jnp.where(live, floor / len(live), 1)))
-        return factor * live, jnp.maximum(divide(left, readings), floor)
-
-    start = jnp.diag(live * (variance / jnp.sum(live)) ** 0.5), variance / 10
-    return jax.lax.fori_loop(0, _EM_ROUNDS, improve, start)
+    return fit_effects(
+        sums, jnp.diag(live * (variance / jnp.sum(live)) ** 0.5), variance / 10, _EM_ROUNDS
+    )
 
 
 def _blocks(
@@ -90,7 +87,7 @@ def block_deviance(
 
 
 def refine(
-    sums: Sums,
+    sums: GroupSums,
     positions: Float[Array, "site axis"],
     near: Float[Array, "basis basis"],
     live: Bool[Array, " basis"],

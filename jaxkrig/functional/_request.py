@@ -22,6 +22,7 @@ MIN_SITES = 3
 
 _MAX_KNOTS = (6, 8)
 _MAX_COMPONENTS = 6
+_SHARES = {False: 0.99, True: 0.998}
 _MAX_COEFFICIENTS = 10_000
 
 
@@ -116,7 +117,7 @@ def check_request(
         max_knots=most,
         components=components,
         max_components=max_components,
-        share=check_share(share, values),
+        share=check_share(_SHARES[bool(refine)] if share is None else share, values),
         time_range=time_range,
         center=bool(center),
         refine=bool(refine),

@@ -1,0 +1,219 @@
+"""Estimates (4.5) stored so that the predictor can read them cheaply, at any places.
+
+A nonstationary covariance is kept among landmarks, and any other as a table over H. Each form has
+sums that add up over blocks of time, so that a block can be withheld by subtracting it.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..core import chords, descending_eigh, divide, epsilon, masked_mean, matern
+from ._bins import NODES, Grid, Table
+from ._kernels import Kernel, Sums
+from ._pairs import Pairs
+from ._structure import Structure
+from ._survey import Survey
+
+Places = Float[Array, "place dim"]
+
+# An estimate with hardly a pair behind it is shrunk to 0, as if by this many more.
+_PRIOR = 0.5
+_CANDIDATES = 4096
+_EXACT_PAIRS = 2**14
+
+
+def trust(values: Float[Array, " value"], doubt: Float[Array, ""]) -> Float[Array, " value"]:
+    """The share to keep of each eigenvector: none if its value is negative, half at `doubt`."""
+    square = jnp.maximum(values, 0) ** 2
+    return divide(square, square + doubt**2)
+
+
+class Landmarks(eqx.Module):
+    """Observed places that are spread evenly, between which functions are interpolated."""
+
+    places: Float[Array, "landmark dim"]
+    real: Bool[Array, " landmark"]
+    lengths: Float[Array, " dim"]
+    inverse: Float[Array, "landmark landmark"]
+
+    def __init__(self, data: Survey, count: int):
+        """Each next landmark is the place farthest from those before it."""
+        slots = min(data.y.shape[1], 256)
+        _, candidates, seen = jax.lax.stop_gradient(
+            data.thinned(_CANDIDATES // slots, slots).flat()
+        )
+        spread = data.spread()
+
+        def add(gaps: Float[Array, " candidate"], _: None) -> tuple[Array, tuple[Array, Array]]:
+            best = jnp.argmax(gaps)
+            apart = chords(candidates / spread, candidates[best, None] / spread)[:, 0]
+            return jnp.minimum(gaps, apart), (candidates[best], gaps[best])
+
+        # The first is the westernmost, which does not depend on the order of the slots.
+        start = seen * (1e3 - (candidates[:, 0] - candidates[jnp.argmax(seen), 0]) / spread[0])
+        self.places, gaps = jax.lax.scan(add, start, length=min(count, len(seen)))[1]
+        self.real = gaps > 1e-3
+        spacing = jnp.minimum(masked_mean(gaps, self.real & (gaps < 100)), 1)
+        self.lengths = spread * jnp.where(spacing > 0, spacing, 1)
+        among = self._closeness(self.places) * self.real[:, None]
+        jitter = jnp.where(self.real, epsilon(among) ** 0.4, 1)
+        self.inverse = jnp.linalg.inv(among + jnp.diag(jitter)) * self.real
+
+    def interpolate(
+        self, values: Float[Array, "landmark column"], places: Places
+    ) -> Float[Array, "place column"]:
+        """Functions with these values at the landmarks. They fade to 0 a few spacings away."""
+        return self._closeness(places) @ (self.inverse @ values)
+
+    def weights(self, places: Places) -> Float[Array, "place landmark"]:
+        """The weights by which `interpolate` works."""
+        return self._closeness(places) @ self.inverse
+
+    def _closeness(self, places: Places) -> Float[Array, "place landmark"]:
+        return (
+            matern(chords(places / self.lengths, self.places / self.lengths) / 2, 2.5) * self.real
+        )
+
+
+class Among(NamedTuple):
+    """Covariances among landmarks at each lag, and variances less the overall one."""
+
+    landmarks: Landmarks
+    lagged: dict[int, Float[Array, "landmark landmark"]]
+    excess: Float[Array, " landmark"]
+    filter: Float[Array, "landmark landmark"]
+
+    def between(
+        self, u: Float[Array, "u dim"], v: Float[Array, "v dim"], lag: int
+    ) -> Float[Array, "u v"]:
+        """cov(Φ_t(u), Φ_{t−lag}(v))."""
+        return self.landmarks.weights(u) @ (self.lagged[lag] @ self.landmarks.weights(v).T)
+
+    def at(self, places: Places) -> tuple[Float[Array, " place"], Float[Array, " place"]]:
+        """The variance of Φ, and that of an observation less the overall one."""
+        weights = self.landmarks.weights(places)
+        return jnp.sum(weights @ self.lagged[0] * weights, axis=1), weights @ self.excess
+
+
+class Terms(NamedTuple):
+    """A sample of the pairs themselves, for an H with too many dimensions to bin."""
+
+    points: Float[Array, "term axis"]
+    values: Float[Array, " term"]
+    counts: Float[Array, " term"]
+
+
+class Along(NamedTuple):
+    """Covariances at each lag, and variances less the overall one, as functions of H."""
+
+    structure: Structure
+    kernel: Kernel
+    bandwidth: Float[Array, " axis"]
+    lagged: dict[int, Table | Terms]
+    excess: Table | Terms
+
+    def between(
+        self, u: Float[Array, "u dim"], v: Float[Array, "v dim"], lag: int
+    ) -> Float[Array, "u v"]:
+        """cov(Φ_t(u), Φ_{t−lag}(v))."""
+        return self._read(self.lagged[lag], self.structure(u[:, None], v))
+
+    def at(self, places: Places) -> tuple[Float[Array, " place"], Float[Array, " place"]]:
+        """The variance of Φ, and that of an observation less the overall one."""
+        points = self.structure(places, places)
+        return self._read(self.lagged[0], points), self._read(self.excess, points)
+
+    def _read(
+        self, source: Table | Terms, points: Float[Array, "*query axis"]
+    ) -> Float[Array, "*query"]:
+        flat = points.reshape(-1, points.shape[-1])
+        sums = (
+            source(flat)
+            if isinstance(source, Table)
+            else self.kernel.sums(*source, flat, self.bandwidth)
+        )
+        return self.kernel.ratio(sums, self.bandwidth, _PRIOR).reshape(points.shape[:-1])
+
+
+class Estimator(eqx.Module):
+    """Everything that defines (4.5) but the data, with `landmarks` if it is nonstationary."""
+
+    structure: Structure
+    kernel: Kernel
+    bandwidth: Float[Array, " axis"]
+    landmarks: Landmarks | None
+    pairs: str = eqx.field(static=True)
+
+    def grid(self, pairs: Pairs) -> Grid | None:
+        """The grid on which these pairs are binned, if they are."""
+        binned = self.landmarks is None and len(self.bandwidth) in NODES
+        return pairs.grid(jax.lax.stop_gradient(self.structure)) if binned else None
+
+    def collect(self, pairs: Pairs, grid: Grid | None) -> Sums | Terms:
+        """What is kept of some pairs."""
+        if grid:
+            return pairs.total(grid.collect, self.structure, 16 * 2 ** len(grid.low))
+        if self.landmarks is None:
+            return Terms(*pairs.sample(self.structure, _EXACT_PAIRS))
+        places = self.landmarks.places
+        if pairs.pairing == "own":
+            now = pairs.now.flat()
+            points, queries = (self.structure(x, x) for x in (now.places, places))
+            return self.kernel.sums(points, now.y**2, now.seen, queries, self.bandwidth)
+        return pairs.factorised(self.kernel, places, places, self.bandwidth)
+
+    def covariances(
+        self,
+        kept: list[Sums | Terms],
+        grids: list[Grid | None],
+        variance: Float[Array, ""],
+        doubt: Float[Array, ""],
+    ) -> Among | Along:
+        """The estimates from what was kept of the squares, and of the pairs at lag 0.
+
+        Negative eigenvalues among the landmarks show how large the estimate's own noise is. Those
+        within `doubt` times that size of zero are filtered out.
+        """
+        own, pairs = kept
+        if isinstance(own, Terms):
+            own = own._replace(values=own.values - variance)
+        else:
+            own = own._replace(top=own.top - variance * own.bottom)
+        if self.landmarks is None:
+            excess, lagged = map(self._smooth, (own, pairs), grids)
+            return Along(self.structure, self.kernel, self.bandwidth, {0: lagged}, excess)
+        matrix = self.among_landmarks(pairs)
+        matrix = (matrix + matrix.T) / 2
+        values, vectors = descending_eigh(matrix)
+        noise = -jnp.minimum(values[-1], 0)
+        kept_share = trust(values, doubt * noise + epsilon(values) ** 0.5 * values[0])
+        excess = self.kernel.ratio(own, self.bandwidth, _PRIOR)  # pyright: ignore[reportArgumentType]
+        projector = vectors * kept_share @ vectors.T
+        return Among(self.landmarks, {0: projector @ matrix}, excess, projector)
+
+    def with_lag(self, covariances: Among | Along, data: Survey, lag: int) -> Among | Along:
+        """`covariances` with those at one more lag."""
+        pairs = Pairs.of(data, lag, self.pairs)
+        grid = self.grid(pairs)
+        kept = self.collect(pairs, grid)
+        if isinstance(covariances, Among):
+            new = covariances.filter @ self.among_landmarks(kept) @ covariances.filter
+        else:
+            new = self._smooth(kept, grid)
+        return covariances._replace(lagged=covariances.lagged | {lag: new})  # pyright: ignore[reportArgumentType, reportOperatorIssue]
+
+    def among_landmarks(self, sums: Sums | Terms) -> Float[Array, "landmark landmark"]:
+        """The unrepaired estimate."""
+        assert self.landmarks is not None and isinstance(sums, Sums)
+        real = self.landmarks.real
+        return self.kernel.ratio(sums, self.bandwidth, _PRIOR) * real[:, None] * real
+
+    def _smooth(self, kept: Sums | Terms, grid: Grid | None) -> Table | Terms:
+        if isinstance(kept, Terms):
+            return kept
+        assert grid is not None
+        return grid.smooth(kept, self.kernel, self.bandwidth)

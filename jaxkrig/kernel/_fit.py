@@ -1,0 +1,120 @@
+"""The entry points of the linear predictor: `fit` and `cv_loss`."""
+
+from typing import Any
+
+from jaxtyping import Array, ArrayLike, Float, Real
+
+from ..core import factorising, report
+from ._estimate import cross_validated, estimate
+from ._model import KernelModel
+from ._request import LANDMARKS, check_request
+from ._structure import PairFunction
+
+TOO_FEW = "No step has enough observations to pair. Supply more, or use longer steps."
+
+
+def fit(
+    y: Real[ArrayLike, "time slot"],
+    locations: Real[ArrayLike, "time slot dim"],
+    *,
+    bandwidth: Any = None,
+    structure: str | PairFunction = "nonstationary",
+    pairs: str = "all",
+    center: bool = True,
+    kernel: str = "gaussian",
+    order: int = 2,
+    ridge: ArrayLike = 0.0,
+    threshold: ArrayLike = 0.0,
+    mean_bandwidth: Any = None,
+    step_levels: bool = False,
+    refine: bool = True,
+    weights: Any = None,
+    terms: PairFunction | None = None,
+    space_dims: int = 2,
+    landmarks: int = LANDMARKS,
+    binned: bool | None = None,
+    metric: str = "euclidean",
+) -> KernelModel:
+    """Fit Y_t(u) = μ(u) + Φ_t(u) + V at places that change, after Johannes and Subba Rao.
+
+    The covariance of Φ is a kernel regression (4.5) of the products of two observations on a
+    function H of their places. Φ is assumed stationary in time.
+
+    Args:
+        y: Values with shape (time, slot), at equally spaced steps. Unused slots are NaN.
+        locations: Shape (time, slot, dim). Axes may be covariates as well as coordinates.
+        bandwidth: One number, or one for each axis of H; if nonstationary, for each axis of a
+            place. It is a Gaussian kernel's standard deviation and Epanechnikov's half-width. None
+            tunes it on withheld blocks of time, and counts as a constant under `grad`.
+        structure: H: "nonstationary" (u, v), "stationary" u − v, "isotropic" ‖u − v‖,
+            "varying_coefficient" (1 + x′x̃, ‖w − w̃‖) for u = (w, x), "anisotropic"
+            √((u − v)′A(u − v)), "index" Σ α_k ℓ_k(u, v), or your own function of two places.
+        pairs: "all", or the paper's "disjoint" pairs of slots.
+        center: Estimates the mean. If False, it is 0.
+        kernel: "gaussian" or "epanechnikov".
+        order: The kernel's order: 2, 4 or 6.
+        ridge: The h added to the density in (3.8).
+        threshold: The h of (3.9): where the density is no higher, the estimate is 0.
+        mean_bandwidth: By default it is `bandwidth` if that is a length, and else tuned.
+        step_levels: Gives each step a level of its own, as ordinary kriging does. Use it when
+            all places rise and fall together, as with the seasons.
+        refine: Lets a nonstationary model predict with a covariance that starts from (4.5) and
+            is improved by the likelihood. `covariance` is (4.5) either way.
+        weights: A, or α. None learns them by gradient.
+        terms: The ℓ_k of an index, as a function of two places; by default the |u_k − v_k|.
+        space_dims: For varying coefficients, the number of axes in w.
+        landmarks: The places among which the predictor keeps a nonstationary covariance.
+        binned: Whether `mean`, `covariance` and `variance` are binned in up to three dimensions.
+            By default they are exact until that gets slow.
+        metric: "great_circle" reads the first two axes as longitude and latitude, and works in
+            kilometres east and north of the data's centre.
+
+    Example:
+        >>> import jax
+        >>> from jaxkrig import kernel
+        >>> data = kernel.simulate(jax.random.key(0), times=50, slots=20)
+        >>> model = kernel.fit(data.y, data.locations, bandwidth=0.1)
+        >>> model.predict(data.y[-1], data.locations[-1], data.locations[0, :5]).mean.shape
+        (5,)
+    """
+    request = check_request(
+        y,
+        locations,
+        bandwidth=bandwidth,
+        structure=structure,
+        pairs=pairs,
+        center=center,
+        kernel=kernel,
+        order=order,
+        ridge=ridge,
+        threshold=threshold,
+        mean_bandwidth=mean_bandwidth,
+        step_levels=step_levels,
+        refine=refine,
+        weights=weights,
+        terms=terms,
+        space_dims=space_dims,
+        landmarks=landmarks,
+        binned=binned,
+        metric=metric,
+    )
+    with factorising(request.landmarks):
+        model = estimate(request)
+    report(model.status, too_few=TOO_FEW)
+    return model
+
+
+def cv_loss(
+    y: Real[ArrayLike, "time slot"],
+    locations: Real[ArrayLike, "time slot dim"],
+    *,
+    bandwidth: Any,
+    **options: Any,
+) -> Float[Array, ""]:
+    """The mean squared error of (4.6) on four blocks of time, each withheld from the covariance.
+
+    It is differentiable in `bandwidth`, `weights` and the data. The options are those of `fit`.
+    """
+    if bandwidth is None:
+        raise ValueError("`cv_loss` scores a given `bandwidth`; `fit` finds one.")
+    return cross_validated(check_request(y, locations, bandwidth=bandwidth, **options))

@@ -1,0 +1,100 @@
+"""Product kernels (Definition 3.1), and the regularised ratio of kernel sums (3.8, 3.9)."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core import check_choice, check_scalar, divide, sum_blocks
+
+# The polynomials in u² that raise each kernel's order.
+_POLYNOMIALS = {
+    "gaussian": {2: (1,), 4: (3 / 2, -1 / 2), 6: (15 / 8, -5 / 4, 1 / 8)},
+    "epanechnikov": {2: (1,), 4: (15 / 8, -35 / 8), 6: (175 / 64, -525 / 32, 1155 / 64)},
+}
+
+
+class Sums(NamedTuple):
+    """Σ x K and Σ K at some points, and the number of terms."""
+
+    top: Float[Array, "..."]
+    bottom: Float[Array, "..."]
+    count: Float[Array, "..."]
+
+
+class Kernel(eqx.Module):
+    """A kernel, with the h of (3.8) as `ridge` and that of (3.9) as `threshold`."""
+
+    ridge: Float[Array, ""]
+    threshold: Float[Array, ""]
+    name: str = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+
+    @staticmethod
+    def checked(name: Any, order: Any, ridge: Any, threshold: Any, like: Array) -> "Kernel":
+        """A kernel from a user's options."""
+        check_choice(name, "kernel", _POLYNOMIALS)
+        if order not in _POLYNOMIALS[name]:
+            raise ValueError(f"`order` is {order!r}. Choose 2, 4 or 6.")
+        ridge, threshold = (
+            check_scalar(ridge, "ridge", like, zero=True),
+            check_scalar(threshold, "threshold", like, zero=True),
+        )
+        return Kernel(ridge, threshold, name, int(order))
+
+    @property
+    def spread(self) -> float:
+        """The bandwidth that smooths about as much as a plain Gaussian kernel's 1."""
+        return (1 if self.name == "gaussian" else 2.2) * (self.order / 2) ** 0.6
+
+    def weights(
+        self, a: Float[Array, "a axis"], b: Float[Array, "b axis"], bandwidth: Float[Array, " axis"]
+    ) -> Float[Array, "a b"]:
+        """K((a − b) / bandwidth), scaled to be 1 at the centre."""
+        squares = [((x[:, None] - z) / h) ** 2 for x, z, h in zip(a.T, b.T, bandwidth, strict=True)]
+        if self.name == "gaussian":
+            weights = jnp.exp(-sum(squares) / 2)
+        else:
+            weights = math.prod(jnp.maximum(1 - square, 0) for square in squares)
+        first, *rest = _POLYNOMIALS[self.name][self.order]
+        for square in squares * bool(rest):
+            near = jnp.minimum(square, 1e4)  # lest its powers overflow where the weight is 0
+            weights *= 1 + sum(c / first * near ** (k + 1) for k, c in enumerate(rest))
+        return jnp.asarray(weights)
+
+    def sums(
+        self,
+        points: Float[Array, "term axis"],
+        values: Float[Array, " term"],
+        counts: Float[Array, " term"],
+        queries: Float[Array, "query axis"],
+        bandwidth: Float[Array, " axis"],
+    ) -> Sums:
+        """The sums of (3.4) at `queries`, term by term. A term with count 0 is absent."""
+
+        def block(real: Array, points: Array, values: Array, counts: Array) -> Sums:
+            counts = real * counts
+            top, bottom = jnp.stack([counts * values, counts]) @ self.weights(
+                points, queries, bandwidth
+            )
+            return Sums(top, bottom, jnp.sum(counts))
+
+        return sum_blocks(block, points, values, counts, entries_per_row=4 * len(queries))
+
+    def ratio(
+        self, sums: Sums, bandwidth: Float[Array, " axis"], prior: float = 0.0
+    ) -> Float[Array, "..."]:
+        """ĝ / f̂ as regularised, and shrunk to 0 as if by `prior` more terms at the centre."""
+        peak = _POLYNOMIALS[self.name][self.order][0] * (
+            (2 * math.pi) ** -0.5 if self.name == "gaussian" else 0.75
+        )
+        # The weight that a density of 1 has; in logarithms, since a bandwidth can have any units.
+        volume = jnp.sum(jnp.log(bandwidth / peak)) + jnp.log(jnp.maximum(sums.count, 1))
+        ridge, least = (
+            jnp.where(h > 0, h * jnp.exp(jnp.where(h > 0, volume, 0)), 0)
+            for h in (self.ridge, self.threshold)
+        )
+        enough = sums.bottom > jnp.maximum(least, jnp.finfo(volume.dtype).tiny ** 0.4)
+        return divide(sums.top, enough * (sums.bottom + ridge + prior))

@@ -1,0 +1,84 @@
+"""The linear predictor (4.6), with R̂ repaired."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core import Prediction, descending_eigh, map_blocks, masked_mean
+from ._covariances import Along, Among, Places, trust
+from ._survey import Survey
+
+_LEAST_NOISE = 1e-3
+
+
+class Repair(NamedTuple):
+    """Factors on the noise, on the size of eigenvalues that are doubted, and on the variances."""
+
+    noise: Float[Array, ""]
+    doubt: Float[Array, ""]
+    variance: Float[Array, ""]
+
+
+class Predictor(NamedTuple):
+    """Covariances, with the overall variance of an observation and that of its noise."""
+
+    covariances: Among | Along
+    variance: Float[Array, ""]
+    noise: Float[Array, ""]
+    repair: Repair
+
+    @staticmethod
+    def of(
+        covariances: Among | Along, data: Survey, variance: Float[Array, ""], repair: Repair
+    ) -> "Predictor":
+        """The noise is what v̂ has over ĉ at a sample of the places."""
+        _, places, seen = data.thinned(32, 16).flat()
+        signal, excess = covariances.at(places)
+        noise = masked_mean(variance + excess - signal, seen > 0)
+        return Predictor(covariances, variance, jnp.maximum(noise, _LEAST_NOISE * variance), repair)
+
+    def __call__(self, given: Survey, lags: tuple[int, ...], targets: Places) -> Prediction:
+        """The estimate from residuals `given` at each of `lags` steps before the targets' time.
+
+        R̂ is split into the noise D and the rest. In units of the noise, the eigenvectors of the
+        rest keep their weight 1 / (1 + λ) as far as λ stands out from the negative eigenvalues,
+        which only errors of estimation can make. The others get none.
+        """
+
+        def block(i: int, j: int) -> Float[Array, "slot slot"]:
+            if lags[i] > lags[j]:
+                return block(j, i).T
+            return self.covariances.between(given.places[i], given.places[j], lags[j] - lags[i])
+
+        flat, steps = given.flat(), range(len(lags))
+        scale = flat.seen * (self.repair.noise * self._parts(flat.places)[1]) ** -0.5
+        rest = scale[:, None] * jnp.block([[block(i, j) for j in steps] for i in steps]) * scale
+        values, vectors = descending_eigh((rest + rest.T) / 2)
+        doubt = 1e-3 - self.repair.doubt * jnp.minimum(values[-1], 0)
+        gain, vectors = (
+            trust(values, doubt) / (1 + jnp.maximum(values, 0)),
+            scale[:, None] * vectors,
+        )
+        scores = gain * (flat.y @ vectors)
+
+        def at(targets: Places) -> Prediction:
+            cross = jnp.hstack(
+                [self.covariances.between(targets, given.places[i], lags[i]) for i in steps]
+            )
+            loaded, (signal, noise) = cross @ vectors, self._parts(targets)
+            return Prediction(
+                loaded @ scores,
+                self.repair.variance * (jnp.maximum(signal - loaded**2 @ gain, 0) + noise),
+            )
+
+        return map_blocks(at, targets, entries_per_row=16 * len(scale) + 512)
+
+    def _parts(self, places: Places) -> tuple[Float[Array, " place"], Float[Array, " place"]]:
+        """The variances of Φ and of the noise, which is a small difference and is steadied."""
+        signal, excess = self.covariances.at(places)
+        local = self.variance + excess - signal
+        return jnp.maximum(signal, 0), jnp.maximum(
+            (self.noise + local) / 2, jax.nn.relu(local - self.noise) + self.noise / 2
+        )

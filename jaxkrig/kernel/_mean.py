@@ -1,0 +1,101 @@
+"""The kernel mean (3.3) over places, and its bandwidth."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core import divide, map_blocks, minimise, sum_blocks
+from ._bins import NODES, Table, bounds
+from ._kernels import Kernel, Sums
+from ._survey import FOLDS, Survey
+
+# With more observations than this the mean is binned or, past three dimensions, uses so many.
+MOST_EXACT = 4096
+
+# Far from all data this pulls the mean to the overall level, and nowhere else does it matter.
+_PRIOR = 1e-12
+
+
+class Mean(NamedTuple):
+    """The observations that the mean averages, or their table."""
+
+    source: Survey | Table
+    kernel: Kernel
+    bandwidth: Float[Array, " dim"]
+    limit: Float[Array, ""]
+
+    @staticmethod
+    def of(
+        data: Survey, kernel: Kernel, bandwidth: Float[Array, " dim"], binned: bool | None
+    ) -> "Mean":
+        """The mean of `data`, which is `binned` by default only if they are many."""
+        flat, limit = data.flat(), jnp.max(jnp.abs(data.y))
+        many = data.y.size > MOST_EXACT if binned is None else binned
+        if many and len(bandwidth) in NODES:
+            grid = bounds(flat.places, flat.seen)
+            bins = sum_blocks(
+                lambda real, y, places, seen: grid.collect(places, y, real * seen),
+                *flat,
+                entries_per_row=64,
+            )
+            return Mean(grid.smooth(bins, kernel, bandwidth), kernel, bandwidth, limit)
+        return Mean(_sample(data, MOST_EXACT).flat() if many else flat, kernel, bandwidth, limit)
+
+    def sums(self, places: Float[Array, "place dim"]) -> Sums:
+        """The kernel sums at `places`."""
+        source = self.source
+
+        def block(places: Float[Array, "block dim"]) -> tuple[Array, Array]:
+            if isinstance(source, Table):
+                return source(places)[:2]
+            return self.kernel.sums(source.places, source.y, source.seen, places, self.bandwidth)[
+                :2
+            ]
+
+        exact = isinstance(source, Survey)
+        top, bottom = map_blocks(
+            block, places, entries_per_row=min(source.y.size, MOST_EXACT) if exact else 32
+        )
+        return Sums(top, bottom, jnp.sum(source.seen) if exact else source.sums.count)
+
+    def __call__(self, places: Float[Array, "*place dim"]) -> Float[Array, "*place"]:
+        """The mean, kept within the data's size, which a kernel of higher order can overshoot."""
+        sums = self.sums(places.reshape(-1, places.shape[-1]))
+        mean = divide(sums.top, (sums.bottom > 0) * (sums.bottom + _PRIOR))
+        return jnp.clip(mean, -self.limit, self.limit).reshape(places.shape[:-1])
+
+
+def _sample(data: Survey, size: int) -> Survey:
+    slots = min(data.y.shape[1], max(size // len(data.y), 8))
+    return data.thinned(size // slots, slots)
+
+
+def mean_bandwidth(data: Survey, kernel: Kernel) -> Float[Array, " dim"]:
+    """The bandwidths with which the other blocks of time best predict each block's values."""
+    spread, dim = data.spread() * kernel.spread, data.places.shape[2]
+    folds = jax.vmap(Survey.flat)(_sample(data, 50_000 if dim in NODES else 2000).in_folds())
+    grid = bounds(folds.places, folds.seen) if dim in NODES else None
+    bins = grid and jax.vmap(grid.collect)(folds.places, folds.y, folds.seen)
+    # A bandwidth under two cells cannot be binned, and is hardly ever wanted.
+    least = 2 * (grid.high - grid.low) / NODES[dim] if grid else 0
+
+    def loss(knobs: Float[Array, " dim"]) -> tuple[Float[Array, ""], Float[Array, " dim"]]:
+        bandwidth = least + spread * jnp.exp(knobs)
+
+        def error(fold: Array) -> Float[Array, ""]:
+            own, others = jax.tree.map(lambda x: x[fold], folds), jnp.arange(FOLDS) != fold
+            if grid:
+                rest = jax.tree.map(lambda x: jnp.tensordot(others.astype(x.dtype), x, 1), bins)
+                sums = grid.smooth(rest, kernel, bandwidth)(own.places)
+            else:
+                rest = folds._replace(seen=folds.seen * others[:, None]).flat()
+                sums = kernel.sums(rest.places, rest.y, rest.seen, own.places, bandwidth)
+            return own.seen @ (own.y - divide(sums.top, jnp.abs(sums.bottom) + 1e-3)) ** 2
+
+        total = jnp.sum(jax.lax.map(error, jnp.arange(FOLDS)))
+        return divide(total, jnp.sum(folds.y**2)) + 1e-5 * jnp.sum(knobs**2), bandwidth
+
+    starts = [jnp.full(dim, start, data.y.dtype) for start in (-3, -1.5, 0, 1.5)]
+    return minimise(loss, starts, max_evaluations=12, tolerance=1e-4)[1]

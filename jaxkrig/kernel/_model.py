@@ -1,0 +1,253 @@
+"""The fitted kernel model."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, Real
+
+from ..core import (
+    Prediction,
+    check_count,
+    check_memory,
+    check_sites,
+    compiled,
+    divide,
+    each_replicate,
+    factorising,
+    keeps_float64,
+    map_blocks,
+    masked_mean,
+)
+from ._bins import NODES
+from ._covariances import Estimator, Places
+from ._linear import Predictor
+from ._mean import Mean
+from ._pairs import Pairs
+from ._refine import Scores
+from ._survey import Frame, Survey, check_survey
+
+GivenPlaces = Real[ArrayLike, "_place dim"]
+
+# Exact sums are the default up to this many products of a pair of observations and of places.
+_MOST_EXACT = 2**28
+
+
+class Levels(NamedTuple):
+    """Each step's own level, and whether it had any observation."""
+
+    values: Float[Array, " time"]
+    seen: Float[Array, " time"]
+
+    def carried(self, level: Float[Array, ""], present: Array, lag: int) -> Prediction:
+        """The level `lag` steps after this one, by a regression on it if it is `present`."""
+        (values, seen), stop = self, len(self.values) - lag
+        both = seen[lag:] * seen[:stop] > 0
+        slope = present * divide(
+            masked_mean(values[lag:] * values[:stop], both), masked_mean(values[:stop] ** 2, both)
+        )
+        return Prediction(
+            slope * level, masked_mean((values[lag:] - slope * values[:stop]) ** 2, both)
+        )
+
+
+class KernelModel(eqx.Module):
+    """Kernel estimates of the mean and the covariance, as returned by `fit`.
+
+    Attributes:
+        status: A `jaxkrig.Status` code, which is 0 when all is well.
+    """
+
+    status: Int[Array, ""]
+    _frame: Frame
+    _mean: Mean | None
+    _levels: Levels | None
+    _residuals: Survey
+    _estimator: Estimator
+    _predictor: Predictor
+    _scores: Scores | None
+    _mean_variance: Float[Array, ""]
+    _binned: bool | None = eqx.field(static=True)
+
+    @property
+    def bandwidth(self) -> Float[Array, "*batch axis"]:
+        """The bandwidth on each axis of H; for a nonstationary model, on each axis of a place."""
+        bandwidth = self._estimator.bandwidth
+        if self._estimator.landmarks is None:
+            return bandwidth
+        return each_replicate(lambda m: m._estimator.bandwidth[: bandwidth.shape[-1] // 2], self)
+
+    @property
+    def mean_bandwidth(self) -> Float[Array, "*batch dim"] | None:
+        """The mean's bandwidth on each axis, if there is a mean."""
+        return self._mean and self._mean.bandwidth
+
+    @property
+    def weights(self) -> Float[Array, "..."] | None:
+        """The matrix A of an anisotropic structure, or the α of an index (Remark 4.4)."""
+        own = self._estimator.structure
+        if own.name != "anisotropic":
+            return own.weights
+        return each_replicate(lambda m: (w := m._estimator.structure.weights).T @ w, self)
+
+    @property
+    def noise_variance(self) -> Float[Array, "*batch"]:
+        """σ²: the average of v̂ − ĉ, or the refined estimate."""
+        return each_replicate(lambda m: m._predictor.noise * m._frame.unit**2, self)
+
+    @keeps_float64
+    def mean(self, u: GivenPlaces) -> Float[Array, " place"]:
+        """The kernel mean (3.3)."""
+        return _mean(self, self._check_places(u, "u"))
+
+    @keeps_float64
+    def covariance(self, u: GivenPlaces, v: GivenPlaces, lag: int = 0) -> Float[Array, "u v"]:
+        """ĉ of (4.5), cov(Y_t(u), Y_{t−lag}(v)), unrepaired and without the noise at u = v."""
+        most = len(self._residuals.y) - 1
+        lag = check_count(lag, "lag", -most, most, ", within the times fitted")
+        u, v = self._check_places(u, "u"), self._check_places(v, "v")
+        return _covariance(self, u, v, lag) if lag >= 0 else _covariance(self, v, u, -lag).T
+
+    @keeps_float64
+    def variance(self, u: GivenPlaces) -> Float[Array, " place"]:
+        """v̂ of (4.5), the variance of an observation."""
+        return _variance(self, self._check_places(u, "u"))
+
+    @keeps_float64
+    def predict(
+        self,
+        values: Real[ArrayLike, "*step slot"],
+        locations: Real[ArrayLike, "*step slot dim"],
+        new_locations: GivenPlaces,
+        lag: int | Sequence[int] = 0,
+    ) -> Prediction:
+        """The linear predictor (4.6) at `new_locations`, from `values` seen `lag` steps earlier.
+
+        For several lags, `values` and `locations` have a first axis over them. Missing values
+        are NaN. To predict many steps, use `vmap`: the covariances are then estimated once.
+        """
+        several, most = np.ndim(lag) > 0, len(self._residuals.y) - 1
+        lags = tuple(
+            check_count(s, "lag", 0, most, ", within the times fitted")
+            for s in (lag if several else [lag])
+        )  # pyright: ignore[reportGeneralTypeIssues]
+        axes = ("lag", "slot") if several else ("slot",)
+        y, locations = check_survey(values, locations, self._metric, axes, "values", self._dim)
+        if several and not len(y) == len(lags) == len(set(lags)) > 0:
+            raise ValueError(f"`values` has {len(y)} rows. Pass one distinct `lag` for each.")
+        check_memory(
+            8 * y.size**2 * y.itemsize,
+            f"Predicting from {y.size} values",
+            "Pass the nearest few thousand",
+        )
+        if not several:
+            y, locations = y[None], locations[None]
+        with factorising(y.size):
+            return _predict(
+                self, y, locations, self._check_places(new_locations, "new_locations"), lags
+            )
+
+    @property
+    def _metric(self) -> str:
+        return "euclidean" if self._frame.centre is None else "great_circle"
+
+    @property
+    def _dim(self) -> int:
+        return self._residuals.places.shape[-1]
+
+    def _check_places(self, places: Any, name: str) -> Places:
+        return check_places(places, name, self._metric, self._dim)
+
+
+def check_places(places: Any, name: str, metric: str, dim: int) -> Places:
+    """Finite places with `dim` columns."""
+    places = check_sites(places, "euclidean", name, dim)
+    if metric == "great_circle":
+        check_sites(places[:, :2], metric, name)
+    return places
+
+
+@compiled
+def _mean(model: KernelModel, u: Places) -> Float[Array, " place"]:
+    frame = model._frame
+    varying = model._mean(frame.flatten(u)) if model._mean else jnp.zeros(len(u), frame.unit.dtype)
+    return frame.level + frame.unit * varying
+
+
+def _estimate(
+    model: KernelModel, pairs: Pairs, queries: Float[Array, "query axis"]
+) -> Float[Array, " query"]:
+    structure, kernel, bandwidth = (own := model._estimator).structure, own.kernel, own.bandwidth
+    many = pairs.size * len(queries) > _MOST_EXACT if model._binned is None else model._binned
+    if many and len(bandwidth) in NODES:
+        grid = pairs.grid(structure)
+        table = grid.smooth(pairs.total(grid.collect, structure, 64), kernel, bandwidth)
+        return kernel.ratio(table(queries), bandwidth)
+
+    def exact(queries: Float[Array, "block axis"]) -> Float[Array, " block"]:
+        sums = pairs.total(
+            lambda *terms: kernel.sums(*terms, queries, bandwidth), structure, 4 * len(queries)
+        )
+        return kernel.ratio(sums, bandwidth)
+
+    return map_blocks(exact, queries, entries_per_row=2**12)
+
+
+@compiled
+def _covariance(
+    model: KernelModel, u: Float[Array, "u dim"], v: Float[Array, "v dim"], lag: int
+) -> Float[Array, "u v"]:
+    estimator, frame = model._estimator, model._frame
+    pairs, u, v = (
+        Pairs.of(model._residuals, lag, estimator.pairs),
+        frame.flatten(u),
+        frame.flatten(v),
+    )
+    if estimator.landmarks is None:
+        queries = estimator.structure(u[:, None], v)
+        result = _estimate(model, pairs, queries.reshape(-1, queries.shape[2])).reshape(
+            len(u), len(v)
+        )
+    else:
+        result = estimator.kernel.ratio(
+            pairs.factorised(estimator.kernel, u, v, estimator.bandwidth), estimator.bandwidth
+        )
+    return frame.unit**2 * result
+
+
+@compiled
+def _variance(model: KernelModel, u: Places) -> Float[Array, " place"]:
+    u, pairs = model._frame.flatten(u), Pairs.with_themselves(model._residuals)
+    return model._frame.unit**2 * _estimate(model, pairs, model._estimator.structure(u, u))
+
+
+@compiled
+def _predict(
+    model: KernelModel, y: Array, locations: Array, targets: Places, lags: tuple[int, ...]
+) -> Prediction:
+    frame, covariances = model._frame, model._predictor.covariances
+    for lag in sorted({abs(a - b) for a in lags for b in (0, *lags)} - {0}):
+        if model._scores:
+            covariances = covariances._replace(
+                lagged=covariances.lagged | {lag: model._scores.lagged(lag)}
+            )  # pyright: ignore[reportArgumentType, reportOperatorIssue]
+        else:
+            covariances = model._estimator.with_lag(covariances, model._residuals, lag)
+    predictor = model._predictor._replace(covariances=covariances)
+    given, flat = frame.survey(y, locations), frame.flatten(targets)
+    if model._mean:
+        given = given._replace(y=given.seen * (given.y - model._mean(given.places)))
+    level = Prediction(*jnp.zeros(2, frame.unit.dtype))
+    if model._levels:
+        levels, latest = masked_mean(given.y, given.seen > 0, 1), int(np.argmin(lags))
+        given = given._replace(y=given.seen * (given.y - levels[:, None]))
+        level = model._levels.carried(levels[latest], jnp.any(given.seen[latest] > 0), lags[latest])
+    mean, variance = predictor(given, lags, flat)
+    if model._mean:  # where no data inform the mean, it is as uncertain as it is varied
+        variance += model._mean_variance / (1 + jnp.maximum(model._mean.sums(flat).bottom, 0))
+    return Prediction(
+        _mean(model, targets) + frame.unit * (level.mean + mean),
+        frame.unit**2 * (level.variance + variance),
+    )

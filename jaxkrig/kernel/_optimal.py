@@ -1,0 +1,282 @@
+"""The optimal predictor of section 5: a kernel regression on neighbours' values and places."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, Real
+
+from ..core import (
+    Prediction,
+    Status,
+    check_choice,
+    check_count,
+    chords,
+    compiled,
+    constant,
+    divide,
+    each_replicate,
+    keeps_float64,
+    map_blocks,
+    masked_mean,
+    minimise,
+    report,
+    root,
+    worst_status,
+)
+from ._covariances import Places
+from ._fit import TOO_FEW
+from ._kernels import Kernel
+from ._model import GivenPlaces, check_places
+from ._request import check_bandwidth, is_sound
+from ._survey import FOLDS, Frame, Survey, check_survey, spread_of
+
+_TRIAL_QUERIES = 1000
+_TRIAL_CASES = 3000
+# Where no case is near, this pulls the estimate to the mean.
+_PRIOR = 1e-9
+
+
+class Cases(NamedTuple):
+    """The Z of (5.2), 1 where an entry of it exists, and the value that followed."""
+
+    z: Float[Array, "*case axis"]
+    exists: Float[Array, "*case axis"]
+    y: Float[Array, "*case"]
+
+
+def describe(
+    near: Survey, target: Float[Array, " dim"], structure: str
+) -> tuple[Float[Array, " axis"], Float[Array, " axis"]]:
+    """Z for one target: the neighbours' values, then all places or the distances among them."""
+    places, seen = jnp.concatenate([near.places, target[None]]), jnp.append(near.seen, 1)
+    if structure == "isotropic":
+        a, b = np.triu_indices(len(places), 1)
+        geometry, exists = chords(places, places)[a, b], seen[a] * seen[b]
+    else:
+        geometry, exists = places.ravel(), jnp.repeat(seen, len(target))
+    return jnp.concatenate([near.y, geometry]), jnp.concatenate([near.seen, exists])
+
+
+def nearest(step: Survey, target: Float[Array, " dim"], count: int) -> Survey:
+    """The `count` observations nearest to `target`, nearest first."""
+    step = jax.tree.map(
+        lambda x: jnp.pad(x, [(0, max(count - len(x), 0))] + [(0, 0)] * (x.ndim - 1)), step
+    )
+    squares = jnp.where(step.seen > 0, jnp.sum((step.places - target) ** 2, axis=1), jnp.inf)
+    chosen = jax.lax.top_k(-jax.lax.stop_gradient(squares), count)[1]
+    return jax.tree.map(lambda x: x[chosen], step)
+
+
+def collect(data: Survey, count: int, lag: int, structure: str, groups: str) -> Cases:
+    """A case for every observation, or for the last of each of the paper's disjoint groups."""
+    steps, slots = data.y.shape
+
+    def case(step: Int[Array, ""], slot: Int[Array, ""]) -> Cases:
+        own, before = (
+            jax.tree.map(lambda x: x[step, slot], data),
+            jax.tree.map(lambda x: x[step - lag], data),
+        )
+        if groups == "disjoint":
+            near = jax.tree.map(lambda x: x[slot - count + jnp.arange(count)], before)
+        else:
+            others = (jnp.arange(slots) != slot) | (lag > 0)
+            near = nearest(before._replace(seen=before.seen * others), own.places, count)
+        z, exists = describe(near, own.places, structure)
+        return Cases(z, exists * own.seen, own.y)
+
+    chosen = jnp.arange(count, slots, count + 1) if groups == "disjoint" else jnp.arange(slots)
+    step, slot = (x.ravel() for x in jnp.meshgrid(jnp.arange(lag, steps), chosen, indexing="ij"))
+    return map_blocks(jax.vmap(case), step, slot, entries_per_row=8 * slots)
+
+
+def regress(
+    cases: Cases,
+    usable: Float[Array, "#query case"],
+    queries: Cases,
+    kernel: Kernel,
+    bandwidth: Float[Array, " axis"],
+) -> tuple[Float[Array, " query"], ...]:
+    """Equation (5.2), the variance about it, and the weight behind it.
+
+    An entry of a query that does not exist is left out of the kernel.
+    """
+
+    def weigh(z: Float[Array, " axis"], exists: Float[Array, " axis"]) -> Float[Array, " case"]:
+        return kernel.weights(cases.z * exists, (z * exists)[None], bandwidth)[:, 0]
+
+    weights = usable * jax.vmap(weigh)(queries.z, queries.exists)
+    total, first, second = (
+        weights @ jnp.stack([jnp.ones_like(cases.y), cases.y, cases.y**2], axis=1)
+    ).T
+    limit, total = jnp.max(jnp.abs(cases.y)), jnp.maximum(total, 0)
+    mean = jnp.clip((total > 0) * first / (total + _PRIOR), -limit, limit)
+    return mean, jnp.clip(second / (total + _PRIOR) - mean**2, 0, limit**2), total
+
+
+class OptimalModel(eqx.Module):
+    """The estimate (5.2) of a value's conditional mean, as returned by `fit_optimal`.
+
+    Attributes:
+        lag: The steps from the neighbours' values to the one predicted.
+        neighbours: How many are used, the paper's m − 1.
+        status: A `jaxkrig.Status` code, which is 0 when all is well.
+    """
+
+    lag: int = eqx.field(static=True)
+    neighbours: int = eqx.field(static=True)
+    status: Int[Array, ""]
+    _frame: Frame
+    _cases: Cases
+    _kernel: Kernel
+    _bandwidth: Float[Array, " axis"]
+    _structure: str = eqx.field(static=True)
+    _dim: int = eqx.field(static=True)
+
+    @property
+    def bandwidth(self) -> Float[Array, "*batch axis"]:
+        """The bandwidth for each neighbour's value, then for each coordinate or distance."""
+        return each_replicate(
+            lambda m: m._bandwidth.at[: m.neighbours].multiply(m._frame.unit), self
+        )
+
+    @keeps_float64
+    def predict(
+        self,
+        values: Real[ArrayLike, " slot"],
+        locations: Real[ArrayLike, "slot dim"],
+        new_locations: GivenPlaces,
+        lag: int | None = None,
+    ) -> Prediction:
+        """The estimate at `new_locations` from the nearest `values`, seen `lag` steps earlier."""
+        if lag not in (None, self.lag):
+            raise ValueError(f"This model predicts at lag {self.lag}. Fit another with lag={lag}.")
+        metric = "euclidean" if self._frame.centre is None else "great_circle"
+        given = check_survey(values, locations, metric, ("slot",), "values", self._dim)
+        return _predict(
+            self, *given, check_places(new_locations, "new_locations", metric, self._dim)
+        )
+
+
+@compiled
+def _predict(model: OptimalModel, y: Array, locations: Array, targets: Places) -> Prediction:
+    frame, cases = model._frame, model._cases
+    given, usable = frame.survey(y, locations), jnp.min(cases.exists, axis=1)[None]
+    overall = masked_mean(cases.y**2, usable[0] > 0)
+
+    def block(targets: Places) -> Prediction:
+        z, exists = jax.vmap(
+            lambda u: describe(nearest(given, u, model.neighbours), u, model._structure)
+        )(targets)
+        mean, variance, weight = regress(
+            cases, usable, Cases(z, exists, z[:, 0]), model._kernel, model._bandwidth
+        )
+        # With few cases near, their own spread says little, and the overall one takes over.
+        variance = (weight * variance + 2 * overall) / (weight + 1)
+        return Prediction(frame.level + frame.unit * mean, frame.unit**2 * variance)
+
+    return map_blocks(block, frame.flatten(targets), entries_per_row=2 * len(cases.y) + y.size)
+
+
+def _tuned_bandwidth(cases: Cases, kernel: Kernel) -> Float[Array, " axis"]:
+    """The bandwidths with which other blocks of time best predict a sample of the cases."""
+    size, whole = len(cases.y), jnp.min(cases.exists, axis=1)
+    spread = spread_of(cases.z, whole > 0) * kernel.spread
+    listed = jnp.argsort(-whole, stable=True)
+
+    def sample(most: int) -> tuple[Cases, Array, Array]:
+        most = min(most, size)
+        place = (jnp.arange(most) * (jnp.maximum(jnp.sum(whole), most) / most)).astype(int)
+        fold = place * FOLDS // jnp.maximum(jnp.sum(whole > 0), 1)
+        return jax.tree.map(lambda x: x[listed[place]], cases), whole[listed[place]], fold
+
+    (sources, usable, fold), (queries, scored, own_fold) = (
+        sample(_TRIAL_CASES),
+        sample(_TRIAL_QUERIES),
+    )
+
+    def loss(knobs: Float[Array, " axis"]) -> tuple[Float[Array, ""], Float[Array, " axis"]]:
+        bandwidth = spread * jnp.exp(knobs)
+        mean = regress(sources, usable * (own_fold[:, None] != fold), queries, kernel, bandwidth)[0]
+        error = divide(scored @ (mean - queries.y) ** 2, scored @ queries.y**2)
+        return error + 2e-4 * jnp.sum(knobs**2), bandwidth
+
+    starts = [jnp.full_like(spread, start) for start in (-1.2, -0.4)]
+    share = divide(0.75 * jnp.sum(usable), jnp.sum(whole))
+    return minimise(loss, starts, max_evaluations=16, tolerance=2e-4)[1] * root(
+        root(root(share + (share == 0)))
+    )
+
+
+@compiled
+def _estimate(
+    y: Array,
+    locations: Array,
+    bandwidth: Array | None,
+    kernel: Kernel,
+    count: int,
+    lag: int,
+    structure: str,
+    groups: str,
+    metric: str,
+) -> OptimalModel:
+    frame = Frame.of(y, locations, True, metric)
+    cases = collect(frame.survey(y, locations), count, lag, structure, groups)
+    if bandwidth is None:
+        bandwidth = _tuned_bandwidth(*constant((cases, kernel)))
+    else:
+        bandwidth = bandwidth.at[:count].divide(frame.unit)
+    status = worst_status(
+        {
+            Status.CONSTANT: jnp.all(cases.y == 0),
+            Status.TOO_FEW_VALUES: ~jnp.any(jnp.min(cases.exists, axis=1) > 0),
+            Status.INVALID_INPUT: ~(is_sound(y, locations) & jnp.all(bandwidth > 0)),
+        }
+    )
+    return OptimalModel(
+        lag, count, status, frame, cases, kernel, bandwidth, structure, locations.shape[2]
+    )
+
+
+def fit_optimal(
+    y: Real[ArrayLike, "time slot"],
+    locations: Real[ArrayLike, "time slot dim"],
+    *,
+    neighbours: int = 2,
+    lag: int = 0,
+    bandwidth: Any = None,
+    structure: str = "isotropic",
+    groups: str = "nearest",
+    kernel: str = "gaussian",
+    order: int = 2,
+    metric: str = "euclidean",
+) -> OptimalModel:
+    """Estimate E[Y_t(u₀) | a few neighbours' values and places], whatever its form (5.2).
+
+    Args:
+        y: As for `fit`, like `locations`, `kernel`, `order` and `metric`.
+        neighbours: How many values to predict from. Each adds dimensions, so keep it small.
+        lag: The steps from those values to the one predicted.
+        bandwidth: One number, or one for each neighbour's value and then for each entry of the
+            geometry. None tunes them on withheld blocks of time.
+        structure: The geometry: "isotropic" has the distances among the places (Remark 5.1),
+            and "nonstationary" the neighbours' places and then the target's.
+        groups: Learns from each observation's "nearest" neighbours, or from the paper's
+            "disjoint" groups of consecutive slots.
+    """
+    y, locations = check_survey(y, locations, metric, ("time", "slot"))
+    check_choice(structure, "structure", ("isotropic", "nonstationary"))
+    check_choice(groups, "groups", ("nearest", "disjoint"))
+    lag = check_count(lag, "lag", 0, len(y) - 1, ", fewer than the times")
+    most = y.shape[1] - (lag == 0 or groups == "disjoint")
+    count = check_count(neighbours, "neighbours", 1, most, f", since a step has {y.shape[1]} slots")
+    geometry = (
+        count * (count + 1) // 2 if structure == "isotropic" else (count + 1) * locations.shape[2]
+    )
+    bandwidth = check_bandwidth(bandwidth, "bandwidth", count + geometry, y)
+    own = Kernel.checked(kernel, order, 0.0, 0.0, y)
+    model = _estimate(y, locations, bandwidth, own, count, lag, structure, groups, metric)
+    report(model.status, too_few=TOO_FEW)
+    return model

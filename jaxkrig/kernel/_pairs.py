@@ -1,0 +1,152 @@
+"""The sums of (4.5) over pairs of observations."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..core import map_blocks, sum_blocks
+from ._bins import Grid, bounds
+from ._kernels import Kernel, Sums
+from ._structure import Structure
+from ._survey import Survey
+
+PAIRS = ("all", "disjoint")
+
+T = TypeVar("T")
+
+
+class Pairs(eqx.Module):
+    """Each step's observations `now`, paired with those of a step `before` it."""
+
+    now: Survey
+    before: Survey
+    # All slots "crossed", or only "distinct" ones; slot by slot, "matched" or each with its "own".
+    pairing: str = eqx.field(static=True)
+
+    @staticmethod
+    def of(data: Survey, lag: int, pairs: str) -> "Pairs":
+        """The pairs `lag` steps apart: all, or the paper's disjoint slots (2i − 1, 2i)."""
+        steps, slots = data.y.shape
+        now, before = (jax.tree.map(lambda x, s=s: x[s : s + steps - lag], data) for s in (lag, 0))
+        if pairs == "all":
+            return Pairs(now, before, "crossed" if lag else "distinct")
+        odd, even = slice(0, slots - 1, 2), slice(1, slots, 2)
+        return Pairs(
+            jax.tree.map(lambda x: x[:, odd], now),
+            jax.tree.map(lambda x: x[:, even], before),
+            "matched",
+        )
+
+    @staticmethod
+    def with_themselves(data: Survey) -> "Pairs":
+        """Each observation with itself, for the variance."""
+        return Pairs(data, data, "own")
+
+    @property
+    def size(self) -> int:
+        """The number of pairs, the absent ones included."""
+        return self.now.y.size * self._partners
+
+    def total(self, fn: Callable[..., T], structure: Structure, entries_per_pair: int) -> T:
+        """The sum of `fn(points, values, counts)` over blocks of the pairs."""
+
+        def block(real: Array, rows: Int[Array, " row"]) -> T:
+            points, values, counts = self._terms(structure, rows)
+            return fn(
+                points.reshape(-1, points.shape[2]),
+                values.ravel(),
+                (real[:, None] * counts).ravel(),
+            )
+
+        return sum_blocks(
+            block, jnp.arange(self.now.y.size), entries_per_row=self._partners * entries_per_pair
+        )
+
+    def grid(self, structure: Structure) -> Grid:
+        """The range of H over the pairs."""
+
+        def ends(rows: Int[Array, " row"]) -> tuple[Array, Array]:
+            points, _, counts = self._terms(structure, rows)
+            return jnp.stack(jax.vmap(bounds)(points, counts), axis=1), jnp.max(counts, axis=1)
+
+        points, counts = map_blocks(
+            ends, jnp.arange(self.now.y.size), entries_per_row=8 * self._partners
+        )
+        return bounds(points, jnp.stack([counts, counts], axis=1))
+
+    def factorised(
+        self,
+        kernel: Kernel,
+        u: Float[Array, "u dim"],
+        v: Float[Array, "v dim"],
+        bandwidth: Float[Array, " axis"],
+    ) -> Sums:
+        """The sums for H = (u, v), where the kernel is K(U − u) K(U′ − v).
+
+        With a_t(u) = Σ_i y_ti K(U_ti − u), all pairs give Σ_t a_t(u) a_{t−s}(v), from which those
+        of an observation with itself are taken.
+        """
+
+        def weighted(
+            data: Survey, places: Array, width: Array
+        ) -> Float[Array, "2 step slot place"]:
+            weights = kernel.weights(data.flat().places, places, width).reshape(*data.y.shape, -1)
+            return jnp.stack([data.y, data.seen])[..., None] * weights
+
+        def block(real: Array, steps: Int[Array, " step"]) -> Sums:
+            now, before = jax.tree.map(lambda x: x[steps], (self.now, self.before))
+            now = now._replace(y=real[:, None] * now.y, seen=real[:, None] * now.seen)
+            a, b = (
+                weighted(now, u, bandwidth[: u.shape[1]]),
+                weighted(before, v, bandwidth[u.shape[1] :]),
+            )
+            sums, count = 0, 0
+            if self.pairing != "crossed":
+                sums = jnp.stack(
+                    [jnp.tensordot(x, z, ((0, 1), (0, 1))) for x, z in zip(a, b, strict=True)]
+                )
+                count = jnp.sum(now.seen * before.seen)
+            if not self._by_slot:
+                gross = jnp.sum(a, axis=2).mT @ jnp.sum(b, axis=2)
+                # Where one observation has all the weight, the difference is rounding error.
+                sums = (gross - sums) * (
+                    jnp.abs(gross - sums)[1] > 100 * jnp.finfo(a.dtype).eps * jnp.abs(gross[1])
+                )
+                count = jnp.sum(now.seen, axis=1) @ jnp.sum(before.seen, axis=1) - count
+            return Sums(*jnp.asarray(sums), jnp.asarray(count))
+
+        steps, slots = self.now.y.shape
+        return sum_blocks(block, jnp.arange(steps), entries_per_row=4 * slots * (len(u) + len(v)))
+
+    def sample(self, structure: Structure, most: int) -> tuple[Array, Array, Array]:
+        """H, the product and the count of about `most` pairs, spread over the steps."""
+        size = self.now.y.size
+        rows = np.random.default_rng(0).permutation(size)[: max(most // self._partners, 1)]
+        points, values, counts = self._terms(structure, jnp.asarray(rows))
+        return points.reshape(-1, points.shape[2]), values.ravel(), counts.ravel()
+
+    @property
+    def _by_slot(self) -> bool:
+        return self.pairing in ("matched", "own")
+
+    @property
+    def _partners(self) -> int:
+        return 1 if self._by_slot else self.before.y.shape[1]
+
+    def _terms(self, structure: Structure, rows: Int[Array, " row"]) -> tuple[Array, Array, Array]:
+        """H, the product and the count of every pair that begins with one of these observations."""
+        step, slot = jnp.divmod(rows, self.now.y.shape[1])
+        own = jax.tree.map(lambda x: x[step, slot][:, None], self.now)
+        other = jax.tree.map(
+            lambda x: x[step, slot][:, None] if self._by_slot else x[step], self.before
+        )
+        counts = own.seen * other.seen
+        if self.pairing == "distinct":
+            counts *= slot[:, None] != jnp.arange(self._partners)
+        points = jnp.where(counts[..., None] > 0, structure(own.places, other.places), 0)
+        return points, own.y * other.y, counts

@@ -1,0 +1,153 @@
+"""One place where the arguments of `fit` and `cv_loss` are checked."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..core import as_float, check_choice, check_count, known
+from ._kernels import Kernel
+from ._pairs import PAIRS
+from ._structure import LEARNED, STRUCTURES, Structure
+from ._survey import FOLDS, check_survey
+
+LANDMARKS = 144
+
+
+class Request(eqx.Module):
+    """Checked data and options. A bandwidth or weights of None are still to be chosen."""
+
+    y: Float[Array, "time slot"]
+    locations: Float[Array, "time slot dim"]
+    bandwidth: Float[Array, " axis"] | None
+    mean_bandwidth: Float[Array, " dim"] | None
+    structure: Structure
+    kernel: Kernel
+    pairs: str
+    center: bool
+    step_levels: bool
+    refine: bool
+    landmarks: int
+    binned: bool | None
+    metric: str
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """The checks on values that `check_request` cannot make while tracing."""
+        widths = [jnp.all(h > 0) for h in (self.bandwidth, self.mean_bandwidth) if h is not None]
+        return jnp.all(jnp.stack([is_sound(self.y, self.locations), *widths]))
+
+
+def is_sound(
+    y: Float[Array, "time slot"], locations: Float[Array, "time slot dim"]
+) -> Bool[Array, ""]:
+    """Whether every value is missing, or finite and located."""
+    return jnp.all(jnp.isnan(y) | (jnp.isfinite(y) & jnp.all(jnp.isfinite(locations), axis=2)))
+
+
+def check_request(
+    y: Any,
+    locations: Any,
+    *,
+    bandwidth: Any,
+    structure: Any = "nonstationary",
+    pairs: str = "all",
+    center: bool = True,
+    kernel: str = "gaussian",
+    order: int = 2,
+    ridge: Any = 0.0,
+    threshold: Any = 0.0,
+    mean_bandwidth: Any = None,
+    step_levels: bool = False,
+    refine: bool = True,
+    weights: Any = None,
+    terms: Any = None,
+    space_dims: int = 2,
+    landmarks: int = LANDMARKS,
+    binned: bool | None = None,
+    metric: str = "euclidean",
+) -> Request:
+    """Check the arguments that `fit` documents."""
+    y, locations = check_survey(y, locations, metric, ("time", "slot"))
+    if y.shape[1] < 2 or not len(y):
+        raise ValueError(f"`y` has shape {y.shape}. Covariances need steps with two observations.")
+    check_choice(pairs, "pairs", PAIRS)
+    dim = locations.shape[2]
+    own = _check_structure(structure, weights, terms, space_dims, dim, metric, y)
+    if (bandwidth is None or (own.name in LEARNED and weights is None)) and len(y) < FOLDS:
+        raise ValueError(
+            f"Tuning withholds blocks of time, and needs {FOLDS} steps. Pass `bandwidth`."
+        )
+
+    if own.name == "nonstationary":
+        bandwidth = check_bandwidth(bandwidth, "bandwidth", dim, y)
+        shared, bandwidth = bandwidth, None if bandwidth is None else jnp.tile(bandwidth, 2)
+    else:
+        axes = 1 if own.name in LEARNED else own.axes(locations)
+        # The mean shares a bandwidth that is a length in the places' own units.
+        shared = bandwidth if np.ndim(bandwidth) == 0 or own.name == "stationary" else None
+        bandwidth = check_bandwidth(bandwidth, "bandwidth", axes, y)
+    return Request(
+        y=y,
+        locations=locations,
+        bandwidth=bandwidth,
+        mean_bandwidth=check_bandwidth(
+            shared if mean_bandwidth is None else mean_bandwidth, "mean_bandwidth", dim, y
+        ),
+        structure=own,
+        kernel=Kernel.checked(kernel, order, ridge, threshold, y),
+        pairs=pairs,
+        center=bool(center),
+        step_levels=bool(step_levels),
+        refine=bool(refine),
+        landmarks=check_count(landmarks, "landmarks", 2, 4096),
+        binned=None if binned is None else bool(binned),
+        metric=metric,
+    )
+
+
+def check_bandwidth(value: Any, name: str, axes: int, like: Array) -> Float[Array, " axis"] | None:
+    """None, or a positive number for each axis."""
+    if value is None:
+        return None
+    widths = as_float(value, name).astype(like.dtype)
+    if widths.shape not in ((), (1,), (axes,)) or known(
+        lambda h: not (np.isfinite(h) & (h > 0)).all(), widths
+    ):
+        raise ValueError(
+            f"`{name}` is {value}. Pass one positive number, or one for each of {axes} axes."
+        )
+    return jnp.broadcast_to(widths, axes)
+
+
+def _check_structure(
+    structure: Any, weights: Any, terms: Any, space: Any, dim: int, metric: str, like: Array
+) -> Structure:
+    if not callable(structure):
+        check_choice(structure, "structure", STRUCTURES)
+    name = "custom" if callable(structure) else structure
+    if (weights is not None and name not in LEARNED) or (terms is not None and name != "index"):
+        raise ValueError(
+            '`weights` are for structure="anisotropic" or "index", and `terms` for the latter.'
+        )
+    if name == "varying_coefficient":
+        space = check_count(space, "space_dims", 1, dim - 1, ", so that some axes are covariates")
+    own = Structure(
+        None,
+        name,
+        structure if callable(structure) else terms,
+        int(space),
+        metric == "great_circle",
+    )
+    if weights is None:
+        return own
+    weights = as_float(weights, "weights").astype(like.dtype)
+    shape = (dim, dim) if name == "anisotropic" else (own.axes(jnp.zeros(dim, like.dtype)),)
+    if weights.shape == shape and name == "anisotropic":
+        weights = jnp.linalg.cholesky(weights).T
+    if weights.shape != shape or known(lambda w: not np.isfinite(w).all(), weights):
+        raise ValueError(
+            f"`weights` must have shape {shape}, and a matrix must be positive definite."
+        )
+    return Structure(weights, name, own.function, own.space, own.on_earth)

@@ -1,0 +1,148 @@
+"""Observations at places that change from step to step."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..core import (
+    METRICS,
+    as_float,
+    centre_of,
+    chart,
+    check_choice,
+    check_finite,
+    divide,
+    known,
+    masked_mean,
+    root,
+)
+
+FOLDS = 4
+
+
+class Survey(NamedTuple):
+    """Values and places, with `seen` = 1 in the slots that have one and zeros in the rest."""
+
+    y: Float[Array, "*step slot"]
+    places: Float[Array, "*step slot dim"]
+    seen: Float[Array, "*step slot"]
+
+    def flat(self) -> "Survey":
+        """All steps as one."""
+        return Survey(
+            self.y.ravel(), self.places.reshape(-1, self.places.shape[-1]), self.seen.ravel()
+        )
+
+    def thinned(self, steps: int, slots: int) -> "Survey":
+        """At most so many evenly spaced steps, and evenly spaced observations in each."""
+        rows = np.unique(np.linspace(0, len(self.y) - 1, steps).round().astype(int))
+        some = jax.tree.map(lambda x: x[rows], self)
+        slots = min(slots, self.y.shape[1])
+        count = jnp.maximum(jnp.sum(some.seen > 0, axis=1, keepdims=True), slots)
+        chosen = jnp.take_along_axis(
+            jnp.argsort(-some.seen, axis=1, stable=True), jnp.arange(slots) * count // slots, 1
+        )
+        return jax.tree.map(lambda x: x[np.arange(len(rows))[:, None], chosen], some)
+
+    def in_folds(self) -> "Survey":
+        """Consecutive blocks of steps, along a new first axis."""
+
+        def cut(x: Array) -> Array:
+            padded = jnp.pad(x, [(0, -len(x) % FOLDS)] + [(0, 0)] * (x.ndim - 1))
+            return padded.reshape(FOLDS, -1, *x.shape[1:])
+
+        return jax.tree.map(cut, self)
+
+    def spread(self) -> Float[Array, " dim"]:
+        """The places' standard deviation on each axis, or 1 if they do not vary along it."""
+        flat = self.flat()
+        return spread_of(flat.places, flat.seen > 0)
+
+
+def spread_of(
+    points: Float[Array, "point axis"], present: Bool[Array, " point"]
+) -> Float[Array, " axis"]:
+    """The standard deviation on each axis, or 1 where there is none."""
+    points = jax.lax.stop_gradient(points - points[jnp.argmax(present)])
+    spread = root(
+        masked_mean((points - masked_mean(points, present[:, None], 0)) ** 2, present[:, None], 0)
+    )
+    return jnp.where(spread > 0, spread, 1)
+
+
+class Frame(NamedTuple):
+    """The level and unit of the values, and the centre of the map on which places lie."""
+
+    level: Float[Array, ""]
+    unit: Float[Array, ""]
+    centre: Float[Array, " 2"] | None  # None for Euclidean coordinates
+
+    @staticmethod
+    def of(
+        y: Float[Array, "time slot"],
+        locations: Float[Array, "time slot dim"],
+        center: bool,
+        metric: str,
+    ) -> "Frame":
+        """The frame for checked data."""
+        seen = ~jnp.isnan(y)
+        first = jnp.nan_to_num(y.ravel()[jnp.argmax(seen)])
+        level = center * (first + masked_mean(y - first, seen))
+        unit = jax.lax.stop_gradient(masked_mean(jnp.abs(y - level), seen))
+        centre = None
+        if metric == "great_circle":
+            centre = centre_of(
+                jnp.nan_to_num(locations[..., :2]).reshape(-1, 2), seen.ravel(), metric
+            )
+        return Frame(level, jnp.where(unit > 0, unit, 1), centre)
+
+    def flatten(self, locations: Float[Array, "*place dim"]) -> Float[Array, "*place dim"]:
+        """Places in the values' dtype, with longitude and latitude turned to km on the map."""
+        if self.centre is not None:
+            flat = chart(locations[..., :2].reshape(-1, 2), self.centre, "great_circle")
+            locations = locations.at[..., :2].set(
+                flat.reshape(*locations.shape[:-1], 2).astype(locations.dtype)
+            )
+        return locations.astype(self.unit.dtype)
+
+    def survey(
+        self, y: Float[Array, "*step slot"], locations: Float[Array, "*step slot dim"]
+    ) -> Survey:
+        """Checked data on this frame's scales."""
+        seen, dtype = ~jnp.isnan(y), self.unit.dtype
+        x = divide(jnp.where(seen, y - self.level, 0), self.unit).astype(dtype)
+        return Survey(x, self.flatten(jnp.where(seen[..., None], locations, 0)), seen.astype(dtype))
+
+
+def check_survey(
+    y: Any,
+    locations: Any,
+    metric: str,
+    axes: tuple[str, ...],
+    name: str = "y",
+    dim: int | None = None,
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Values over `axes`, each with a finite place unless it is missing."""
+    check_choice(metric, "metric", METRICS)
+    y, locations = as_float(y, name), as_float(locations, "locations")
+    if (
+        y.ndim != len(axes)
+        or locations.shape[:-1] != y.shape
+        or locations.shape[-1] != (dim or max(locations.shape[-1], 1))
+    ):
+        shape = ", ".join(axes)
+        raise ValueError(
+            f"`{name}` has shape {y.shape} and `locations` {locations.shape}. Pass ({shape}) and "
+            f"({shape}, {dim or 'dim'}), with NaN values in the slots that are unused."
+        )
+    check_finite(y, name, axes)
+    if known(lambda y, u: (~np.isnan(y) & ~np.isfinite(u).all(axis=-1)).any(), y, locations):
+        raise ValueError("A value has no finite location. Locate it, or set the value to NaN.")
+    if metric == "great_circle" and (
+        locations.shape[-1] < 2 or known(lambda u: (abs(u[..., 1]) > 90).any(), locations)
+    ):
+        raise ValueError("For great circles, `locations` must begin with longitude, then latitude.")
+    return y, locations

@@ -1,0 +1,159 @@
+"""Bandwidths, the weights of Remark 4.4 and the repair, from withheld blocks of time."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Float
+
+from ..core import divide, masked_mean, minimise
+from ._covariances import Estimator, Terms
+from ._linear import Predictor, Repair
+from ._pairs import Pairs
+from ._structure import Structure
+from ._survey import FOLDS, Survey, spread_of
+
+_OBSERVATIONS = 16_000
+_SLOTS = 64
+_SCORED_STEPS = 32
+_EVALUATIONS = 16
+
+
+class _Knobs(NamedTuple):
+    bandwidth: Float[Array, " free"]
+    weights: Float[Array, "..."]
+    noise: Float[Array, ""]
+    doubt: Float[Array, ""]
+
+
+def trial_data(data: Survey) -> Survey:
+    """As much of the data as tuning needs."""
+    return data.thinned(_OBSERVATIONS // min(data.y.shape[1], _SLOTS), _SLOTS)
+
+
+def overall_variance(data: Survey) -> Float[Array, ""]:
+    """The mean square of residuals, or 1 if they are all zero."""
+    variance = masked_mean(data.y**2, data.seen > 0)
+    return jnp.where(variance > 0, variance, 1)
+
+
+def withheld_errors(
+    estimator: Estimator, data: Survey, repair: Repair
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The mean squared error, and its mean ratio to the predicted variance.
+
+    Each block of time is predicted with covariances from the others: at each of its steps, a
+    quarter of the observations from the rest.
+    """
+    folds, variance = data.in_folds(), overall_variance(data)
+
+    def both(data: Survey) -> list[Pairs]:
+        return [Pairs.with_themselves(data), Pairs.of(data, 0, estimator.pairs)]
+
+    grids = [estimator.grid(pairs) for pairs in both(data)]
+    kept = jax.lax.map(lambda fold: list(map(estimator.collect, both(fold), grids)), folds)
+
+    def score(fold: Array) -> Float[Array, " 3"]:
+        others = (jnp.arange(FOLDS) != fold).astype(variance.dtype)
+
+        def without(part: tuple) -> tuple:
+            if isinstance(part, Terms):
+                part = part._replace(counts=part.counts * others[:, None])
+                return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), part)
+            return jax.tree.map(lambda x: jnp.tensordot(others, x, 1), part)
+
+        covariances = estimator.covariances(list(map(without, kept)), grids, variance, repair.doubt)  # pyright: ignore[reportArgumentType]
+        predictor = Predictor.of(covariances, data, variance, repair)
+
+        def step(own: Survey) -> Float[Array, " 3"]:
+            out = jnp.arange(len(own.y)) % 4 == 0
+            given = own._replace(seen=own.seen * ~out)
+            mean, expected = predictor(
+                jax.tree.map(lambda x: x[None], given), (0,), own.places[::4]
+            )
+            squares = (mean - own.y[::4]) ** 2
+            return jnp.stack([squares, squares / expected, jnp.ones_like(mean)]) @ own.seen[::4]
+
+        steps = jax.tree.map(lambda x: x[fold], folds).thinned(_SCORED_STEPS, _SLOTS)
+        return jnp.sum(jax.vmap(step)(steps), axis=0)
+
+    squares, ratios, count = jnp.sum(jax.lax.map(score, jnp.arange(FOLDS)), axis=0)
+    return divide(squares, count), (ratios + 5) / (count + 5)
+
+
+def first_weights(structure: Structure, data: Survey) -> Float[Array, "..."]:
+    """Weights that give each axis, or each term of an index, the same spread."""
+    if structure.name == "anisotropic":
+        return jnp.diag(_balanced(data.spread()))
+    pairs = Pairs.of(data.thinned(16, 16), 0, "all")
+    terms, _, counts = pairs.sample(dataclasses.replace(structure, weights=None), 4096)
+    return _balanced(spread_of(terms, counts > 0))
+
+
+def _balanced(spread: Float[Array, " axis"]) -> Float[Array, " axis"]:
+    return jnp.exp(jnp.mean(jnp.log(spread))) / spread
+
+
+def tune(
+    estimator: Estimator, data: Survey, *, bandwidth: bool, weights: bool
+) -> tuple[Estimator, Repair]:
+    """`estimator` with its `bandwidth` and `weights` learned, as far as asked, and the repair."""
+    trial, structure, dtype = trial_data(data), estimator.structure, data.y.dtype
+    points, _, counts = Pairs.of(data.thinned(32, 32), 0, "all").sample(structure, 2**15)
+    spread, copies = spread_of(points, counts > 0), 1 + (structure.name == "nonstationary")
+    spread = estimator.kernel.spread * spread[: len(spread) // copies]
+
+    def settings(knobs: _Knobs) -> tuple[Estimator, Repair]:
+        own = estimator
+        if bandwidth:
+            own = dataclasses.replace(
+                own, bandwidth=jnp.tile(spread * jnp.exp(0.6 * knobs.bandwidth), copies)
+            )
+        if weights:
+            k, start = knobs.weights, jnp.asarray(structure.weights)
+            # Their overall size is the bandwidth's job, so their product stays 1.
+            if k.ndim == 2:
+                new = (
+                    expm(
+                        0.3 * (k + k.T) / 2
+                        - 0.3 * jnp.trace(k) / len(k) * jnp.eye(len(k), dtype=dtype)
+                    )
+                    @ start
+                )
+            else:
+                new = jnp.exp(0.6 * (k - jnp.mean(k))) * start
+            own = dataclasses.replace(own, structure=dataclasses.replace(structure, weights=new))
+        return own, Repair(jnp.exp(knobs.noise), jnp.exp(knobs.doubt), jnp.ones((), dtype))
+
+    def loss(knobs: _Knobs) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        own, repair = settings(knobs)
+        error, ratio = withheld_errors(own, trial, repair)
+        surprise = (
+            knobs.noise**2
+            + knobs.doubt**2
+            + jnp.sum((knobs.bandwidth - jnp.mean(knobs.bandwidth)) ** 2)
+        )
+        return jnp.log(error + 1e-30) + 1e-3 * surprise, ratio
+
+    zero, none = (
+        jnp.zeros((), dtype),
+        jnp.zeros_like(jnp.asarray(structure.weights if weights else []), dtype),
+    )
+    starts = [
+        _Knobs(jnp.full_like(spread, k), none, zero, zero)
+        for k in ((-3.5, -2, -0.5) if bandwidth else (0,))
+    ]
+    knobs, ratio = minimise(
+        loss, starts, max_evaluations=_EVALUATIONS + 8 * weights, tolerance=5e-4
+    )
+    own, repair = settings(knobs)
+    if bandwidth:  # more data than were tried bear a narrower kernel
+        share = divide(jnp.sum(trial.seen), jnp.sum(data.seen))
+        own = dataclasses.replace(
+            own,
+            bandwidth=own.bandwidth
+            * jnp.where(share > 0, share, 1) ** (1 / (4 + len(own.bandwidth))),
+        )
+    return own, repair._replace(variance=ratio)

@@ -1,0 +1,187 @@
+"""The entry point."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Float, Int, Real
+
+from ..core import (
+    Status,
+    as_float,
+    check_choice,
+    check_count,
+    check_memory,
+    check_rank,
+    compiled,
+    divide,
+    factorising,
+    known,
+    masked_mean,
+    may_have_gaps,
+    report,
+    root,
+    site_regression,
+    worst_status,
+)
+from ._lags import Field
+from ._model import SpectralModel, check_field
+from ._rank import RANK_RULES, rank_by_ratio, stability_scan, stable_rank
+from ._spectrum import WINDOWS, Spectrum, autocovariances
+
+_MAX_RANK = 8
+_MAX_DEFAULT_LAG = 20
+
+
+def fit(
+    x: Real[ArrayLike, "time *lattice series"],
+    *,
+    rank: ArrayLike | None = None,
+    bandwidth: Any = None,
+    window: str = "epanechnikov",
+    max_lag: Any = None,
+    rank_rule: str = "criterion",
+    max_rank: int | None = None,
+    standardise: bool = False,
+    complete: bool = False,
+) -> SpectralModel:
+    """Split x(s) = χ(s) + ξ(s) into what the series share and what is their own.
+
+    The common part χ is a two-sided filter, over time and space, of a few white noises. It is the
+    projection on the leading eigenvectors of the spectral density at each frequency. The field is
+    assumed stationary along every axis.
+
+    Args:
+        x: Values with shape (time, *lattice, series), equally spaced. NaN means missing. Without
+            lattice axes this is the classical dynamic factor model.
+        rank: The number of factors. None follows `rank_rule`, which may give 0.
+        bandwidth: The window's B in steps, one number or one for each axis, time first. 0 uses no
+            lags along an axis. By default it is 1.5 ∛side, at most 20 and a quarter of the side.
+        window: "epanechnikov" or "bartlett".
+        max_lag: The largest lag on each axis, which fixes the frequencies; by default the
+            bandwidth, rounded up. A traced `bandwidth` needs it.
+        rank_rule: "criterion" for the information criterion, or "ratio" for the eigenvalue ratio.
+        max_rank: The largest rank considered: by default 8, or half of the series. A traced
+            `rank` needs it.
+        standardise: Gives every series the variance 1 for the analysis, as unlike units need.
+            Results but the eigenvalues are in the data's own units either way.
+        complete: Promises that `x` has no gaps, which spares a traced call from compiling their
+            handling.
+
+    Example:
+        >>> import jax
+        >>> from jaxkrig import spectral
+        >>> data = spectral.simulate(jax.random.key(0), shape=(20, 12, 12), series=20)
+        >>> model = spectral.fit(data.x)
+        >>> int(model.rank), model.signal.shape
+        (2, (20, 12, 12, 20))
+    """
+    x = check_field(x)
+    sides, count = x.shape[:-1], x.shape[-1]
+    if count < 2:
+        raise ValueError(
+            f"`x` has shape {x.shape}, so one series, and a common part needs several. To model "
+            "one variable, use `jaxkrig.hybrid`."
+        )
+    check_choice(window, "window", WINDOWS)
+    check_choice(rank_rule, "rank_rule", RANK_RULES)
+    bandwidth, reach = _check_lags(bandwidth, max_lag, sides, x)
+    rank, most = check_rank(
+        rank, max_rank, min(_MAX_RANK, count // 2), count, ", the number of series", lowest=0
+    )
+    lagged = math.prod(2 * lag + 1 for lag in reach) * count**2
+    check_memory(
+        (3 * lagged + 8 * x.size) * x.itemsize,
+        "This fit",
+        "Use fewer series or a smaller bandwidth",
+    )
+    gaps = may_have_gaps(x, complete)
+    with factorising(count):
+        model = _estimate(
+            x, rank, bandwidth, reach, window, rank_rule, most, bool(standardise), gaps
+        )
+    report(model.status, too_few="A series has fewer than two values. Leave it out.")
+    return dataclasses.replace(model, _x=x)
+
+
+def _check_lags(
+    bandwidth: Any, max_lag: Any, sides: tuple[int, ...], like: Array
+) -> tuple[Float[Array, " axis"], tuple[int, ...]]:
+    for name, value in (("bandwidth", bandwidth), ("max_lag", max_lag)):
+        if value is not None and jnp.shape(jnp.asarray(value)) not in ((), (len(sides),)):
+            raise ValueError(
+                f"`{name}` is {value}. Pass one number, or one for each of {len(sides)} axes."
+            )
+    if bandwidth is None:
+        usual = [
+            min(round(1.5 * n ** (1 / 3)), max((n - 2) // 4, int(n > 2)), _MAX_DEFAULT_LAG)
+            for n in sides
+        ]
+        bandwidth = usual if max_lag is None else max_lag
+    if max_lag is None:
+        if any(isinstance(b, Tracer) for b in jax.tree.leaves(bandwidth)):
+            raise ValueError("A traced `bandwidth` cannot fix an array's size. Pass `max_lag` too.")
+        max_lag = np.ceil(np.nan_to_num(np.asarray(bandwidth, float), posinf=0)).clip(0).astype(int)
+    reach = tuple(
+        check_count(lag, "bandwidth` or `max_lag", 0, side - 1, f", for a side of {side}")
+        for lag, side in zip(np.broadcast_to(max_lag, len(sides)).tolist(), sides, strict=True)
+    )
+    widths = jnp.broadcast_to(as_float(bandwidth, "bandwidth").astype(like.dtype), len(sides))
+    if known(lambda b: not ((b >= 0) & (b <= np.add(reach, 1))).all(), widths):
+        raise ValueError(f"`bandwidth` is {bandwidth}. Pass numbers from 0 to `max_lag` + 1.")
+    return widths, reach
+
+
+@compiled
+def _estimate(
+    x: Field,
+    rank: Int[Array, ""] | None,
+    bandwidth: Float[Array, " axis"],
+    reach: tuple[int, ...],
+    window: str,
+    rank_rule: str,
+    most: int,
+    standardise: bool,
+    gaps: bool,
+) -> SpectralModel:
+    """The model, without its data, which a compiled call would copy."""
+    flat = x.reshape(-1, x.shape[-1])
+    seen = ~jnp.isnan(flat if gaps else flat[:1])
+    level = site_regression(jnp.where(seen, flat, 0), seen, jnp.zeros((1, 1, 0), x.dtype))[0]
+    centred = jnp.where(seen, flat - level, 0)
+    size = jax.lax.stop_gradient(masked_mean(jnp.abs(centred), seen, 0))
+    if standardise:
+        size *= root(masked_mean(divide(centred, size) ** 2, seen, 0))
+    unit = size if standardise else jnp.full_like(size, jnp.max(size))
+    unit = jnp.where(unit > 0, unit, 1)
+
+    covariances = autocovariances(
+        (centred / unit).reshape(x.shape), seen.reshape(x.shape) if gaps else None, reach
+    )
+    spectrum, scan = Spectrum(covariances, bandwidth, window, reach), None
+    values, vectors = spectrum.components(most)
+    if rank is None and rank_rule == "ratio":
+        rank = rank_by_ratio(jax.lax.stop_gradient(values), most)
+    elif rank is None:
+        scan = stability_scan(jax.lax.stop_gradient(spectrum), len(flat), most)
+        rank = stable_rank(scan, most)
+
+    valid = jnp.isfinite(jnp.sum(values)) & (rank >= 0) & (rank <= most) & jnp.all(bandwidth >= 0)
+    status = worst_status(
+        {
+            Status.CONSTANT: jnp.all(size == 0),
+            Status.TOO_FEW_VALUES: jnp.any(jnp.sum(seen, axis=0) * (len(flat) // len(seen)) < 2),
+            Status.INVALID_INPUT: ~valid,
+        }
+    )
+    values, vectors = (
+        values * (1 if standardise else unit[0] ** 2),
+        vectors * (jnp.arange(most) < rank),
+    )
+    return SpectralModel(
+        rank, bandwidth, reach, scan, status, level, unit, values, vectors, x[:0], gaps
+    )

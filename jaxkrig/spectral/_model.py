@@ -1,0 +1,170 @@
+"""The fitted GSTFM."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
+
+from ..core import (
+    Prediction,
+    as_float,
+    check_finite,
+    compiled,
+    divide,
+    each_replicate,
+    keeps_float64,
+    masked_mean,
+    may_have_gaps,
+    only_if,
+)
+from ._lags import Field, Lagged, apply_filter
+from ._rank import Scan
+from ._spectrum import Vectors, filter_taps
+
+_FILL_ROUNDS = 8
+
+
+class SpectralModel(eqx.Module):
+    """A general spatio-temporal factor model, as returned by `fit`.
+
+    Attributes:
+        rank: The number of factors.
+        bandwidth: The window's bandwidth on each axis, time first.
+        max_lag: The largest lag on each axis.
+        scan: The criterion's `ranks` for each of its `constants`, if it chose the rank.
+        status: A `jaxkrig.Status` code, which is 0 when all is well.
+    """
+
+    rank: Int[Array, ""]
+    bandwidth: Float[Array, " axis"]
+    max_lag: tuple[int, ...] = eqx.field(static=True)
+    scan: Scan | None
+    status: Int[Array, ""]
+    _level: Float[Array, " series"]
+    _unit: Float[Array, " series"]
+    _values: Float[Array, "frequency series"]
+    _vectors: Vectors
+    _x: Float[Array, "..."]
+    _gaps: bool = eqx.field(static=True)
+
+    @property
+    def signal(self) -> Float[Array, "... series"]:
+        """The common component χ plus the series' means, in the data's shape."""
+        return each_replicate(_signal, self)
+
+    @property
+    def idiosyncratic(self) -> Float[Array, "... series"]:
+        """The data less `signal`, and NaN in their gaps."""
+        return each_replicate(lambda m: m._x - _signal(m), self)
+
+    @property
+    def eigenvalues(self) -> Float[Array, "... series"]:
+        """The dynamic eigenvalues, largest first, with an axis for each of `frequencies`."""
+
+        def mirrored(model: "SpectralModel") -> Array:
+            values = jnp.concatenate([model._values, model._values[-2::-1]])
+            return values.reshape(*(2 * lag + 1 for lag in model.max_lag), -1)
+
+        return each_replicate(mirrored, self)
+
+    @property
+    def frequencies(self) -> tuple[Float[np.ndarray, " _"], ...]:
+        """For each axis, the θ = 2πj / (2B + 1) for j from −B to B, in radians a step."""
+        return tuple(2 * np.pi * np.arange(-lag, lag + 1) / (2 * lag + 1) for lag in self.max_lag)
+
+    @property
+    def variance_share(self) -> Float[Array, "..."]:
+        """The common component's share of the variance at each frequency."""
+
+        def share(model: "SpectralModel") -> Array:
+            values = jnp.maximum(model.eigenvalues, 0)
+            return divide(
+                values @ (jnp.arange(values.shape[-1]) < model.rank), jnp.sum(values, axis=-1)
+            )
+
+        return each_replicate(share, self)
+
+    @property
+    def interior(self) -> Bool[np.ndarray, "..."]:
+        """The points whose filter lies wholly inside the lattice, where χ is consistent."""
+        sides = self._x.shape[-1 - len(self.max_lag) : -1]
+        inside = [
+            (np.arange(side) >= lag) & (np.arange(side) < side - lag)
+            for side, lag in zip(sides, self.max_lag, strict=True)
+        ]
+        return functools.reduce(np.logical_and.outer, inside)
+
+    def transform(self, x: Real[ArrayLike, "time *lattice series"]) -> Field:
+        """The `signal` of other data, whose lattice may have other sides."""
+        return self.condition(x).signal
+
+    @keeps_float64
+    def condition(self, x: Real[ArrayLike, "time *lattice series"]) -> "SpectralModel":
+        """The same filter, on other data."""
+        x = check_field(x)
+        if x.ndim != self._x.ndim or x.shape[-1] != self._x.shape[-1]:
+            raise ValueError(
+                f"`x` has shape {x.shape}, and the model was fitted to {self._x.shape}. Pass the "
+                "same axes and series."
+            )
+        return dataclasses.replace(self, _x=x.astype(self._x.dtype), _gaps=may_have_gaps(x, False))
+
+    @keeps_float64
+    def fill(self) -> Prediction:
+        """The data with `signal` in their gaps. Observed values are kept, with variance 0."""
+        return _fill(self)
+
+
+def check_field(x: Any) -> Field:
+    """Series along a last axis, none of them infinite."""
+    x = as_float(x, "x")
+    if x.ndim < 2 or not x.size:
+        raise ValueError(f"`x` has shape {x.shape}. Pass (time, *lattice, series).")
+    check_finite(x, "x", ["time", *(f"index on axis {k}" for k in range(1, x.ndim - 1)), "series"])
+    return x
+
+
+def _common(model: SpectralModel) -> tuple[Field, Field, Lagged]:
+    """The standardised data and their χ, with the filter. Gaps are set to χ, round after round."""
+    taps = filter_taps(model._vectors, model.max_lag)
+    x, seen = (model._x - model._level) / model._unit, ~jnp.isnan(model._x)
+    if not model._gaps:
+        return x, apply_filter(taps, x, model.max_lag), taps
+
+    def improve(step: Array, common: Field) -> Field:
+        return only_if(
+            ~seen | (step == 0),
+            lambda: apply_filter(taps, jnp.where(seen, x, common), model.max_lag),
+            common,
+        )
+
+    x = jnp.where(seen, x, 0)
+    return x, jax.lax.fori_loop(0, _FILL_ROUNDS, improve, jnp.zeros_like(x)), taps
+
+
+@compiled
+def _signal(model: SpectralModel) -> Field:
+    return model._level + model._unit * _common(model)[1]
+
+
+@compiled
+def _fill(model: SpectralModel) -> Prediction:
+    (x, common, taps), seen = _common(model), ~jnp.isnan(model._x)
+    residual, whole = (
+        masked_mean((z**2).reshape(-1, z.shape[-1]), seen.reshape(-1, z.shape[-1]), 0)
+        for z in (x - common, x)
+    )
+    # A lone gap errs as a value that is left out does; one among others, more like the mean.
+    alone = jnp.minimum(
+        residual / jnp.maximum(1 - jnp.diag(taps[0, taps.shape[1] // 2]), 0.05) ** 2, whole
+    )
+    variance = alone + (whole - alone) * jnp.mean(~seen, axis=-1, keepdims=True, dtype=x.dtype) ** 3
+    return Prediction(
+        jnp.where(seen, model._x, model._level + model._unit * common),
+        ~seen * variance * model._unit**2,
+    )

@@ -1,0 +1,73 @@
+"""The number of factors: an information criterion with its stability scan, or a ratio."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from ..core import divide, epsilon, ratio_rank
+from ._spectrum import Spectrum, half_frequencies
+
+RANK_RULES = ("criterion", "ratio")
+
+_SUBSETS = 4
+_FREQUENCIES = 96
+_CONSTANTS = np.geomspace(1e-3, 100, 600)
+# An interval of c counts only if its end is this many times its start.
+_LEAST_SPAN = 1.5
+
+
+class Scan(NamedTuple):
+    """For each constant c, the criterion's rank on each nested subset of the series."""
+
+    constants: Float[Array, " constant"]
+    ranks: Int[Array, "constant subset"]
+
+
+def stability_scan(spectrum: Spectrum, size: int, most: int) -> Scan:
+    """The k ≤ `most` + 1 that minimise log(Σ_{j>k} mean_θ λ_j(θ) / n) + k c p.
+
+    The penalty is p = log(1 + m) / m, where m is the smaller of n and √(N / Π(B_k + 1)), for a
+    lattice of `size` N. A sample of the frequencies stands for them all.
+    """
+    count, dtype, theta = (
+        spectrum.weighted.shape[1],
+        spectrum.weighted.dtype,
+        half_frequencies(spectrum.reach),
+    )
+    sizes = np.linspace(min(max(0.75 * count, most + 2), count), count, _SUBSETS).round()
+    inside = jnp.asarray(np.arange(count) < sizes[:, None], dtype)
+
+    def subsets(
+        density: Complex[Array, "block series series"],
+    ) -> Float[Array, "block subset series"]:
+        values = jax.lax.map(lambda own: jnp.linalg.eigvalsh(density * own[:, None] * own), inside)
+        return jnp.maximum(values, 0).swapaxes(0, 1)
+
+    chosen = np.random.default_rng(0).permutation(len(theta))[:_FREQUENCIES]
+    tails = jnp.cumsum(jnp.mean(spectrum.map(subsets, theta[chosen]), axis=0), axis=1)[:, ::-1]
+    losses = jnp.log(jnp.maximum(divide(tails, tails[:, :1]), 100 * epsilon(tails)))[:, : most + 2]
+    m = np.minimum(sizes, (size / math.prod(r + 1 for r in spectrum.reach)) ** 0.5)
+    penalties = _CONSTANTS[:, None, None] * (np.log1p(m) / m)[:, None] * np.arange(losses.shape[1])
+    return Scan(
+        jnp.asarray(_CONSTANTS, dtype), jnp.argmin(losses + penalties.astype(dtype), axis=2)
+    )
+
+
+def stable_rank(scan: Scan, most: int) -> Int[Array, ""]:
+    """The first rank up to `most`, as c grows, on which all subsets agree over a long interval."""
+    agreed = jnp.all(scan.ranks[:, :, None] == jnp.arange(most + 1), axis=1)
+    long = jnp.sum(agreed, axis=0) * math.log(_CONSTANTS[1] / _CONSTANTS[0]) >= math.log(
+        _LEAST_SPAN
+    )
+    return jnp.max(long * jnp.arange(most + 1))
+
+
+def rank_by_ratio(values: Float[Array, "frequency series"], most: int) -> Int[Array, ""]:
+    """The largest ratio of mean eigenvalues. A mock one of Σλ / log n ahead of them allows 0."""
+    means = jnp.maximum(jnp.mean(values, axis=0), 0)
+    mock = jnp.sum(means) / math.log(len(means) + 1)
+    return ratio_rank(jnp.concatenate([mock[None], means]), most + 1) - 1

@@ -1,0 +1,124 @@
+"""The lag-window spectral density, its eigenvectors, and the filter that projects on them."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..core import descending_eigh, divide, map_blocks, only_if, sum_blocks
+from ._lags import Field, Lagged, lagged_products, phases, signed_grid
+
+WINDOWS = {"epanechnikov": lambda u: 1 - u**2, "bartlett": lambda u: 1 - u}
+
+T = TypeVar("T")
+Vectors = Complex[Array, "frequency series factor"]
+
+
+def half_frequencies(reach: tuple[int, ...]) -> Float[np.ndarray, "frequency axis"]:
+    """The θ_k = 2πj / (2B_k + 1) up to θ = 0. The rest mirror them: Σ(−θ) is Σ(θ) conjugated."""
+    grid = signed_grid(reach)
+    return 2 * np.pi * grid[: len(grid) // 2 + 1] / (2 * np.array(reach) + 1)
+
+
+def _forward_lags(reach: tuple[int, ...]) -> np.ndarray:
+    grid = signed_grid(reach)
+    return grid[grid[:, 0] >= 0]
+
+
+def autocovariances(x: Field, seen: Bool[Array, "..."] | None, reach: tuple[int, ...]) -> Lagged:
+    """Γ(h), over the lattice's size. With gaps, the pairs that exist stand for all."""
+    sides, sums = np.array(x.shape[:-1]), lagged_products(x, reach)
+    complete = sums / int(sides.prod())
+    if seen is None:
+        return complete
+    inside = np.prod(1 - np.abs(_forward_lags(reach)) / sides, axis=1).reshape(
+        *sums.shape[:2], 1, 1
+    )
+
+    def rescaled() -> Lagged:
+        pairs = jnp.round(lagged_products(seen.astype(x.dtype), reach))
+        return divide(sums, pairs) * inside.astype(x.dtype)
+
+    return only_if(~seen, rescaled, complete)
+
+
+class Spectrum(eqx.Module):
+    """Σ(θ) = Σ_h Π_k K(h_k / B_k) Γ(h) exp(−i h·θ)."""
+
+    weighted: Float[Array, "lag series series"]
+    reach: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        covariances: Lagged,
+        bandwidth: Float[Array, " axis"],
+        window: str,
+        reach: tuple[int, ...],
+    ):
+        lags = np.abs(_forward_lags(reach)).astype(bandwidth.dtype)
+        weights = jnp.where(
+            (lags < bandwidth) | (lags == 0), WINDOWS[window](divide(lags, bandwidth)), 0
+        )
+        # Adding the adjoint gives the lags h₀ < 0, and those with h₀ = 0 a second time.
+        weights = jnp.prod(weights, axis=1) / (1 + (lags[:, 0] == 0)).astype(bandwidth.dtype)
+        self.weighted = weights[:, None, None] * covariances.reshape(-1, *covariances.shape[2:])
+        self.reach = reach
+
+    def map(
+        self,
+        fn: Callable[[Complex[Array, "block series series"]], T],
+        frequencies: Float[np.ndarray, "frequency axis"],
+    ) -> T:
+        """`fn` of the density at `frequencies`, a block of them at a time."""
+        (lags, count, _), dtype = self.weighted.shape, self.weighted.dtype
+
+        def block(theta: Float[Array, "block axis"]) -> T:
+            waves = phases(theta, jnp.asarray(_forward_lags(self.reach), dtype)).reshape(-1, lags)
+            cosines, sines = (
+                (waves @ self.weighted.reshape(lags, -1))
+                .reshape(-1, 2, count, count)
+                .swapaxes(0, 1)
+            )
+            return fn(jax.lax.complex(cosines + cosines.mT, sines.mT - sines))
+
+        return map_blocks(block, jnp.asarray(frequencies, dtype), entries_per_row=8 * count**2)
+
+    def components(self, most: int) -> tuple[Float[Array, "frequency series"], Vectors]:
+        """The dynamic eigenvalues, largest first, and the `most` leading eigenvectors."""
+
+        def leading(density: Complex[Array, "block series series"]) -> tuple[Array, Array]:
+            values, vectors = descending_eigh(density)
+            return values, vectors[..., :most]
+
+        return self.map(leading, half_frequencies(self.reach))
+
+
+def filter_taps(vectors: Vectors, reach: tuple[int, ...]) -> Lagged:
+    """C(h), the mean over θ of P(θ) exp(i h·θ), for the projectors P on `vectors`."""
+    dtype, count = vectors.real.dtype, vectors.shape[1]
+    theta, lags = half_frequencies(reach), jnp.asarray(_forward_lags(reach), dtype)
+    weights = np.r_[np.full(len(theta) - 1, 2), 1] / (2 * len(theta) - 1)
+
+    def block(
+        real: Array, vectors: Vectors, theta: Array, weights: Array
+    ) -> Float[Array, "lag entry"]:
+        a, b = (
+            jnp.concatenate([vectors.real, vectors.imag], 2),
+            jnp.concatenate([-vectors.imag, vectors.real], 2),
+        )
+        parts = jnp.concatenate([a, b], axis=1) @ a.mT  # Re P, then −Im P
+        waves = phases(theta, lags) * (real * weights)[:, None, None]
+        return waves.reshape(-1, len(lags)).T @ parts.reshape(-1, count**2)
+
+    taps = sum_blocks(
+        block,
+        vectors,
+        jnp.asarray(theta, dtype),
+        jnp.asarray(weights, dtype),
+        entries_per_row=3 * count**2,
+    )
+    return taps.reshape(reach[0] + 1, -1, count, count)
