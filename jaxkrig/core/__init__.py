@@ -21,6 +21,7 @@ from ._compile import (
     constant,
     each_replicate,
     in_any_replicate,
+    is_split,
     keeps_float64,
     known,
     only_if,
@@ -50,6 +51,7 @@ from ._factor_checks import (
     may_have_gaps,
 )
 from ._gaps import condition_on_seen, krige_gaps, pairwise_covariance
+from ._lapack import cholesky, eigh, lu_divide, solve
 from ._linalg import (
     conjugate_gradients,
     diagonal,
@@ -61,12 +63,14 @@ from ._linalg import (
 )
 from ._matern import matern, random_frequencies, waves
 from ._memory import check_memory, memory_limit
+from ._mesh import across_devices
 from ._minimise import minimise
 from ._partitions import canonical_order, deal, random_halves, shuffle, spread
 from ._progress import counted, timed
 from ._rank import ratio_rank, share_rank, subspace_distance
 from ._regression import at_places, masked_mean, regression_mean, site_regression
 from ._results import FitWarning, Prediction, Status, report, worst_status
+from ._saving import CODECS, Saveable, load
 from ._smoother import SMOOTHERS, Smoother, best_bandwidth
 from ._splines import Splines
 from ._stages import Stage, repeat
@@ -74,6 +78,7 @@ from ._threads import factorising
 from ._tiles import Tiles
 
 __all__ = [
+    "CODECS",
     "METRICS",
     "SMOOTHERS",
     "AbstractOperator",
@@ -84,11 +89,13 @@ __all__ = [
     "GroupSums",
     "Prediction",
     "Probes",
+    "Saveable",
     "Smoother",
     "Splines",
     "Stage",
     "Status",
     "Tiles",
+    "across_devices",
     "arcs",
     "as_float",
     "at_places",
@@ -113,6 +120,7 @@ __all__ = [
     "check_site_regression",
     "check_sites",
     "check_variables",
+    "cholesky",
     "chord_of",
     "chords",
     "compiled",
@@ -129,17 +137,21 @@ __all__ = [
     "divide",
     "each_replicate",
     "effect_posterior",
+    "eigh",
     "embed",
     "epsilon",
     "factorising",
     "fit_effects",
     "in_any_replicate",
     "inverse_and_logdet",
+    "is_split",
     "keeps_float64",
     "known",
     "krige_gaps",
     "leading_eigenspace",
     "linear_predictor",
+    "load",
+    "lu_divide",
     "map_blocks",
     "masked_mean",
     "matern",
@@ -162,6 +174,7 @@ __all__ = [
     "share_rank",
     "shuffle",
     "site_regression",
+    "solve",
     "spread",
     "subspace_distance",
     "sum_blocks",

@@ -1,10 +1,13 @@
 """Work over many rows in blocks of bounded memory."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+from ._mesh import across_devices
 
 T = TypeVar("T")
 
@@ -15,8 +18,14 @@ def map_blocks(fn: Callable[..., T], *arrays: Any, entries_per_row: int, axis: i
     """Apply `fn` to blocks of the arrays' rows, and join its results along `axis`.
 
     `entries_per_row` is the working memory that one row needs. The last block is padded with
-    copies of the last row, so that `fn` is compiled once.
+    copies of the last row, so that `fn` is compiled once. The devices of a mesh share the rows.
     """
+    return across_devices(
+        functools.partial(_map_blocks, fn, entries_per_row, axis), *arrays, axis=axis
+    )
+
+
+def _map_blocks(fn: Callable[..., T], entries_per_row: int, axis: int, *arrays: Any) -> T:
     rows = len(arrays[0])
     blocks, size = _layout(rows, entries_per_row)
     if blocks <= 1:

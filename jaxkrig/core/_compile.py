@@ -58,10 +58,18 @@ def constant(tree: T) -> T:
 
 
 def known(test: Callable[..., Any], *values: Any) -> bool:
-    """Whether `test(*values)` holds, as far as the host can see: False for traced values."""
-    if any(isinstance(value, Tracer) for value in values):
+    """Whether `test(*values)` holds, as far as the host can see: not if a value is traced.
+
+    Nor does it see one that is split among devices, which it would have to gather.
+    """
+    if any(isinstance(value, Tracer) or is_split(value) for value in values):
         return False
     return bool(test(*jax.device_get(values)))
+
+
+def is_split(x: Any) -> bool:
+    """Whether no one device holds all of a concrete array."""
+    return isinstance(x, jax.Array) and not isinstance(x, Tracer) and not x.is_fully_replicated
 
 
 @jax.custom_batching.custom_vmap

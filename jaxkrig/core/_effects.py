@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ._lapack import cholesky
 from ._linalg import divide, epsilon, inverse_and_logdet
 
 Root = Float[Array, "effect effect"]
@@ -50,7 +51,7 @@ def fit_effects(
             jnp.sum(present, dtype=noise.dtype) + prior,
         )
         least = tiny + 10 * epsilon(noise) * jnp.diag(covariance)
-        root = jnp.linalg.cholesky(covariance + jnp.diag(jnp.where(live, least, 1)))
+        root, _ = cholesky(covariance + jnp.diag(jnp.where(live, least, 1)))
         return root * live, jnp.maximum(divide(left, total), floor)
 
     return jax.lax.fori_loop(0, rounds, improve, (start, noise))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ._compile import full_precision
 from ._eigh import turning_rates
+from ._lapack import eigh
 from ._linalg import conjugate_gradients, divide, epsilon, root
 
 # Vectors are rows, so that all problems together make one tall matrix for the operator.
@@ -107,7 +108,7 @@ def _ritz_coefficients(
     lowest = jnp.min(quotients, axis=-1, keepdims=True)
     below = 2 * lowest - epsilon(basis) * jnp.max(jnp.abs(quotients), axis=-1, keepdims=True)
     projected += jax.vmap(jnp.diag)(jnp.where(present, 0, below - epsilon(basis) ** 2))
-    return jnp.linalg.eigh(-projected)[1].mT[:, :count] * present[:, None]
+    return eigh(-projected)[1].mT[:, :count] * present[:, None]
 
 
 def _damping(operator: AbstractOperator, values: Float[Array, "problem vector"]) -> Block:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from ._compile import full_precision
+from ._lapack import eigh
 from ._linalg import divide, epsilon
 
 Matrix = Inexact[Array, "*batch size size"]
@@ -13,7 +14,7 @@ Matrix = Inexact[Array, "*batch size size"]
 @jax.custom_jvp
 def descending_eigh(matrix: Matrix) -> tuple[Float[Array, "*batch size"], Matrix]:
     """The eigenvalues of a Hermitian matrix, largest first, and its eigenvectors as columns."""
-    values, vectors = jnp.linalg.eigh(-matrix)
+    values, vectors = eigh(-matrix)
     return -values, vectors
 
 

@@ -8,7 +8,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
 from ._checks import check_count, check_scalar
-from ._compile import known
+from ._compile import is_split, known
 
 
 def check_rank(
@@ -86,7 +86,7 @@ def may_have_gaps(y: Float[Array, "..."], complete: bool) -> bool:
     """Whether the handling of gaps must be compiled. `complete` is a promise that `y` has none."""
     if isinstance(y, Tracer):
         return not complete
-    gaps = known(lambda y: np.isnan(y).any(), y)
+    gaps = bool(jnp.isnan(y).any()) if is_split(y) else known(lambda y: np.isnan(y).any(), y)
     if gaps and complete:
         raise ValueError("`y` has gaps. Leave out `complete=True`.")
     return gaps

@@ -5,11 +5,11 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from ._blocks import map_blocks
 from ._compile import in_any_replicate
+from ._lapack import cholesky
 from ._linalg import divide, epsilon, floored_inverse, root
 from ._regression import masked_mean
 from ._results import Prediction
@@ -44,7 +44,7 @@ def condition_on_seen(
         gaps = listed[:width]
         real, identity = ~seen[gaps], jnp.eye(width, dtype=x.dtype)
         block = jnp.where(real[:, None] & real, precision[gaps[:, None], gaps], identity)
-        factor = solve_triangular(jnp.linalg.cholesky(block), identity, lower=True)
+        _, factor = cholesky(block)
         mean = x.at[gaps].add(-factor.T @ (factor @ (real * pull[gaps])))
         return Prediction(mean, jnp.zeros_like(x).at[gaps].set(real * jnp.sum(factor**2, axis=0)))
 

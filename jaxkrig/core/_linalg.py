@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ._compile import full_precision
+from ._lapack import cholesky, eigh, solve
 
 Vectors = Float[Array, "*batch size"]
 
@@ -40,7 +40,7 @@ def ridge_solve(
     size = len(gram)
     unit = divide(1, root(jnp.diag(gram)))[:, None]
     scaled = unit * gram * unit.T + 4 * size * epsilon(gram) * jnp.eye(size, dtype=gram.dtype)
-    return unit * jnp.linalg.solve(scaled, unit * rhs)
+    return unit * solve(scaled, unit * rhs)
 
 
 def conjugate_gradients(
@@ -62,7 +62,7 @@ def conjugate_gradients(
     def dot(a: Vectors, b: Vectors) -> Float[Array, "*batch 1"]:
         return jnp.sum(a * b, axis=-1, keepdims=True)
 
-    def solve(apply: Callable[[Vectors], Vectors], rhs: Vectors) -> tuple[Vectors, Array]:
+    def iterate(apply: Callable[[Vectors], Vectors], rhs: Vectors) -> tuple[Vectors, Array]:
         first = precondition(rhs)
         goal = tolerance**2 * dot(rhs, first)
 
@@ -85,7 +85,7 @@ def conjugate_gradients(
         return x, steps.astype(x.dtype)
 
     x, steps = jax.lax.custom_linear_solve(
-        full_precision(apply), rhs, full_precision(solve), symmetric=True, has_aux=True
+        full_precision(apply), rhs, full_precision(iterate), symmetric=True, has_aux=True
     )
     return x, steps < max_steps
 
@@ -94,8 +94,7 @@ def inverse_and_logdet(
     matrix: Float[Array, "size size"],
 ) -> tuple[Float[Array, "size size"], Float[Array, ""]]:
     """The inverse and log-determinant of a positive definite matrix, from one factorisation."""
-    factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
-    half = solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    factor, half = cholesky(matrix)
     return half.T @ half, 2 * jnp.sum(jnp.log(diagonal(factor)))
 
 
@@ -109,7 +108,7 @@ def floored_inverse(
     matrix: Float[Array, "size size"], floors: Float[Array, " floor"]
 ) -> Float[Array, "floor size size"]:
     """For each floor, the inverse of a symmetric matrix with its eigenvalues raised to it."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return (vectors / jnp.maximum(values, floors[:, None])[:, None]) @ vectors.T
 
 
@@ -121,7 +120,7 @@ def _floored_inverse_jvp(
     # Divided differences of the eigenvalue map (Daleckii and Krein) have a limit at repeated
     # eigenvalues, where the derivative of `eigh` has none.
     (matrix, floors), (d_matrix, d_floors) = primals, tangents
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     raised = jnp.maximum(values, floors[:, None])
     free = values > floors[:, None]
     gap = jnp.abs(values[:, None] - values)

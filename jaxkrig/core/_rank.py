@@ -5,6 +5,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ._checks import as_float
 from ._compile import compiled
+from ._eigh import descending_eigh
 from ._linalg import divide, epsilon, root
 
 
@@ -46,7 +47,11 @@ def subspace_distance(a: ArrayLike, b: ArrayLike) -> Float[Array, ""]:
 @compiled
 def _subspace_distance(a: Float[Array, "row _a"], b: Float[Array, "row _b"]) -> Float[Array, ""]:
     a, b = (x * divide(1, root(jnp.sum(x**2, axis=0))) for x in (a, b))
-    dual_a, dual_b = jnp.linalg.pinv(a), jnp.linalg.pinv(b)
-    overlap = jnp.trace((dual_a @ b) @ (dual_b @ a))
-    dimension = jnp.round(jnp.maximum(jnp.trace(dual_a @ a), jnp.trace(dual_b @ b)))
-    return root(divide(dimension - overlap, dimension))
+
+    def span(x: Float[Array, "row column"]) -> Float[Array, "row column"]:
+        values, vectors = descending_eigh(x.T @ x)
+        return x @ vectors * divide(values > 100 * epsilon(x) * values[0], root(values))
+
+    a, b = span(a), span(b)
+    dimension = jnp.round(jnp.maximum(jnp.sum(a**2), jnp.sum(b**2)))
+    return root(divide(dimension - jnp.sum((a.T @ b) ** 2), dimension))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ._blocks import map_blocks
 from ._distance import distances, offsets
+from ._lapack import solve
 from ._linalg import divide, epsilon
 
 SMOOTHERS = ("constant", "linear")
@@ -81,7 +82,7 @@ def _tilt(
     # The ridge flattens the plane in directions that the neighbours do not span.
     size = 1 + jnp.trace(scatter, axis1=1, axis2=2)[:, None, None]
     scatter += epsilon(kernel) ** 0.65 * size * jnp.eye(step.shape[2], dtype=kernel.dtype)
-    slope = jnp.linalg.solve(scatter, centre[..., None])
+    slope = solve(scatter, centre[..., None])
     return kernel * (1 - (centred @ slope)[..., 0])
 
 

@@ -68,6 +68,24 @@ class Tiles(eqx.Module):
         )
         return self.members[near].ravel()[best], self.real[near].ravel()[best]
 
+    def around(
+        self, tile: Int[Array, ""], count: int
+    ) -> tuple[Int[Array, " near"], Bool[Array, " near"]]:
+        """The `count` sites of other tiles that are nearest to this one, and which are real."""
+        low, high, (tiles, size) = self.low[tile], self.high[tile], self.members.shape
+        near = _smallest(self.gaps(low, high), min(tiles, max(10 * count // size, 16)))
+        own, real = (
+            jax.lax.stop_gradient(self.positions[near]),
+            self.real[near] & (near != tile)[:, None],
+        )
+        squares = jnp.where(real, jnp.sum((own - jnp.clip(own, low, high)) ** 2, axis=2), jnp.inf)
+        squares, members, real = (
+            jnp.pad(x.ravel(), (0, count), constant_values=fill)
+            for x, fill in ((squares, jnp.inf), (self.members[near], 0), (real, False))
+        )
+        best = _smallest(squares, count)
+        return members[best], real[best]
+
 
 def _smallest(x: Float[Array, " value"], count: int) -> Int[Array, " chosen"]:
     # XLA's CPU selection is fast in float32 only. Relative sizes lose little by that.

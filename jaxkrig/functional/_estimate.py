@@ -4,7 +4,6 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from ..core import (
@@ -13,6 +12,7 @@ from ..core import (
     Splines,
     Status,
     Tiles,
+    cholesky,
     compiled,
     constant,
     descending_eigh,
@@ -81,8 +81,7 @@ def _orthonormal(
 
     With them the generalised eigenproblem (11) is a plain one.
     """
-    factor = jnp.linalg.cholesky(splines.gram(like) + jnp.diag(~splines.live))
-    inverse = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    factor, inverse = cholesky(splines.gram(like) + jnp.diag(~splines.live))
     return inverse.T * splines.live, factor * splines.live
 
 
@@ -173,9 +172,10 @@ def estimate(request: Request) -> FunctionalModel:
             refine(learned.sums_on(basis), fixed / reach, near, tensor.time.live, columns < most),
             None,
         )
-        variances = process.spatial(jnp.zeros_like(reach))
-        order = jnp.argsort(-variances)
-        ranked = variances[order]
+        # As in the paper, the order is that of the ω_j, which vary less than the variances do.
+        covariances = process.spatial(jnp.linspace(0, 1, 32, dtype=reach.dtype))
+        order = jnp.argsort(-jnp.sum(covariances, axis=0))
+        ranked = covariances[0, order]
     else:
         process, splined = _published(request, data, tensor, reach, omega)
         order, ranked = columns, eigenvalues

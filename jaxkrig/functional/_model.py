@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, Real
 from ..core import (
     GroupSums,
     Prediction,
+    Saveable,
     Tiles,
     arcs,
     as_float,
@@ -48,7 +49,7 @@ class Splined(NamedTuple):
     same_site: Curve
 
 
-class FunctionalModel(eqx.Module):
+class FunctionalModel(eqx.Module, Saveable):
     """A model of curves at sites, as returned by `fit`.
 
     Components are orthonormal over the time range scaled to [0, 1]. Outside that range every
@@ -118,14 +119,14 @@ class FunctionalModel(eqx.Module):
     @keeps_float64
     def covariance(self, u: Given, t1: Given, t2: Given) -> Float[Array, "..."]:
         """R(u, t₁, t₂) for arguments that broadcast. Unrefined, it is (8) up to Δ and 0 beyond."""
-        return _covariance(self, _check(u, "u", 0), _check(t1, "t1"), _check(t2, "t2"))
+        return _covariance(self, _check(u, "u", 0.0), _check(t1, "t1"), _check(t2, "t2"))
 
     @keeps_float64
     def spatial_covariance(
         self, u: Given, *, repaired: bool = True
     ) -> Float[Array, "... component"]:
         """The C_j(u), along a last axis. Unrefined, they are (19), or (12) if not `repaired`."""
-        return _spatial_covariance(self, _check(u, "u", 0), bool(repaired))
+        return _spatial_covariance(self, _check(u, "u", 0.0), bool(repaired))
 
     @keeps_float64
     def nugget_covariance(self, t1: Given, t2: Given) -> Float[Array, "..."]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core import GroupSums, effect_posterior
+from ..core import GroupSums, effect_posterior, solve
 from ._spatial import Mixture, Spectrum
 
 
@@ -64,6 +64,6 @@ def krige_scores(
 ) -> tuple[Float[Array, " component"], Float[Array, "component component"]]:
     """The predictor (23) of a place's scores, k′(I + DK)⁻¹h, and the covariance of its error."""
     right = jnp.concatenate([evidence.pull[..., None], evidence.precision * cross[:, None]], 2)
-    solved = jnp.linalg.solve(system(evidence, covariance), right.reshape(cross.size, -1))
+    solved = solve(system(evidence, covariance), right.reshape(cross.size, -1))
     gained = jnp.sum(cross[..., None] * solved.reshape(right.shape), axis=0)
     return gained[:, 0], jnp.diag(variance) - gained[:, 1:]

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core import (
@@ -15,6 +14,7 @@ from ..core import (
     descending_eigh,
     divide,
     fit_effects,
+    lu_divide,
     minimise,
     orthonormalise,
     root,
@@ -75,12 +75,13 @@ def block_deviance(
     Its gradient is written out with the solution held fixed, which spares differentiating a solve.
     """
     matrix, (precision, pull, own) = system(evidence, covariance), evidence
-    factors = lu_factor(jax.lax.stop_gradient(matrix))
-    inverse = lu_solve(factors, jnp.eye(len(matrix), dtype=matrix.dtype))
+    inverse, logdet = lu_divide(
+        jax.lax.stop_gradient(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    )
     weights = (inverse @ jax.lax.stop_gradient(pull).ravel()).reshape(pull.shape)
     moved = jnp.sum(covariance * weights, axis=1)
     scores = jax.lax.stop_gradient(moved)
-    value = jnp.sum(jnp.log(jnp.abs(jnp.diag(factors[0])))) - jnp.sum(pull * scores)
+    value = logdet - jnp.sum(pull * scores)
     slope = jnp.sum(inverse.T * matrix) + jnp.einsum("sj,sjk,sk->", scores, precision, scores)
     slope -= 2 * jnp.sum(pull * scores) + jnp.sum(weights * moved)
     return jnp.sum(own) + jax.lax.stop_gradient(value - slope) + slope
@@ -100,7 +101,7 @@ def refine(
     """
     members, real = _blocks(positions, sums.count > 0)
     whole, noise = independent_fit(sums, live)
-    white = jnp.linalg.inv(whole + jnp.diag(~live)) * live
+    white = lu_divide(whole + jnp.diag(~live), jnp.diag(live).astype(whole.dtype))[0]
     shares, turn = descending_eigh(white @ near @ white.T)
     shares = jnp.clip(shares, 0.05, 0.9)
     shared = whole @ turn * shares**0.5

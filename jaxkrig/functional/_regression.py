@@ -8,10 +8,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from ..core import Splines, divide, epsilon
+from ..core import Splines, divide, epsilon, solve
 
 _BANDS = 4
 # A spline whose squares over the data add up to less than this leans on its neighbours.
@@ -69,7 +68,7 @@ class Equations(NamedTuple):
         ridge = 1 - live + 10 * eps * support + eps**0.5 * jnp.maximum(_SUPPORT - support, 0)
         matrix = gram - links + jnp.diag(jnp.sum(links, axis=1) + ridge)
         moment = self.moment.ravel()
-        beta = cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), moment)
+        beta = solve(matrix, moment[:, None])[:, 0]
 
         # The log of the share left unexplained keeps its digits when the count is in the millions.
         explained = jnp.minimum(

@@ -9,7 +9,9 @@ from ._dynamics import convolve
 
 BANDS = ("level", "slopes", "factors", "slow", "fast")
 
-_FACTORS = 6
+FACTORS = 6
+# The slow band of a forecast needs this many of the latest steps.
+RUN_UP = 8
 _WINDOW = 13
 # Sites are few and the field's form is never exact, so that past about this many replicates
 # more time steps should not outweigh its prior.
@@ -23,19 +25,15 @@ class Bands(eqx.Module):
     loadings: Float[Array, "factor site"]
 
     def __init__(self, x: Float[Array, "time site"], basis: Float[Array, "site _factor"]):
-        self.basis = basis[:, : min(_FACTORS, len(basis) // 8)]
+        self.basis = basis[:, : min(FACTORS, len(basis) // 8)]
         factors = x @ self.basis
         self.loadings = ridge_solve(factors.T @ factors, factors.T @ x)
 
     def split(self, x: Float[Array, "time site"]) -> Float[Array, "3 time site"]:
         """The last three bands, which add up to `x`."""
         common = x @ self.basis @ self.loadings
-        rest = x - common
-        bell = jnp.hanning(_WINDOW + 2)[1:-1].astype(x.dtype)
-        # `convolve` looks back, so a centred window is read from half a window later.
-        later = jnp.pad(rest, ((0, _WINDOW // 2 + 1), (0, 0)), "edge")
-        slow = convolve(bell[None, None] / jnp.sum(bell), later[:, None])[_WINDOW // 2 + 1 :, 0]
-        return jnp.stack([common, slow, rest - slow])
+        slow = slow_part(x - common)
+        return jnp.stack([common, slow, x - common - slow])
 
     def all(
         self,
@@ -48,7 +46,16 @@ class Bands(eqx.Module):
         varying = regression_mean(coefficients, jnp.mean(regressors, axis=1, keepdims=True)) - level
         return jnp.concatenate([jnp.stack([level, varying]), self.split(x)])
 
-    def replicates(self, times: int, slopes: int) -> list[float]:
-        """How many independent maps each band counts for."""
-        maps = [min(slopes, 4), self.basis.shape[1], times / 8, times * 7 / 8]
-        return [1.0, *(count / (1 + count / _ENOUGH) for count in maps)]
+
+def slow_part(x: Float[Array, "time site"]) -> Float[Array, "time site"]:
+    """A centred running mean."""
+    bell = jnp.hanning(_WINDOW + 2)[1:-1].astype(x.dtype)
+    # `convolve` looks back, so a centred window is read from half a window later.
+    later = jnp.pad(x, ((0, _WINDOW // 2 + 1), (0, 0)), "edge")
+    return convolve(bell[None, None] / jnp.sum(bell), later[:, None])[_WINDOW // 2 + 1 :, 0]
+
+
+def replicates(times: int, slopes: int, factors: int) -> list[float]:
+    """How many independent maps each band counts for."""
+    maps = [min(slopes, 4), factors, times / 8, times * 7 / 8]
+    return [1.0, *(count / (1 + count / _ENOUGH) for count in maps)]

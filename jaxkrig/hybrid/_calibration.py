@@ -1,5 +1,7 @@
 """Interval widths, taken from errors on withheld data."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -51,3 +53,33 @@ class Withheld(eqx.Module):
         gaussian, known = ndtri((1 + level) / 2), jnp.asarray(_GAUSSIAN, level.dtype)
         inside = jnp.clip(gaussian, known[0], known[-1])
         return jnp.interp(inside, known, self.widths) * gaussian / inside
+
+
+def calibrate_gaps(
+    errors: Float[Array, "time site"],
+    variances: Float[Array, "time site"],
+    hidden: Bool[Array, "time site"],
+    counts: Float[Array, " site"],
+) -> tuple[Callable[[Array], Array], Withheld]:
+    """From errors at `hidden` values: the factor on gap variances for a site's count of values."""
+
+    def sparse(counts: Array) -> Array:
+        return 1 + divide(4, counts)  # the level of a site with few values is uncertain too
+
+    variances = sparse(counts) * variances * hidden
+    # A few more values that err as expected keep a tiny panel from setting this by chance.
+    ratio = (5 + jnp.sum(divide(errors**2, variances))) / (5 + jnp.sum(hidden))
+    return lambda counts: ratio * sparse(counts), Withheld(errors, ratio * variances, hidden)
+
+
+def variance_shares(
+    mean: Float[Array, "#time site"],
+    anomalies: Float[Array, "..."],
+    shock_variance: Float[Array, " site"],
+    times: int,
+) -> dict[str, Array]:
+    """The shares of the variance in time that are due to the mean, the dynamics and the shocks."""
+    regular, unexplained = jnp.sum(jnp.var(mean, axis=0)), jnp.sum(shock_variance)
+    anomalous = jnp.maximum(jnp.sum(anomalies**2) / times, unexplained)
+    parts = {"mean": regular, "dynamics": anomalous - unexplained, "shocks": unexplained}
+    return {name: divide(part, regular + anomalous) for name, part in parts.items()}

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
 from ..core import (
     Stage,
@@ -14,29 +15,33 @@ from ..core import (
     check_count,
     check_covariates,
     check_key,
+    check_memory,
     check_panel,
     check_sites,
     check_variables,
     constant,
     counted,
-    divide,
     factorising,
     known,
     regression_mean,
     report,
     worst_status,
 )
-from ._calibration import Withheld
-from ._data import MIN_SITES, MIN_TIMES, Data, prepare
+from ._calibration import Withheld, calibrate_gaps, variance_shares
+from ._data import MIN_SITES, MIN_TIMES, Data, prepare, survey
 from ._fit_dynamics import MAX_RANK
 from ._joint import JointModel
+from ._large import fit_large
 from ._learn import Learned, first_guess, learn, warm_up_learning
 from ._mean import Covariates
 from ._model import HybridModel, absorb, check_values
 from ._process import Panel, gap_variance
 from ._scale import TRANSFORMS
 from ._space import Space, fit_space
-from ._structure import Period, Structure
+from ._structure import Structure
+
+_MOST_DENSE = 1500
+_LEAST_LARGE = 128
 
 
 def fit(
@@ -49,6 +54,7 @@ def fit(
     periods: Sequence[int | float] = (),
     transform: str | Sequence[str | None] | None = None,
     rank: int | None = None,
+    large: bool | None = None,
 ) -> HybridModel | JointModel:
     """Fit a mean, latent factors, a spatial field with nuggets, and dynamics in time.
 
@@ -70,6 +76,8 @@ def fit(
             non-negative. Several variables may have one each.
         rank: The number of latent factors; by default 20, or fewer for a small panel. Those
             that do not help are shrunk away.
+        large: Works through each site's neighbours, in memory and time that grow linearly. By
+            default it does so past 1,500 sites.
     """
     sites = check_sites(sites, metric)
     several = np.ndim(y) == 3
@@ -90,13 +98,22 @@ def fit(
     rank = check_count(rank, "rank", 1, most, " for this panel")
     key = check_key(key, "to draw what is withheld")
 
+    large = len(sites) > _MOST_DENSE if large is None else bool(large)
+    if large and len(sites) < _LEAST_LARGE:
+        raise ValueError(f"`large=True` needs {_LEAST_LARGE} sites. Leave it out.")
+    entries = 7 * y.size if large else (100 + 40 * len(columns)) * len(sites) ** 2 + 40 * y.size
+    remedy = "Fit a shorter period or fewer sites" if large else "Pass `large=True`, or fit less"
+    check_memory(entries * y.itemsize, f"Fitting {len(y):,} times at {len(sites):,} sites", remedy)
+
     def fit_one(index: int) -> HybridModel:
         try:
-            return _fit_one(columns[index], sites, z, key, metric, periods, transforms[index], rank)
+            return _fit_one(
+                columns[index], sites, z, key, metric, periods, transforms[index], rank, large
+            )
         except ValueError as error:
             raise ValueError(f"Variable {index}: {error}") if several else error from None
 
-    with factorising(len(sites)):
+    with factorising(0 if large else len(sites)):
         if not several:
             return fit_one(0)
         return JointModel(
@@ -123,53 +140,66 @@ def _fit_one(
     periods: tuple[float, ...],
     transform: str | None,
     rank: int,
+    large: bool,
 ) -> HybridModel:
-    data = prepare(*constant((y, sites, z)), key, metric, periods, transform)
-    if known(lambda status: status >= Status.TOO_FEW_VALUES, data.status):
-        report(data.status)
+    fixed, fixed_sites, fixed_z = constant((y, sites, z))
+    found = survey(fixed, fixed_sites, fixed_z, metric, periods, transform)
+    if known(lambda status: status >= Status.TOO_FEW_VALUES, found.status):
+        report(found.status)
+    if large:
+        order, learned = (
+            jnp.arange(len(sites)),
+            fit_large(fixed, fixed_z, *found[:3], periods, rank, key),
+        )
+    else:
+        data = prepare(fixed, fixed_z, found, key, periods)
+        order, learned = data.order, _fit_dense(data, rank)
+    structure, withheld, shares = learned
+    status = _status(found.status, withheld, shares, structure.votes)
+    model = absorb(
+        HybridModel(status, order, found.scale, structure, withheld, shares, y, None), y, z, 0
+    )
+    report(model.status)
+    return model
+
+
+def _fit_dense(data: Data, rank: int) -> tuple[Structure, dict[str, Withheld], dict[str, Array]]:
     start = first_guess(data, rank)
     warm_up_learning(data, start)
     fit_space.warm_up(data, start)
     gap_variance.warm_up(start.process, data.seen)
     learned = learn(data, start)
     space = fit_space(data, learned)
-    at_hidden = gap_variance(learned.process, learned.visible)
-    model = absorb(_assemble(data, learned, at_hidden, *space), y, z, 0)
-    report(model.status)
-    return model
+    return _assemble(data, learned, gap_variance(learned.process, learned.visible), *space)
 
 
 @Stage
 def _assemble(
     data: Data, learned: Learned, at_hidden: Panel, space: Space, at_new_sites: Withheld
-) -> HybridModel:
-    """A calibrated model, still to be conditioned on data."""
-    process, hidden, live = learned.process, learned.hidden, data.seen & data.active
-    # The level of a site with few values is uncertain too.
-    sparse = 1 + divide(4, jnp.sum(data.seen, axis=0, dtype=data.y.dtype))
-    variance = sparse * at_hidden * hidden
-    # A few more values that err as expected keep a tiny panel from setting this by chance.
-    ratio = (5 + jnp.sum(divide(learned.gap_errors**2, variance))) / (5 + jnp.sum(hidden))
-
+) -> tuple[Structure, dict[str, Withheld], dict[str, Array]]:
+    """The calibrated structure, its withheld errors and its shares of the variance."""
+    counts = jnp.sum(data.seen, axis=0, dtype=data.y.dtype)
+    gap_factor, in_gaps = calibrate_gaps(learned.gap_errors, at_hidden, learned.hidden, counts)
     shocks = learned.optimism**0.5 * learned.shocks[:, 1:]
     shock_variance = jnp.mean(jnp.sum(shocks**2, axis=0), axis=0)
-    withheld = {
-        "predict": at_new_sites,
-        "fill": Withheld(learned.gap_errors, ratio * variance, hidden),
-        "forecast": Withheld(jnp.sum(shocks, axis=0), shock_variance[None], live[1:]),
-    }
-    structure = Structure(
-        data.design, learned.coefficients, process, space, ratio * sparse, shock_variance
+    ahead = Withheld(jnp.sum(shocks, axis=0), shock_variance[None], (data.seen & data.active)[1:])
+    mean = regression_mean(learned.coefficients, data.regressors)
+    return (
+        Structure(
+            data.roster,
+            data.design,
+            learned.coefficients,
+            learned.process,
+            space,
+            gap_factor(counts),
+            shock_variance,
+        ),
+        {"predict": at_new_sites, "fill": in_gaps, "forecast": ahead},
+        variance_shares(mean, learned.anomalies, shock_variance, len(data.y)),
     )
 
-    unexplained = jnp.sum(shock_variance)
-    anomalous = jnp.maximum(jnp.sum(learned.anomalies**2) / len(data.y), unexplained)
-    regular = jnp.sum(jnp.var(regression_mean(learned.coefficients, data.regressors), axis=0))
-    parts = {"mean": regular, "dynamics": anomalous - unexplained, "shocks": unexplained}
-    shares = {name: divide(part, regular + anomalous) for name, part in parts.items()}
 
-    checked = (process.precisions, space.committee.sizes, shock_variance, ratio)
-    failed = (data.status == 0) & ~jnp.isfinite(sum(map(jnp.sum, checked)))
-    status = jnp.maximum(data.status, worst_status({Status.INVALID_INPUT: failed}))
-    blank = Period(jnp.zeros((), int), data.regressors[:1, :1, :0], data.seen, data.y, data.y)
-    return HybridModel(status, data.order, data.scale, structure, withheld, shares, data.y, blank)
+@Stage
+def _status(before: Int[Array, ""], *learned: Any) -> Int[Array, ""]:
+    failed = (before == 0) & ~jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(learned))))
+    return jnp.maximum(before, worst_status({Status.INVALID_INPUT: failed}))

@@ -11,11 +11,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .. import latent
 from ..core import (
     delay,
+    descending_eigh,
     divide,
     epsilon,
     inverse_and_logdet,
     matern,
     minimise,
+    orthonormalise,
     recent_past,
     ridge_solve,
     spread,
@@ -29,6 +31,7 @@ Pair = Float[Array, "2 time site"]
 
 FOLDS = 5
 MAX_RANK = 20
+TRAINING_SHARE = 0.8
 _SHORT_LAGS = 6
 _WINDOWS = (16, 64)
 _CYCLES = 4
@@ -111,6 +114,20 @@ def withheld_ridge(
     return ridge_solve(total_gram + ridge(knob), total_cross), left
 
 
+def fit_taps(
+    x: Float[Array, "time series"], used: Bool[Array, " time"], periods: tuple[float, ...]
+) -> Float[Array, " lag"]:
+    """One autoregression for the `used` times of all the series."""
+    shapes, weights = (jnp.asarray(a, x.dtype) for a in lag_shapes(periods, len(used)))
+    table = jnp.concatenate([convolve(shapes[:, None], x[:, None]), x[:, None]], axis=1)
+    moments = jnp.einsum("ft,tij->fij", time_folds(used).astype(x.dtype), table @ table.mT)
+
+    def penalty(knob: Float[Array, " 2"]) -> Float[Array, " shape"]:
+        return jnp.exp(2 * knob[0]) * weights.at[0].set(jnp.exp(3 * knob[1] - 2))
+
+    return withheld_ridge(moments, len(shapes), penalty, 2)[0][:, 0] @ shapes
+
+
 def fit_dynamics(
     x: Pair,
     used: Bool[Array, " time"],
@@ -122,21 +139,11 @@ def fit_dynamics(
 ) -> Dynamics:
     """The dynamics of the `used` times of anomalies `x`."""
     folds = time_folds(used).astype(x.dtype)
-    shapes, weights = (jnp.asarray(a, x.dtype) for a in lag_shapes(periods, len(used)))
     # The coefficients are shared by all sites, so a long series needs only some of them.
     columns = spread(jnp.arange(len(active)), active, max(48, 40_000 // len(used)))
-
-    def persistence(scale: Float[Array, "site site"]) -> Float[Array, " lag"]:
-        part = jnp.concatenate(list(x @ scale[:, columns]), axis=1)[:, None]
-        table = jnp.concatenate([convolve(shapes[:, None], part), part], axis=1)
-        moments = jnp.einsum("ft,tij->fij", folds, table @ table.mT)
-
-        def penalty(knob: Float[Array, " 2"]) -> Float[Array, " shape"]:
-            return jnp.exp(2 * knob[0]) * weights.at[0].set(jnp.exp(3 * knob[1] - 2))
-
-        return withheld_ridge(moments, len(shapes), penalty, 2)[0][:, 0] @ shapes
-
-    taps = jax.lax.map(persistence, scales)
+    taps = jax.lax.map(
+        lambda scale: fit_taps(jnp.hstack(list(x @ scale[:, columns])), used, periods), scales
+    )
     blank = jnp.zeros((len(active), rank), x.dtype)
     dynamics = Dynamics(scales, taps, blank, jnp.zeros((FACTOR_LAGS * rank, rank), x.dtype))
 
@@ -172,10 +179,10 @@ def _factor_basis(
     signal = u @ halves @ halves.T  # (3.11), without the site means and smoothing of `model.signal`
     # The signal has nearly this rank, so two power steps from one half's loadings find its span.
     basis = jax.lax.fori_loop(
-        0, 2, lambda _, v: jnp.linalg.qr(signal.T @ (signal @ v))[0], halves[:, :rank]
+        0, 2, lambda _, v: orthonormalise((signal @ v).T[None] @ signal)[0].T, halves[:, :rank]
     )
     factors = signal @ basis
-    return basis @ jnp.linalg.eigh(-factors.T @ factors)[1]
+    return basis @ descending_eigh(factors.T @ factors)[1]
 
 
 def _damped(dynamics: Dynamics, steps: int = 100) -> Dynamics:

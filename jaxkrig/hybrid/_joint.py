@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
-from ..core import Prediction, check_key, check_variables, constant, keeps_float64
+from ..core import Prediction, Saveable, check_key, check_variables, constant, keeps_float64
 from ._links import Completed, Link, borrow, complete, fit_link
 from ._model import GivenCovariates, GivenPlaces, HybridModel, fill_gaps
 
 T = TypeVar("T")
 
 
-class JointModel(eqx.Module):
+class JointModel(eqx.Module, Saveable):
     """A `HybridModel` for each variable, linked so that each helps to fill the others' gaps.
 
     Its methods are those of `HybridModel`, and their results have a last axis over the variables.
@@ -30,7 +30,9 @@ class JointModel(eqx.Module):
 
     def __init__(self, members: Sequence[HybridModel], _links: Sequence[Link] | None = None):
         self.members = tuple(members)
-        if _links is None:
+        if _links is None and self.members[0].large:
+            _links = ()
+        elif _links is None:
             fixed = constant(self.members)
             everything = _completed(fixed)
             _links = [
@@ -64,6 +66,8 @@ class JointModel(eqx.Module):
     @keeps_float64
     def fill(self) -> Prediction:
         """The data with their gaps estimated from all the variables."""
+        if not self._links:  # a large network's variables stand alone
+            return _stack(m.fill() for m in self.members)
         everything = _completed(self.members)
         return _stack(
             fill_gaps(m, *borrow(m, link, everything, own))

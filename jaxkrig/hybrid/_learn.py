@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..core import Stage, divide, masked_mean, matern, regression_mean, repeat
+from ..core import Stage, divide, masked_mean, matern, only_if, regression_mean, repeat
 from ._criterion import precision_on
 from ._data import Data
 from ._dynamics import FACTOR_LAGS, Dynamics
-from ._fit_dynamics import Pair, fit_dynamics, lag_shapes, spatial_scales
+from ._fit_dynamics import TRAINING_SHARE, Pair, fit_dynamics, lag_shapes, spatial_scales
 from ._mean import fit_mean
+from ._network import Network
 from ._process import Mask, Panel, Process, impute
 from ._shrinkage import shrunk_precision
 
 _HIDDEN_VALUES = 3000
 _HIDDEN_SHARE = 0.1
-_TRAINING_SHARE = 0.8
 
 
 class Learned(NamedTuple):
@@ -75,7 +75,7 @@ def _fit_mean_and_dynamics(data: Data, state: Learned, imputed: Panel, error: Pa
         data.active, jnp.where(restored, data.y, full), masked_mean(data.y, data.seen, 0)
     )
     error = jnp.where(restored, 0, error)
-    early = jnp.arange(len(data.y)) < _TRAINING_SHARE * len(data.y)
+    early = jnp.arange(len(data.y)) < TRAINING_SHARE * len(data.y)
     before, active = state.process.dynamics, data.active
 
     def attempt(index: Array, carried: tuple[Learned, Array]) -> tuple[Learned, Array]:
@@ -153,11 +153,10 @@ def first_guess(data: Data, rank: int) -> Learned:
     )
 
 
-def _stationary_process(data: Data, seen: Mask, rank: int) -> tuple[Float[Array, " site"], Process]:
-    """Levels corrected for when each site was seen, and a rough stationary process."""
-    y, active, network = data.y, data.active, data.network
-    scales = spatial_scales(network, active)
-
+def first_levels(
+    y: Panel, seen: Mask, active: Bool[Array, " site"], network: Network
+) -> Float[Array, " site"]:
+    """The sites' means, corrected for when each was seen."""
     live = (seen & active).astype(y.dtype)
     nearness = (1 - jnp.eye(len(active), dtype=y.dtype)) / (
         network.distances + network.spacing / 2
@@ -169,17 +168,29 @@ def _stationary_process(data: Data, seen: Mask, rank: int) -> tuple[Float[Array,
         nearby = active * divide((live * (y - level)) @ nearness, support)
         return masked_mean(y - nearby + jnp.mean(nearby, axis=0), seen, 0)
 
-    level = jax.lax.fori_loop(0, 5, sweep, masked_mean(y, seen, 0))
+    level = masked_mean(y, seen, 0)
+    return only_if(~seen & active, lambda: jax.lax.fori_loop(0, 5, sweep, level), level)
+
+
+def rough_correlation(network: Network) -> Float[Array, "site site"]:
+    """A stationary correlation to start from."""
+    distances = network.distances
+    return 0.97 * matern(distances / 1.25, 0.5) + 0.03 * jnp.eye(
+        len(distances), dtype=distances.dtype
+    )
+
+
+def _stationary_process(data: Data, seen: Mask, rank: int) -> tuple[Float[Array, " site"], Process]:
+    """The first levels, and a rough stationary process."""
+    y, active, network = data.y, data.active, data.network
+    scales, level = spatial_scales(network, active), first_levels(y, seen, active, network)
     x, pairs = y - level, seen[1:] & seen[:-1] & active
     variance = masked_mean(x**2, seen & active)
     variance = jnp.where(variance > 0, variance, 1)
     carry = jnp.clip(
         1 - masked_mean((x[1:] - x[:-1]) ** 2, pairs) / (2 * variance), 0, 0.99
     ) * jnp.any(pairs)
-    correlation = 0.97 * matern(network.distances / 1.25, 0.5) + 0.03 * jnp.eye(
-        len(active), dtype=y.dtype
-    )
-    precision = precision_on(variance * correlation, active)[0]
+    precision = precision_on(variance * rough_correlation(network), active)[0]
     taps = (
         jnp.zeros((len(scales), lag_shapes(data.periods, len(y))[0].shape[1]), y.dtype)
         .at[:, 0]

@@ -3,14 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
 from ..core import (
     Prediction,
+    Saveable,
     Stage,
     Status,
     at_places,
@@ -31,9 +33,9 @@ from ..core import (
 from ._bands import BANDS
 from ._calibration import TASKS, Withheld
 from ._mean import Covariates
-from ._process import Panel, gap_variance, impute
+from ._process import Panel
 from ._scale import Scale, in_domain
-from ._structure import Period, Structure, Targets
+from ._structure import Structure, Targets
 
 GivenCovariates = Real[ArrayLike, "#time #place covariate"] | None
 GivenPlaces = Real[ArrayLike, "place dim"]
@@ -41,7 +43,7 @@ GivenPlaces = Real[ArrayLike, "place dim"]
 MAX_SAMPLE_PLACES = 5000
 
 
-class HybridModel(eqx.Module):
+class HybridModel(eqx.Module, Saveable):
     """The default model, as returned by `fit`.
 
     Attributes:
@@ -51,18 +53,23 @@ class HybridModel(eqx.Module):
     status: Int[Array, ""]
     _order: Int[Array, " site"]
     _scale: Scale
-    _structure: Structure
+    _structure: Any  # a `Structure` or a `LargeStructure`
     _withheld: dict[str, Withheld]
     _shares: dict[str, Float[Array, ""]]
-    _y: Float[Array, "time site"]
-    _period: Period
+    _y: Float[Array, "_time _site"]
+    _period: Any  # its kind of period
 
     @property
     @keeps_float64
     def sites(self) -> Float[Array, "*batch site dim"]:
         """The coordinates that the model was fitted on."""
         back = jnp.argsort(self._order)[..., None]
-        return jnp.take_along_axis(self._structure.space.network.sites, back, axis=-2)
+        return jnp.take_along_axis(self._structure.roster.sites, back, axis=-2)
+
+    @property
+    def large(self) -> bool:
+        """Whether the model works through neighbours, with no matrix over all the sites."""
+        return not isinstance(self._structure, Structure)
 
     @property
     def transform(self) -> str | None:
@@ -83,7 +90,7 @@ class HybridModel(eqx.Module):
     @keeps_float64
     def flexibility(self) -> dict[str, Float[Array, "*batch"]]:
         """For each band, the share of its kriging that nonstationary fields have earned."""
-        votes = self._structure.space.committee.votes
+        votes = self._structure.votes
         return {band: 1 - votes[..., 0, index] for index, band in enumerate(BANDS)}
 
     @property
@@ -133,6 +140,11 @@ class HybridModel(eqx.Module):
     ) -> Float[Array, "draw time place"]:
         """Conditional simulations of new observations, jointly over the times and `new_sites`."""
         targets = self._check_sites(new_sites, "new_sites")
+        if self.large:
+            raise ValueError(
+                "A model of a large network cannot simulate. Fit the region of interest alone, or "
+                "pass `large=False`."
+            )
         if len(targets) > MAX_SAMPLE_PLACES:
             raise ValueError(
                 f"Simulating {len(targets)} places jointly needs several matrices of that size "
@@ -183,8 +195,8 @@ class HybridModel(eqx.Module):
         return model
 
     def _check_sites(self, sites: ArrayLike, name: str) -> Targets:
-        network = self._structure.space.network
-        return check_sites(sites, network.metric, name, network.sites.shape[1])
+        roster = self._structure.roster
+        return check_sites(sites, roster.metric, name, roster.sites.shape[1])
 
     def _check_covariates(
         self, covariates: ArrayLike | None, times: int, places: int
@@ -209,45 +221,20 @@ def absorb(
     model: HybridModel, y: Float[Array, "time site"], covariates: Covariates, start: ArrayLike
 ) -> HybridModel:
     """`model`, conditioned on checked data."""
-    process, period = (
-        model._structure.process,
-        _unfilled(model, y, covariates, jnp.asarray(start, int)),
+    period, converged = model._structure.absorb(
+        model._scale, model._order, y, covariates, jnp.asarray(start, int)
     )
-    tolerance, no_jolt = jnp.asarray(1e-4, y.dtype), period.gap_variance
-    imputed, converged = impute(process, period.anomalies, period.seen, tolerance, no_jolt)
-    return _filled(model, y, period, imputed, gap_variance(process, period.seen), converged)
+    status = _status(model.status, y, period.anomalies, converged, model.transform)
+    return dataclasses.replace(model, status=status, _y=y, _period=period)
 
 
 @Stage
-def _unfilled(
-    model: HybridModel, y: Panel, covariates: Covariates, start: Int[Array, ""]
-) -> Period:
-    """The period with zeros for the gaps and their variances."""
-    structure, ordered, z = (
-        model._structure,
-        y[:, model._order],
-        at_places(covariates, model._order),
-    )
-    seen = ~jnp.isnan(ordered) & structure.space.network.present
-    x = seen * (model._scale.inward(ordered, seen) - structure.mean(start + jnp.arange(len(y)), z))
-    return Period(start, z, seen, x, jnp.zeros_like(x))
-
-
-@Stage
-def _filled(
-    model: HybridModel,
-    y: Panel,
-    period: Period,
-    imputed: Panel,
-    variance: Panel,
-    converged: Bool[Array, ""],
-) -> HybridModel:
-    x = jnp.where(period.seen, period.anomalies, imputed)
-    period = period._replace(anomalies=x, gap_variance=model._structure.gap_factor * variance)
-    valid = jnp.all(in_domain(y, model.transform)) & jnp.all(jnp.isfinite(x))
-    status = worst_status({Status.NOT_CONVERGED: ~converged, Status.INVALID_INPUT: ~valid})
-    return dataclasses.replace(
-        model, status=jnp.maximum(model.status, status), _y=y, _period=period
+def _status(
+    before: Array, y: Panel, x: Array, converged: Array, transform: str | None
+) -> Int[Array, ""]:
+    valid = jnp.all(in_domain(y, transform)) & jnp.all(jnp.isfinite(x))
+    return jnp.maximum(
+        before, worst_status({Status.NOT_CONVERGED: ~converged, Status.INVALID_INPUT: ~valid})
     )
 
 
@@ -259,8 +246,8 @@ def _at_own_sites(
     factor: Panel | float = 1.0,
 ) -> Prediction:
     """`own` in the user's order and scale, with a site that had no data treated as a new one."""
-    network = model._structure.space.network
-    mean, variance = where_present(network.present, own, lambda: as_new_sites(network.sites))
+    roster = model._structure.roster
+    mean, variance = where_present(roster.present, own, lambda: as_new_sites(roster.sites))
     back = jnp.argsort(model._order)
     return model._scale.outward(Prediction((mean + shift)[:, back], (variance * factor)[:, back]))
 
@@ -285,9 +272,7 @@ def _forecast(
 def fill_gaps(model: HybridModel, shift: Panel | float, factor: Panel | float) -> Prediction:
     """The filled data, with a `shift` of the estimates and a `factor` on their variances."""
     structure, period, y = model._structure, model._period, model._y
-    own = Prediction(
-        structure.mean(period.steps, period.covariates) + period.anomalies, period.gap_variance
-    )
+    own = structure.filled(period)
     mean, variance = _at_own_sites(
         model, own, lambda sites: structure.predict(period, sites, period.covariates), shift, factor
     )

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from ..core import chords, divide, embed, masked_mean, root, spread
 
 BUMPS = 12
-_COINCIDENT = 1e-6
+COINCIDENT = 1e-6
 
 
 class Places(eqx.Module):
@@ -77,7 +77,7 @@ class Network(eqx.Module):
     @property
     def pooling(self) -> Float[Array, "site site"]:
         """Averages the sites at each location into the first of them; other columns are zero."""
-        together = (self.distances <= _COINCIDENT) & self.present[:, None] & self.present
+        together = (self.distances <= COINCIDENT) & self.present[:, None] & self.present
         first = jnp.argmax(together, axis=1)[:, None] == jnp.arange(len(together))
         pooled = (first & together).astype(self.spacing.dtype)
         return divide(pooled, jnp.sum(pooled, axis=0))
@@ -95,7 +95,7 @@ def _typical_spacing(
 ) -> Float[Array, ""]:
     """The geometric mean distance to the nearest other position, and 1 if there is none."""
     apart = chords(position, position)
-    nearest = jnp.min(jnp.where(present & (apart > _COINCIDENT), apart, jnp.inf), axis=1)
+    nearest = jnp.min(jnp.where(present & (apart > COINCIDENT), apart, jnp.inf), axis=1)
     return jnp.exp(masked_mean(jnp.log(nearest), present & jnp.isfinite(nearest)))
 
 

@@ -1,13 +1,14 @@
 """The anomalies at the sites as one Gaussian process in time: its gaps and its future."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..core import Stage, condition_on_seen, conjugate_gradients, divide, only_if
+from ..core import Stage, cholesky, condition_on_seen, conjugate_gradients, divide, only_if
 from ._dynamics import Dynamics
 
 Panel = Float[Array, "time site"]
@@ -35,53 +36,32 @@ class Process(eqx.Module):
         on all sites at earlier and later times. A `jolt` is added to Q e: with one from `noise`
         and `x` all zero, the result is a draw of the mean's error.
         """
-        gaps = ~seen & self.active
-
-        def pull(z: Float[Array, " cell"], jolt: Panel | float = 0.0) -> Float[Array, " cell"]:
-            e, back = jax.vjp(self.dynamics.shocks, z.reshape(x.shape))
-            return (gaps * back(_by_row(e, self.precisions) + jolt)[0]).ravel()
-
-        x = jnp.where(seen & self.active, x, 0)
-        scale = divide(gaps, jnp.diag(self._precision_given_neighbours())).ravel()
-        change, converged = conjugate_gradients(
-            pull, -pull(x.ravel(), jolt), lambda z: scale * z, tolerance
+        back = jax.vjp(self.dynamics.shocks, x)[1]
+        x, diagonal = (
+            jnp.where(seen & self.active, x, 0),
+            jnp.diag(self._precision_given_neighbours()),
         )
-        return x + gaps * change.reshape(x.shape), converged
+
+        def pull(z: Panel, jolt: Panel | float = 0.0) -> Panel:
+            return back(_by_row(self.dynamics.shocks(z), self.precisions) + jolt)[0]
+
+        return least_squares_fill(pull, x, ~seen & self.active, diagonal, tolerance, jolt)
 
     def noise(self, key: PRNGKeyArray, times: int) -> Panel:
         """A draw of Q e for every time."""
         white = jax.random.normal(key, (times, len(self.active)), self.precisions.dtype)
-        return _by_row(white, self._roots().mT) * self.active
+        return _by_row(white, self._roots()[0].mT) * self.active
 
     def whiten(self, x: Panel) -> Panel:
         """The shocks of `x`, turned so that the process's own are independent with variance 1."""
-        return _by_row(self.dynamics.shocks(x), self._roots()) * self.active
+        return _by_row(self.dynamics.shocks(x), self._roots()[0]) * self.active
 
     def gap_variance(self, seen: Mask) -> Panel:
-        """The variance of each imputed value, and 0 where there is no gap.
-
-        Given the rest of its row, a gap has the variance `alone` if no other time is known and
-        `flanked` if all are. For an AR(1) process those two fix the autocorrelation, and with it
-        the variance at any distance from the site's own values. That formula is used for all.
-        """
-        seen = seen | ~self.active
-        zeros = jnp.zeros(seen.shape, self.precisions.dtype)
-
-        def variance() -> Panel:
-            precisions = jnp.stack([self.precisions[0], self._precision_given_neighbours()])
-            alone, flanked = jax.lax.map(
-                lambda q: condition_on_seen(q, zeros, seen).variance, precisions
-            )
-            alone = jnp.maximum(alone, flanked)
-            decay = jnp.log(jnp.clip(divide(alone - flanked, alone + flanked), 1e-3, 1 - 1e-6))
-            before, after = _steps_since(seen), _steps_since(seen[::-1])[::-1]
-            lost = [
-                -jnp.expm1(decay * steps.astype(decay.dtype))
-                for steps in (before, after, before + after)
-            ]
-            return alone * divide(lost[0] * lost[1], lost[2])
-
-        return only_if(~seen, variance, zeros)
+        """The variance of each imputed value, and 0 where there is no gap."""
+        return gap_variances(
+            lambda: jnp.stack([self.precisions[0], self._precision_given_neighbours()]),
+            seen | ~self.active,
+        )
 
     def responses(self, steps: int) -> Float[Array, "step impulse site"]:
         """How shocks play out: their products, summed to a horizon, are its forecast covariance."""
@@ -89,18 +69,14 @@ class Process(eqx.Module):
         # Rows whose products are the shocks' covariance; many are folded together at random.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
         sketch = (np.arange(min(count, _IMPULSES))[:, None] == np.arange(count) % _IMPULSES) * signs
-        root = self._roots()[1]
-        shocks = (
-            solve_triangular(root, jnp.asarray(sketch.T, root.dtype), lower=True, trans=1).T
-            * self.active
-        )
+        shocks = jnp.asarray(sketch, self.precisions.dtype) @ self._roots()[1][1] * self.active
         later = jax.vmap(
             lambda e: self.dynamics.run(self.dynamics.after_shock(e), steps), out_axes=1
         )
         return jnp.concatenate([shocks[None], later(shocks)])
 
-    def _roots(self) -> Float[Array, "2 site site"]:
-        return jnp.linalg.cholesky(self.precisions + jnp.diag(~self.active))
+    def _roots(self) -> tuple[Float[Array, "2 site site"], Float[Array, "2 site site"]]:
+        return cholesky(self.precisions + jnp.diag(~self.active))
 
     def _precision_given_neighbours(self) -> Float[Array, "site site"]:
         """The precision of one time given all others, as far as two lags tell."""
@@ -111,6 +87,46 @@ class Process(eqx.Module):
 # Fitting and conditioning share these two programs.
 impute = Stage(Process.impute, optimise=True)
 gap_variance = Stage(Process.gap_variance)
+
+
+def least_squares_fill(
+    pull: Callable[..., Panel],
+    x: Panel,
+    gaps: Mask,
+    diagonal: Float[Array, " site"],
+    tolerance: Float[Array, ""] | float,
+    *jolt: Panel,
+) -> tuple[Panel, Bool[Array, ""]]:
+    """`x` with its `gaps` moved until a linear `pull` on them is 0, and whether that converged."""
+    scale = divide(gaps, diagonal).ravel()
+    change, converged = conjugate_gradients(
+        lambda z: (gaps * pull(z.reshape(x.shape))).ravel(),
+        -(gaps * pull(x, *jolt)).ravel(),
+        lambda z: scale * z,
+        tolerance,
+    )
+    return x + gaps * change.reshape(x.shape), converged
+
+
+def gap_variances(precisions: Callable[[], Float[Array, "2 site site"]], seen: Mask) -> Panel:
+    """The variance of each gap, from a time's `precisions` given no other time and given all.
+
+    Given the rest of its row, a gap has the variance `alone` under the first and `flanked` under
+    the second. For an AR(1) process those two fix the autocorrelation, and with it the variance at
+    any distance from the site's own values. That formula is used for all.
+    """
+
+    def variance() -> Panel:
+        both = precisions()
+        zeros = jnp.zeros(seen.shape, both.dtype)
+        alone, flanked = jax.lax.map(lambda q: condition_on_seen(q, zeros, seen).variance, both)
+        alone = jnp.maximum(alone, flanked)
+        decay = jnp.log(jnp.clip(divide(alone - flanked, alone + flanked), 1e-3, 1 - 1e-6))
+        before, after = _steps_since(seen), _steps_since(seen[::-1])[::-1]
+        lost = [-jnp.expm1(decay * n.astype(decay.dtype)) for n in (before, after, before + after)]
+        return alone * divide(lost[0] * lost[1], lost[2])
+
+    return only_if(~seen, variance)
 
 
 def _by_row(e: Panel, matrices: Float[Array, "2 site site"]) -> Panel:

@@ -1,11 +1,13 @@
 """From the data's own scale to the one that is modelled, and back."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core import Prediction, divide, masked_mean, root
+from ..core import Prediction, divide, root, sum_blocks
 
 TRANSFORMS = ("log", "sqrt")
 
@@ -19,15 +21,23 @@ class Scale(eqx.Module):
     unit: Float[Array, ""]
     transform: str | None = eqx.field(static=True)
 
-    def __init__(
-        self, y: Float[Array, "time site"], seen: Bool[Array, "time site"], transform: str | None
-    ):
+    def __init__(self, y: Float[Array, "time site"], transform: str | None):
         self.transform = transform
-        y = self._transformed(y, seen)
-        top = jnp.where(jnp.any(seen), jnp.max(jnp.where(seen, y, -jnp.inf)), 0)
-        self.centre = top + masked_mean(y - top, seen)
+        seen = ~jnp.isnan(y)
+        count = jnp.sum(jnp.sum(seen, axis=1).astype(y.dtype))
+
+        def mean(fn: Callable[[Array], Array]) -> Float[Array, ""]:
+            def block(real: Array, y: Array, seen: Array) -> Float[Array, ""]:
+                return jnp.sum(jnp.where(seen & real[:, None], fn(self._transformed(y, seen)), 0))
+
+            return divide(sum_blocks(block, y, seen, entries_per_row=y.shape[1]), count)
+
+        # Taking one value off first makes a constant exactly its own centre.
+        row = y[jnp.argmax(jnp.any(seen, axis=1))]
+        first = self._transformed(jnp.nanmax(row), jnp.any(seen))
+        self.centre = first + mean(lambda x: x - first)
         # The mean absolute departure cannot overflow or underflow, as a variance can in float32.
-        unit = masked_mean(jnp.abs(y - self.centre), seen)
+        unit = mean(lambda x: jnp.abs(x - self.centre))
         self.unit = jnp.where(unit > 0, unit, 1)
 
     def inward(

@@ -10,8 +10,9 @@ from ._fit_dynamics import Pair, time_folds
 from ._network import Network
 
 Matrix = Float[Array, "site site"]
+Blend = Float[Array, " candidate"]
 
-_CANDIDATES = 10
+CANDIDATES = 10
 # The weights are learned among at most this many sites, since each trial costs their cube.
 _TRIAL_SITES = 200
 
@@ -45,6 +46,31 @@ def shrunk_precision(
     x: Pair, basis: Float[Array, "site factor"], network: Network, active: Bool[Array, " site"]
 ) -> Matrix:
     """The inverse covariance of the rows of `x` after the first, 0 at sites that are not active."""
+    later = x[:, 1:].reshape(-1, x.shape[2])
+    blend = learn_blend(x, basis, network, active)
+    return precision_on(
+        blended(later.T @ later / (x.shape[1] - 1), blend, basis, network, active), active
+    )[0]
+
+
+def blended(
+    sample: Matrix,
+    blend: Blend,
+    basis: Float[Array, "site factor"],
+    network: Network,
+    active: Bool[Array, " site"],
+) -> Matrix:
+    """A `sample` covariance, blended with its steadier relatives."""
+    parts = _candidates(sample, basis, network.distances, network.spacing, active)
+    # Data that the mean and the dynamics explain exactly leave nothing to invert.
+    floor = epsilon(sample) ** 1.5 * jnp.eye(len(active), dtype=sample.dtype)
+    return sum((weight * part for weight, part in zip(blend, parts, strict=True)), floor)
+
+
+def learn_blend(
+    x: Pair, basis: Float[Array, "site factor"], network: Network, active: Bool[Array, " site"]
+) -> Blend:
+    """The candidates' weights that best suit withheld blocks of the rows of `x` after the first."""
     folds = time_folds(jnp.ones(x.shape[1], bool)).astype(x.dtype)
     counts = jnp.sum(folds, axis=1)[:, None, None]
     trial = spread(jnp.arange(len(active)), active, _TRIAL_SITES)
@@ -71,11 +97,6 @@ def shrunk_precision(
         return jnp.mean(losses), sizes[0]
 
     knob, size = minimise(
-        score, [jnp.zeros(_CANDIDATES, x.dtype)], max_evaluations=12, tolerance=3e-4
+        score, [jnp.zeros(CANDIDATES, x.dtype)], max_evaluations=12, tolerance=3e-4
     )
-    sample = scatter(x, jnp.sum(folds, axis=0)) / jnp.sum(counts)
-    parts = _candidates(sample, basis, distance, network.spacing, active)
-    blend = sum(weight * part for weight, part in zip(weights(knob), parts, strict=True))
-    # Data that the mean and the dynamics explain exactly leave nothing to invert.
-    blend = size * blend + epsilon(x) ** 1.5 * jnp.eye(len(active), dtype=x.dtype)
-    return precision_on(blend, active)[0]
+    return size * weights(knob)

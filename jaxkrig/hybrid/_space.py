@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core import Stage, divide, epsilon, masked_mean, root
-from ._bands import Bands
+from ..core import Stage, cholesky, divide, epsilon, masked_mean, root
+from ._bands import Bands, replicates
 from ._calibration import Withheld
 from ._committee import Committee, fit_committee
 from ._data import Data
@@ -37,7 +37,9 @@ class Space(eqx.Module):
 
     def time_factor(self, parts: Float[Array, "3 time site"], seen: Mask) -> Float[Array, "time 1"]:
         """The factor on the anomalies' kriging variance at each time."""
-        return _shrunk(*(jnp.sum(a, axis=1, keepdims=True) for a in self.roughness(parts, seen)))
+        return shrunk_roughness(
+            *(jnp.sum(a, axis=1, keepdims=True) for a in self.roughness(parts, seen))
+        )
 
     def simulate_errors(
         self,
@@ -56,7 +58,7 @@ class Space(eqx.Module):
         unit = divide(1, root(jnp.diagonal(covariance, axis1=1, axis2=2)))
         size = covariance.shape[1]
         floor = max(1e-6, 100 * size * epsilon(covariance)) * jnp.eye(size, dtype=covariance.dtype)
-        in_space = jnp.linalg.cholesky(unit[:, :, None] * covariance * unit[:, None] + floor)
+        in_space = cholesky(unit[:, :, None] * covariance * unit[:, None] + floor)[0]
         in_time = bands @ self.committee.residual_maker.mT
         in_time = divide(in_time, root(jnp.sum(in_time**2, axis=2, keepdims=True)))
 
@@ -67,7 +69,8 @@ class Space(eqx.Module):
         return jax.lax.map(draw, jax.random.split(key, count))
 
 
-def _shrunk(total: Float[Array, "..."], count: Float[Array, "..."]) -> Float[Array, "..."]:
+def shrunk_roughness(total: Float[Array, "..."], count: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The mean of `count` relative squared errors, pulled toward 1."""
     return (_ROUGHNESS_PRIOR + total) / (_ROUGHNESS_PRIOR + count)
 
 
@@ -85,7 +88,10 @@ def fit_space(data: Data, learned: Learned) -> tuple[Space, Withheld]:
     known = present * (known - masked_mean(known, present, 2)[..., None])
     scatters = (known.mT @ known + unknown.mT @ unknown) / times
     committee, variances = fit_committee(
-        network, scatters, bands.replicates(times, regressors.shape[2]), data.keys["fields"]
+        network,
+        scatters,
+        replicates(times, regressors.shape[2], bands.basis.shape[1]),
+        data.keys["fields"],
     )
 
     # With the gaps drawn rather than imputed, a site cannot lean on what it helped to fill in.
@@ -93,7 +99,9 @@ def fit_space(data: Data, learned: Learned) -> tuple[Space, Withheld]:
     errors = drawn @ committee.residual_maker.mT
     space = Space(network, bands, committee, masked_mean(jnp.sum(errors[2:], axis=0) ** 2, seen, 0))
     others = (jnp.sum(a, axis=1, keepdims=True) - a for a in space.roughness(drawn[2:], seen))
-    variance = jnp.sum(variances[:2], axis=0) + _shrunk(*others) * jnp.sum(variances[2:], axis=0)
+    variance = jnp.sum(variances[:2], axis=0) + shrunk_roughness(*others) * jnp.sum(
+        variances[2:], axis=0
+    )
     return space, Withheld(
         jnp.sum(errors, axis=0), variance, seen & jnp.any(committee.pooling > 0, axis=0)
     )

@@ -9,18 +9,27 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..core import Prediction, at_places, divide, map_blocks, masked_mean, regression_mean, root
+from ..core import (
+    Prediction,
+    Stage,
+    at_places,
+    divide,
+    map_blocks,
+    masked_mean,
+    regression_mean,
+    root,
+)
+from ._bands import RUN_UP
+from ._data import Roster
 from ._mean import Covariates, Design
 from ._network import Places
-from ._process import Mask, Panel, Process
+from ._process import Mask, Panel, Process, gap_variance, impute
+from ._scale import Scale
 from ._space import Space
 
 Targets = Float[Array, "place dim"]
-
-# The slow band of a forecast needs this many of the latest steps.
-_RUN_UP = 8
 
 
 class Period(NamedTuple):
@@ -41,12 +50,35 @@ class Period(NamedTuple):
 class Structure(eqx.Module):
     """The mean, the process in time and the field in space."""
 
+    roster: Roster
     design: Design
     coefficients: Float[Array, "coefficient site"]
     process: Process
     space: Space
     gap_factor: Float[Array, " site"]  # from the process's gap variances to calibrated ones
     shock_variance: Float[Array, " site"]
+
+    @property
+    def votes(self) -> Float[Array, "*batch member band"]:
+        """The fields' shares."""
+        return self.space.committee.votes
+
+    def absorb(
+        self, scale: Scale, order: Array, y: Panel, covariates: Covariates, start: Array
+    ) -> tuple[Period, Bool[Array, ""]]:
+        """The period of checked data in the user's `order`, and whether imputing converged."""
+        period = _unfilled(self, scale, order, y, covariates, start)
+        tolerance, no_jolt = jnp.asarray(1e-4, y.dtype), period.gap_variance
+        imputed, converged = impute(self.process, period.anomalies, period.seen, tolerance, no_jolt)
+        return _filled(
+            period, imputed, self.gap_factor, gap_variance(self.process, period.seen)
+        ), converged
+
+    def filled(self, period: Period) -> Prediction:
+        """The estimates at the sites."""
+        return Prediction(
+            self.mean(period.steps, period.covariates) + period.anomalies, period.gap_variance
+        )
 
     def mean(self, steps: Int[Array, " time"], covariates: Covariates) -> Panel:
         """The mean at the sites."""
@@ -94,29 +126,21 @@ class Structure(eqx.Module):
             divide(self.shock_variance, jnp.sum(responses[0] ** 2, axis=0))
         )
 
-        def accumulated(
-            responses: Float[Array, "step impulse place"], unknown: Float[Array, " place"]
-        ) -> Array:
-            energy = jnp.sum(responses**2, axis=1)
-            # What is unknown of the last time dies away as a shock does.
-            return jax.lax.cummax(
-                jnp.cumsum(energy[:-1], axis=0) + unknown * divide(energy[1:], energy[0])
-            )
-
         if targets is None:
             return Prediction(
-                self.mean(future, covariates) + x, accumulated(responses, period.gap_variance[-1])
+                self.mean(future, covariates) + x,
+                accumulated(jnp.sum(responses**2, axis=1), period.gap_variance[-1]),
             )
 
         def error(
             weights: Float[Array, "site place"], variances: Float[Array, "band place"]
         ) -> Array:
             unknown = self.gap_error(period, weights)[-1]
-            return jnp.sum(variances, axis=0) + accumulated(responses @ weights, unknown)
+            return jnp.sum(variances, axis=0) + accumulated(
+                jnp.sum((responses @ weights) ** 2, axis=1), unknown
+            )
 
-        parts = self.space.bands.split(jnp.concatenate([period.anomalies[-_RUN_UP:], x]))[
-            :, -steps:
-        ]
+        parts = self.space.bands.split(jnp.concatenate([period.anomalies[-RUN_UP:], x]))[:, -steps:]
         return self._krige(future, parts, targets, covariates, error, responses[..., 0].size)
 
     def sample(
@@ -165,3 +189,35 @@ class Structure(eqx.Module):
 
         entries = 5 * parts.shape[2] + len(steps) + error_entries
         return map_blocks(block, jnp.arange(len(targets)), entries_per_row=entries, axis=1)
+
+
+def accumulated(
+    energy: Float[Array, "step place"], unknown: Float[Array, " place"]
+) -> Float[Array, "_ place"]:
+    """Forecast variances from a shock's squared responses. The `unknown` fades as one does."""
+    return jax.lax.cummax(jnp.cumsum(energy[:-1], axis=0) + unknown * divide(energy[1:], energy[0]))
+
+
+@Stage
+def _unfilled(
+    structure: Structure,
+    scale: Scale,
+    order: Array,
+    y: Panel,
+    covariates: Covariates,
+    start: Int[Array, ""],
+) -> Period:
+    """The period with zeros for the gaps and their variances."""
+    y, z = y[:, order], at_places(covariates, order)
+    seen = ~jnp.isnan(y) & structure.roster.present
+    x = seen * (scale.inward(y, seen) - structure.mean(start + jnp.arange(len(y)), z))
+    return Period(start, z, seen, x, jnp.zeros_like(x))
+
+
+@Stage
+def _filled(
+    period: Period, imputed: Panel, factor: Float[Array, " site"], variance: Panel
+) -> Period:
+    return period._replace(
+        anomalies=jnp.where(period.seen, period.anomalies, imputed), gap_variance=factor * variance
+    )

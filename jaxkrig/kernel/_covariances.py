@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core import chords, descending_eigh, divide, epsilon, masked_mean, matern
+from ..core import chords, descending_eigh, divide, epsilon, masked_mean, matern, solve
 from ._bins import NODES, Grid, Table
 from ._kernels import Kernel, Sums
 from ._pairs import Pairs
@@ -61,7 +61,7 @@ class Landmarks(eqx.Module):
         self.lengths = spread * jnp.where(spacing > 0, spacing, 1)
         among = self._closeness(self.places) * self.real[:, None]
         jitter = jnp.where(self.real, epsilon(among) ** 0.4, 1)
-        self.inverse = jnp.linalg.inv(among + jnp.diag(jitter)) * self.real
+        self.inverse = solve(among + jnp.diag(jitter), jnp.diag(self.real).astype(among.dtype))
 
     def interpolate(
         self, values: Float[Array, "landmark column"], places: Places

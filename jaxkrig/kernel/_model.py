@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, Real
 
 from ..core import (
     Prediction,
+    Saveable,
     check_count,
     check_memory,
     check_sites,
@@ -53,7 +54,7 @@ class Levels(NamedTuple):
         )
 
 
-class KernelModel(eqx.Module):
+class KernelModel(eqx.Module, Saveable):
     """Kernel estimates of the mean and the covariance, as returned by `fit`.
 
     Attributes:

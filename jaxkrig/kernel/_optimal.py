@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, Real
 
 from ..core import (
     Prediction,
+    Saveable,
     Status,
     check_choice,
     check_count,
@@ -116,7 +117,7 @@ def regress(
     return mean, jnp.clip(second / (total + _PRIOR) - mean**2, 0, limit**2), total
 
 
-class OptimalModel(eqx.Module):
+class OptimalModel(eqx.Module, Saveable):
     """The estimate (5.2) of a value's conditional mean, as returned by `fit_optimal`.
 
     Attributes:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core import as_float, check_choice, check_count, known
+from ..core import as_float, check_choice, check_count, cholesky, known
 from ._kernels import Kernel
 from ._pairs import PAIRS
 from ._structure import LEARNED, STRUCTURES, Structure
@@ -145,7 +145,7 @@ def _check_structure(
     weights = as_float(weights, "weights").astype(like.dtype)
     shape = (dim, dim) if name == "anisotropic" else (own.axes(jnp.zeros(dim, like.dtype)),)
     if weights.shape == shape and name == "anisotropic":
-        weights = jnp.linalg.cholesky(weights).T
+        weights = cholesky((weights + weights.T) / 2)[0].T
     if weights.shape != shape or known(lambda w: not np.isfinite(w).all(), weights):
         raise ValueError(
             f"`weights` must have shape {shape}, and a matrix must be positive definite."

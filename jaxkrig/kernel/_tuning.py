@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import expm
 from jaxtyping import Array, Float
 
 from ..core import divide, masked_mean, minimise
@@ -115,13 +114,9 @@ def tune(
             k, start = knobs.weights, jnp.asarray(structure.weights)
             # Their overall size is the bandwidth's job, so their product stays 1.
             if k.ndim == 2:
-                new = (
-                    expm(
-                        0.3 * (k + k.T) / 2
-                        - 0.3 * jnp.trace(k) / len(k) * jnp.eye(len(k), dtype=dtype)
-                    )
-                    @ start
-                )
+                identity = jnp.eye(len(k), dtype=dtype)
+                turn = 0.3 * ((k + k.T) / 2 - jnp.trace(k) / len(k) * identity)
+                new = jnp.linalg.matrix_power(identity + turn / 1024, 1024) @ start  # exp(turn)
             else:
                 new = jnp.exp(0.6 * (k - jnp.mean(k))) * start
             own = dataclasses.replace(own, structure=dataclasses.replace(structure, weights=new))

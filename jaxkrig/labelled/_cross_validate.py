@@ -12,10 +12,11 @@ from jaxtyping import Float, Int
 
 from ..core import check_choice, check_count, check_level, counted
 from ._covariates import compact
-from ._fit import fit_panel, read
-from ._model import Model
+from ._fit import fit_read, read
+from ._panel_model import PanelModel
 from ._read import Panel
-from ._scores import Forecast, persistence, score, spatial_mean
+from ._records import Records
+from ._scores import Forecast, overall_mean, persistence, score, spatial_mean
 
 SCHEMES = ("sites", "blocks", "future")
 
@@ -56,8 +57,9 @@ def cross_validate(
     Returns:
         A row for the method and one for "naive", with `rmse`, `mae`, `crps`, `cover` and the
         `count` of values scored. The naive estimate is the mean of the other sites at that
-        time or, for the future, the site's latest value. The CRPS is that of a normal
-        distribution with the estimate and its standard error.
+        time or, for the future, the site's latest value; for the functional and kernel methods
+        it is the mean of all other readings. Several variables have rows of their own. The CRPS is
+        that of a normal distribution with the estimate and its standard error.
     """
     check_choice(scheme, "scheme", SCHEMES)
     check_level(level)
@@ -66,30 +68,42 @@ def cross_validate(
         for name in inspect.signature(read).parameters
         if name in fit_options
     }
-    panel = read(data, **reading).as_stations()
-    # A withheld station stays in as an empty one, so that all folds share one compiled program.
-    everywhere, methods = np.ones(len(panel.places), bool), []
+    method = reading.setdefault("method", "hybrid")
+    if method == "spectral" or (method == "functional" and scheme == "future"):
+        raise ValueError(
+            f"A {method} model cannot predict what scheme={scheme!r} withholds. Use "
+            'method="hybrid".'
+        )
+    own, horizon = read(data, **reading), check_count(horizon, "horizon", 1)
 
-    def fit(training: Panel) -> Model:
-        model = fit_panel(training, everywhere, seed=seed, **fit_options)
-        methods.append(model.method)
-        return model
+    # What is withheld stays in as NaN, so that all folds share one compiled program.
+    def fit(training: Panel | Records) -> Any:
+        extra = [np.ones(len(training.places), bool)] * isinstance(training, Panel)
+        return fit_read(training, method, seed, *extra, **fit_options)
 
-    if scheme == "future":
-        cases = _future_cases(panel, fit, folds, check_count(horizon, "horizon", 1), level)
+    if isinstance(own, Records):
+        groups = None if scheme == "future" else _place_folds(own, scheme, folds, seed)
+        cases = _reading_cases(own, fit, groups, folds, horizon, level)
+    elif scheme == "future":
+        cases = _future_cases(own.as_stations(), fit, folds, horizon, level)
     else:
-        cases = _place_cases(panel, fit, _place_folds(panel, scheme, folds, seed), level)
-    done = list(counted(cases, "folds", folds))
-    truth = [case.truth for case in done]
+        own = own.as_stations()
+        cases = _place_cases(own, fit, _place_folds(own, scheme, folds, seed), level)
+    truths, ours, naive = zip(*counted(cases, "folds", folds), strict=True)
+    names = own.roles.values
     rows = {
-        methods[0]: score(truth, [c.model for c in done]),
-        "naive": score(truth, [c.naive for c in done]),
+        (name, variable): score(truths, forecasts, column)
+        for column, variable in enumerate(names)
+        for name, forecasts in ((method, ours), ("naive", naive))
     }
-    return pd.DataFrame(rows.values(), pd.Index(list(rows), name="method"))
+    table = pd.DataFrame(
+        rows.values(), pd.MultiIndex.from_tuples(list(rows), names=["method", "variable"])
+    )
+    return table if len(names) > 1 else table.droplevel("variable")
 
 
 def _place_folds(
-    panel: Panel, scheme: str, folds: int, seed: int
+    panel: Panel | Records, scheme: str, folds: int, seed: int
 ) -> list[Int[np.ndarray, " place"]]:
     """The sites in `folds` sets, whatever their order. Sites at one location stay together."""
     _, first, location = np.unique(
@@ -118,7 +132,7 @@ def _place_folds(
 
 def _place_cases(
     panel: Panel,
-    fit: Callable[[Panel], Model],
+    fit: Callable[[Panel], PanelModel],
     folds: list[Int[np.ndarray, " place"]],
     level: float,
 ) -> Iterator[_Case]:
@@ -134,7 +148,7 @@ def _place_cases(
 
 
 def _future_cases(
-    panel: Panel, fit: Callable[[Panel], Model], folds: int, horizon: int, level: float
+    panel: Panel, fit: Callable[[Panel], PanelModel], folds: int, horizon: int, level: float
 ) -> Iterator[_Case]:
     times = len(panel.times)
     length = times // 2  # of every window, so that all share one compiled program
@@ -163,6 +177,38 @@ def _future_cases(
         naive = persistence(panel.values, origins, length, horizon, level)
         yield _Case(
             panel.values[origins + horizon - 1], _forecast_of(xr.concat(results, "time")), naive
+        )
+
+
+def _reading_cases(
+    data: Records,
+    fit: Callable[[Records], Any],
+    groups: list[np.ndarray] | None,
+    folds: int,
+    horizon: int,
+    level: float,
+) -> Iterator[_Case]:
+    """Readings withheld by `groups` of places or else by the times of the second half."""
+    times = len(data.times)
+    if groups is None:
+        folds = check_count(
+            folds, "folds", 1, max(times - times // 2 - horizon + 1, 0), f" for {times} times"
+        )
+    for group in groups or np.array_split(np.arange(times // 2 + horizon - 1, times), folds):
+        out = np.isin(data.place if groups else data.time, group)
+        kept = ~out if groups else data.time <= group[0] - horizon
+        model = fit(data.where(kept))
+        if groups:
+            statistics = model._at_readings(data, out, level)
+        else:
+            statistics = dataclasses.replace(model, _data=data)._at_readings(
+                data, out, level, horizon
+            )
+        truth = data.values[None, out, None]
+        yield _Case(
+            truth,
+            Forecast(*statistics[:, None, :, None]),
+            overall_mean(data.values[kept], truth.shape, level),
         )
 
 

@@ -5,14 +5,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+import pandas as pd
 
-from ..core import METRICS, at_places, check_choice, check_count, timed
-from ._covariates import compact, stack
+from ..core import METRICS, check_choice, check_count, timed
 from ._methods import METHODS
 from ._model import Model
 from ._names import Roles, as_names
 from ._read import Panel, read_panel
+from ._records import Records, read_records
+from ._stations import join_stations
 
 Names = Hashable | Sequence[Hashable] | None
 
@@ -27,6 +28,7 @@ def fit(
     method: str = "hybrid",
     seed: int = 0,
     *,
+    stations: Any = None,
     metric: str | None = None,
     duplicates: str = "error",
     dtype: str = "float64",
@@ -39,20 +41,29 @@ def fit(
     Args:
         data: A table with a row for each time and site, or an xarray object over time and
             sites or time and a grid. Gaps may be NaN or absent.
-        value: The name of the variable to model.
-        time: The name of the times, which must lie on a regular axis.
+        value: The name of the variable to model, or a list of several.
+        time: The name of the times, equally spaced unless the method is functional.
         site: The name of the sites' ids. Without ids, sites are told apart by coordinates.
         coords: The names of the coordinates.
         covariates: The names of explanatory variables.
-        method: "hybrid", the default model, or "latent".
+        method: "hybrid", the default model, or "latent", "multivariate", "functional", "kernel"
+            or "spectral".
         seed: Seeds every random choice.
+        stations: A table of ids and coordinates. With it, `data` may be a long table without
+            coordinates, or a wide one with a column for each station.
         metric: "great_circle" or "euclidean"; by default the first for longitude and latitude.
         duplicates: "error" or "mean", for rows that disagree about one time and site.
         dtype: "float64" or "float32", the precision of the computation.
         options: Passed to the family's own `fit`.
     """
-    panel = read(data, value, time, site, coords, covariates, metric=metric, duplicates=duplicates)
-    return fit_panel(panel, panel.has_data, method, seed, dtype=dtype, **options)
+    how = {"stations": stations, "metric": metric, "duplicates": duplicates}
+    return fit_read(
+        read(data, value, time, site, coords, covariates, method, **how),
+        method,
+        seed,
+        dtype=dtype,
+        **options,
+    )
 
 
 def read(
@@ -62,45 +73,49 @@ def read(
     site: Hashable | None = None,
     coords: Names = None,
     covariates: Names = (),
+    method: str = "hybrid",
     *,
+    stations: Any = None,
     metric: str | None = None,
     duplicates: str = "error",
-) -> Panel:
-    """The first half of `fit`: from data to a panel."""
+) -> Panel | Records:
+    """The first half of `fit`: from data to the form that the method takes."""
+    check_choice(method, "method", METHODS)
     check_choice(duplicates, "duplicates", ("error", "mean"))
     if metric is not None:
         check_choice(metric, "metric", METRICS)
+    if isinstance(coords, pd.DataFrame) or isinstance(site, pd.DataFrame):
+        raise ValueError("`site` and `coords` are names. Pass a table of stations as `stations=`.")
     roles = Roles(
-        as_names(value), time, site, as_names(coords), as_names(covariates), metric, duplicates
+        as_names(value),
+        time,
+        site,
+        as_names(coords),
+        as_names(covariates),
+        metric,
+        duplicates,
+        METHODS[method].variables,
     )
+    if stations is not None:
+        data, roles = join_stations(data, stations, roles)
+    if method in ("functional", "kernel"):
+        return read_records(data, roles, moving=method == "kernel")
     return read_panel(data, roles)
 
 
-def fit_panel(
-    panel: Panel,
-    fitted: Bool[np.ndarray, " place"],
-    method: str = "hybrid",
-    seed: int = 0,
-    *,
+def fit_read(
+    data: Panel | Records,
+    method: str,
+    seed: int,
+    *extra: Any,
     dtype: Any = "float64",
     **options: Any,
-) -> Model:
-    """The second half of `fit`: from the `fitted` places of a panel to a model."""
-    check_choice(method, "method", METHODS)
+) -> Any:
+    """The second half of `fit`: from there to a model."""
     dtype = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     check_choice(dtype, "dtype", ("float64", "float32"))
     METHODS[method].check_options(options)
-    points, metric = panel.places.points[fitted], panel.roles.metric
-    origin = points.mean(axis=0) * (metric == "euclidean")
-    fields = compact(panel)
     with jax.enable_x64(dtype == "float64"), timed("compiling and fitting"):
-        estimator = METHODS[method].fit(
-            panel,
-            panel.values[:, fitted].astype(dtype),
-            (points - origin).astype(dtype),
-            key=jax.random.key(check_count(seed, "seed", 0)),
-            covariates=at_places(stack(fields), fitted),
-            metric=metric,
-            **options,
+        return METHODS[method].model.of(
+            method, data, check_count(seed, "seed", 0), dtype, options, *extra
         )
-    return Model(method, estimator, origin, panel, fields, fitted, panel.start, dtype)

@@ -1,23 +1,24 @@
 """Plain results, folded back into the labels of the data."""
 
-import numpy as np
+from typing import Any
+
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
 
 from ._places import Places
 from ._read import Panel
+from ._records import Records
 
 
 def label(
-    result: Float[np.ndarray, "row time ..."],
+    result: Any,
     first: str,
-    panel: Panel,
+    data: Panel | Records,
     times: pd.Index,
     places: Places,
 ) -> xr.DataArray:
     """`result` over `first`, time, the places' own dimensions and, if several, the variables."""
-    names, units = panel.roles.values, panel.units
+    names, units = data.roles.values, data.units
     dims, shape = (first, "time", *places.frame.dims), (*result.shape[:2], *places.frame.shape)
     coords, attrs, name = {**places.frame.coords, "time": times.rename("time")}, {}, None
     if len(names) > 1:

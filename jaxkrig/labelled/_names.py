@@ -66,6 +66,7 @@ class Roles(NamedTuple):
     covariates: tuple[Hashable, ...] = ()
     metric: str | None = None
     duplicates: str = "error"
+    variables: str = "one"  # how many the method takes: see `Method`
 
 
 def as_names(names: Hashable | Sequence[Hashable] | None) -> tuple[Hashable, ...]:
@@ -142,8 +143,9 @@ def find_coords(catalogue: Catalogue, roles: Roles) -> tuple[tuple[Hashable, ...
         if None not in names:
             return names, roles.metric or metric
     raise ValueError(
-        f"No longitude and latitude, or x and y, are among {list(catalogue)}. Name the "
-        'coordinates with `coords=("east", "north")`, for example.'
+        f"No longitude and latitude, or x and y, are among {list(catalogue)[:20]}. Name the "
+        'coordinates with `coords=("east", "north")`, for example. If they are in another table, '
+        "as for one with a column for each station, pass that as `stations=`."
     )
 
 

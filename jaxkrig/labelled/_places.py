@@ -21,6 +21,7 @@ class Places:
     points: Float[np.ndarray, "place dim"]
     frame: xr.DataArray  # only its dimensions and coordinates matter
     named: bool  # whether the `site` labels are the user's ids, or only a numbering
+    axes: tuple[Hashable, ...]  # the names of the coordinates
     source_dims: tuple[Hashable, ...] = ()  # what an xarray input calls those dimensions
 
     def __len__(self) -> int:
@@ -45,7 +46,7 @@ class Places:
         frame = xr.DataArray(
             np.zeros(len(points), bool), {"site": np.asarray(ids), **coords}, "site"
         )
-        return cls(points, frame, named)
+        return cls(points, frame, named, tuple(names))
 
     @classmethod
     def of_xarray(
@@ -73,7 +74,11 @@ class Places:
         kept |= {name: data[name].variable for name in names}
         if len(dims) > 1:
             return cls(
-                points, xr.DataArray(np.zeros(tuple(sizes.values()), bool), kept, dims), False, dims
+                points,
+                xr.DataArray(np.zeros(tuple(sizes.values()), bool), kept, dims),
+                False,
+                tuple(names),
+                dims,
             )
         dim = next(iter(dims))
         if (
@@ -89,7 +94,7 @@ class Places:
         }
         ids = np.arange(len(points)) if site is None else data[site].values
         frame = xr.DataArray(np.zeros(len(points), bool), coords | {"site": ids}, "site")
-        return cls(points, frame, site is not None, dims)
+        return cls(points, frame, site is not None, tuple(names), dims)
 
     def positions(self, metric: str | None) -> Float[np.ndarray, "place axis"]:
         """Cartesian positions, between which straight lines are shortest."""
@@ -125,14 +130,14 @@ def as_table(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
     if len(repeated):
         raise ValueError(f"Two columns are called {repeated[0]!r}. Drop or rename one of them.")
     levels = [name for name in table.index.names if name is not None and name not in table]
-    table = table.reset_index(levels) if levels else table
+    table = table.copy().reset_index(levels) if levels else table
     geometry = next((name for name in table if str(table[name].dtype) == "geometry"), None)
     if geometry is None:
         return table
     shapes: Any = table[geometry].array
     names = ("lon", "lat") if shapes.crs and shapes.crs.is_geographic else ("x", "y")
     rest = pd.DataFrame(table.drop(columns=geometry))
-    located = candidates(dict.fromkeys(rest, {}), "longitude")  # noqa: RUF024
+    located = candidates(catalogue_of(rest), "longitude")
     return rest if located else rest.assign(**dict(zip(names, (shapes.x, shapes.y), strict=True)))
 
 

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
+from ..core import check_memory
 from ._names import Catalogue, Roles, find, find_coords, require
 from ._numbers import as_numbers, check_values, looks_numeric
 from ._places import Places, as_table, catalogue_of
@@ -60,29 +61,58 @@ class Panel:
         )
 
 
-def read_panel(data: Any, roles: Roles, clock: Clock | None = None) -> Panel:
-    """Read `data`, finding the names that `roles` leaves open, onto `clock` or its own."""
-    if isinstance(data, (pd.DataFrame, pd.Series)):
-        roles, labels, places, cube = _read_table(as_table(data), roles)
-        units = (None,) * len(roles.values)
-    elif isinstance(data, (xr.DataArray, xr.Dataset)):
-        if isinstance(data, xr.DataArray):
-            data = data.to_dataset(name=roles.values[0] if roles.values else data.name or "value")
-        roles, labels, places, cube = _read_xarray(data, roles)
-        units = tuple(data[name].attrs.get("units") for name in roles.values)
-    else:
+def as_source(data: Any, roles: Roles) -> pd.DataFrame | xr.Dataset:
+    """`data` as a table or a Dataset."""
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=roles.values[0] if roles.values else data.name or "value")
+    elif isinstance(data, (pd.DataFrame, pd.Series)):
+        data = as_table(data).dropna(how="all")  # spreadsheets leave wholly blank rows
+    elif not isinstance(data, xr.Dataset):
         raise ValueError(
             f"`data` is a {type(data).__name__}. Pass a long DataFrame, a DataArray or a Dataset; "
             "plain arrays go to a family's own `fit`, such as `jaxkrig.latent.fit`."
         )
-    if not cube.size:
+    if 0 in (data.sizes.values() if isinstance(data, xr.Dataset) else data.shape):
         raise ValueError("`data` is empty. Check the selection that made it.")
+    return data
+
+
+def read_panel(data: Any, roles: Roles, clock: Clock | None = None) -> Panel:
+    """Read `data`, finding the names that `roles` leaves open, onto `clock` or its own."""
+    data = as_source(data, roles)
+    if isinstance(data, xr.Dataset):
+        roles, labels, places, cube = _read_xarray(data, roles)
+        units = tuple(data[name].attrs.get("units") for name in roles.values)
+        index = slice(None), slice(None)
+    else:
+        roles, labels, places, *index, cube = read_rows(data, roles, moving=False)
+        units = (None,) * len(roles.values)
+        if len(labels) > 2 and len(places) > 0.9 * len(cube):
+            raise ValueError(
+                "Nearly every row has a place of its own, so there are no series to model. For "
+                'places that change at each step, use method="kernel".'
+            )
     places.check(roles.metric)
     for column, name in enumerate(roles.values):
         check_values(cube[..., column], name)
 
     clock = clock or Clock.infer(labels, roles.time)
-    positions = clock.positions(labels, roles.time)
+    steps, times, start = regular_steps(labels, clock, roles.time)
+    shape = (len(times), len(places), cube.shape[-1])
+    _check_size(*shape)
+    if cube.shape != shape or (steps != np.arange(len(times))).any():
+        cube, given = np.full(shape, np.nan), cube
+        cube[steps[index[0]], index[1]] = given
+    values, covariates = np.split(cube, [len(roles.values)], axis=2)
+    shared = tuple(map(constant_axes, np.moveaxis(covariates, 2, 0)))
+    return Panel(values, covariates, times, start, clock, places, roles, units, shared)
+
+
+def regular_steps(
+    labels: pd.Index, clock: Clock, name: object
+) -> tuple[Int[np.ndarray, " label"], pd.Index, int]:
+    """Each label's row on the axis from the first to the last, every row's label, and the start."""
+    positions = clock.positions(labels, name)
     start, count = int(positions.min()), int(np.ptp(positions)) + 1
     if len(np.unique(positions)) < len(positions):
         twice = labels[pd.Index(positions).duplicated()][0]
@@ -90,16 +120,21 @@ def read_panel(data: Any, roles: Roles, clock: Clock | None = None) -> Panel:
     if count > 20 * len(positions):
         raise ValueError(
             f"The times run from {labels.min()} to {labels.max()}, which is {count} steps, but "
-            f"only {len(positions)} have data. Check for a mistyped date, or use a longer step."
+            f"only {len(positions)} have data. Check for a mistyped date, use a longer step, or "
+            'use method="functional" for irregular times.'
         )
-    regular = np.full((count, *cube.shape[1:]), np.nan)
-    regular[positions - start] = cube
     absent = np.setdiff1d(np.arange(start, start + count), positions)
-    times = labels.append(clock.labels(absent)) if len(absent) else labels
-    times = times[np.argsort(np.r_[positions, absent])]
-    values, covariates = np.split(regular, [len(roles.values)], axis=2)
-    shared = tuple(map(constant_axes, np.moveaxis(covariates, 2, 0)))
-    return Panel(values, covariates, times, start, clock, places, roles, units, shared)  # pyright: ignore[reportArgumentType]
+    times: Any = labels.append(clock.labels(absent)) if len(absent) else labels
+    return positions - start, times[np.argsort(np.r_[positions, absent])], start
+
+
+def _check_size(times: int, places: int, fields: int) -> None:
+    check_memory(
+        24.0 * times * places * fields,
+        f"Reading {times:,} times at {places:,} places",
+        "Select a shorter period or a smaller region, or coarsen the data",
+        host=True,
+    )
 
 
 def constant_axes(field: Float[np.ndarray, "time place"]) -> tuple[int, ...]:
@@ -129,39 +164,53 @@ def _resolve(catalogue: Catalogue, roles: Roles, dated: list[Hashable]) -> Roles
     return roles._replace(time=time, site=site, coords=coords, metric=metric)
 
 
-def _with_values(roles: Roles, numeric: list[Hashable]) -> Roles:
-    if roles.values:
-        return roles
+def _with_values(roles: Roles, numeric: list[Hashable], several: bool) -> Roles:
+    """`roles` with the values: those named, or the one or `several` that are left over."""
     taken = (roles.time, roles.site, *roles.coords, *roles.covariates)
-    values = tuple(name for name in numeric if name not in taken)
-    if len(values) != 1:
+    values = roles.values or tuple(name for name in numeric if name not in taken)
+    if len(values) > 1 and roles.variables == "one" and roles.values:
+        raise ValueError('This method models one variable. Name one, or use method="hybrid".')
+    if not values or (len(values) > 1 and not (several or roles.values)):
         found = f"Each of {list(values)} could be the value" if values else "No values were found"
-        raise ValueError(f"{found}. Name the variable to model with `value=`.")
+        listed = "" if roles.variables == "one" else ", or several in a list"
+        raise ValueError(f"{found}. Name the variable to model with `value=`{listed}.")
     return roles._replace(values=values)
 
 
-def _read_xarray(data: xr.Dataset, roles: Roles) -> tuple[Roles, pd.Index, Places, Cube]:
+def resolve_xarray(data: xr.Dataset, roles: Roles) -> Roles:
+    """The roles in a Dataset, whose values span the dimensions of the time and the coordinates."""
     dated = [
         k for k, v in data.indexes.items() if isinstance(v, (pd.DatetimeIndex, xr.CFTimeIndex))
     ]
     roles = _resolve(catalogue_of(data), roles, dated)
+    dims = {dim for name in (roles.time, *roles.coords) for dim in data[name].dims}
+    spanning = [name for name, array in data.data_vars.items() if dims <= set(array.dims)]
+    return _with_values(roles, spanning, roles.variables != "one")
+
+
+def _read_xarray(data: xr.Dataset, roles: Roles) -> tuple[Roles, pd.Index, Places, Cube]:
+    roles = resolve_xarray(data, roles)
     if data[roles.time].ndim == 0:
         data = data.expand_dims([roles.time])
     time_dims = data[roles.time].dims
     if len(time_dims) != 1 or any(time_dims[0] in data[name].dims for name in roles.coords):
         raise ValueError(
             f"The time {roles.time!r} must have a dimension of its own, which the coordinates "
-            "do not share. For a list of observations, pass `data.to_dataframe()`."
+            "do not share. For a list of observations, pass `data.to_dataframe()`; for places "
+            'that move, use method="kernel".'
         )
     on_places = roles.site is not None and set(data[roles.site].dims) == set(
         data[roles.coords[0]].dims
     )
     places = Places.of_xarray(data, roles.coords, roles.site if on_places else None)
-    sizes = {dim: data.sizes[dim] for dim in (*time_dims, *places.source_dims)}
-    roles = _with_values(roles, [k for k, v in data.data_vars.items() if set(sizes) <= set(v.dims)])
-    fields = [on_dims(data[name], sizes) for name in (*roles.values, *roles.covariates)]
-    cube = np.stack(fields, axis=-1).reshape(sizes[time_dims[0]], len(places), len(fields))
-    return roles, as_times(data[roles.time].to_index(), roles.time), places, cube
+    sizes, names = (
+        {dim: data.sizes[dim] for dim in (*time_dims, *places.source_dims)},
+        (*roles.values, *roles.covariates),
+    )
+    shape = sizes[time_dims[0]], len(places), len(names)
+    _check_size(*shape)
+    cube = np.stack([on_dims(data[name], sizes) for name in names], axis=-1).reshape(shape)
+    return roles, as_times(data[roles.time], roles.time), places, cube
 
 
 def on_dims(array: xr.DataArray, sizes: dict[Hashable, int]) -> Float[np.ndarray, "..."]:
@@ -177,53 +226,78 @@ def on_dims(array: xr.DataArray, sizes: dict[Hashable, int]) -> Float[np.ndarray
     return as_numbers(pd.Series(values.ravel()), array.name).reshape(values.shape)
 
 
-def _read_table(table: pd.DataFrame, roles: Roles) -> tuple[Roles, pd.Index, Places, Cube]:
-    # Spreadsheets leave wholly blank rows.
-    table = table.dropna(how="all")
+def read_rows(
+    table: pd.DataFrame, roles: Roles, *, moving: bool
+) -> tuple[
+    Roles,
+    pd.Index,
+    Places,
+    Int[np.ndarray, " row"],
+    Int[np.ndarray, " row"],
+    Float[np.ndarray, "row field"],
+]:
+    """The distinct times and places, and each distinct row's time, place, values and covariates."""
     dated = [
         k for k in table if table[k].dtype.kind == "M" or isinstance(table[k].dtype, pd.PeriodDtype)
     ]
-    roles = _resolve(catalogue_of(table), roles, dated)
-    roles = _with_values(roles, [name for name, column in table.items() if looks_numeric(column)])
-    columns: Any = table
+    roles, columns = _resolve(catalogue_of(table), roles, dated), cast(Any, table)
     time, labels = pd.factorize(as_times(columns[roles.time], roles.time))
-    site, places = _sites_of_rows(table, roles)
+    site, places = _sites_of_rows(table, roles, moving)
+    numeric = (
+        [] if roles.values else [name for name, column in table.items() if looks_numeric(column)]
+    )
+    if roles.variables == "all":  # a station's height, or a year column, is no series of its own
+        numeric = [
+            n
+            for n in numeric
+            if all(columns[n].groupby(by).nunique().max() > 1 for by in (site, time))
+        ] or numeric
+    roles = _with_values(roles, numeric, roles.variables == "all")
     names = (*roles.values, *roles.covariates)
     fields = np.column_stack([as_numbers(columns[name], name) for name in names])
 
-    cells: Any = pd.DataFrame(fields).groupby(time * len(places) + site)
+    # Where covariates are part of a place, readings that differ in them do not clash.
+    keys = [time * len(places) + site, *(fields[:, 1:].T if moving else [])]
+    cells: Any = pd.DataFrame(fields).groupby(keys, dropna=False)
     low, high = cells.min(), cells.max()
+    when, where = np.divmod(low.index.get_level_values(0).to_numpy(), len(places))
     conflict = (high > low).to_numpy()
     if conflict.any() and roles.duplicates != "mean":
         row, column = np.argwhere(conflict)[0]
-        when, where = divmod(int(low.index.to_numpy()[row]), len(places))
         raise ValueError(
             f"{names[column]!r} is both {low.iat[row, column]:g} and {high.iat[row, column]:g} "
-            f"for {places.describe(where)} at {labels[when]}. Drop one of the rows, tell sites "
-            'that share coordinates apart with `site=`, or pass duplicates="mean".'
+            f"for {places.describe(where[row])} at {labels[when[row]]}. Drop one of the rows, tell "
+            'sites that share coordinates apart with `site=`, or pass duplicates="mean".'
         )
-    cube = np.full((len(labels) * len(places), len(names)), np.nan)
-    cube[low.index] = np.where(conflict, cells.mean(), low)
     return (
         roles,
         as_times(labels, roles.time),
         places,
-        cube.reshape(len(labels), len(places), len(names)),
+        when,
+        where,
+        np.where(conflict, cells.mean(), low),
     )
 
 
-def _sites_of_rows(table: Any, roles: Roles) -> tuple[Int[np.ndarray, " row"], Places]:
-    """Each row's site, numbered as they first appear: by id, or else by coordinates."""
+def _sites_of_rows(
+    table: Any, roles: Roles, moving: bool
+) -> tuple[Int[np.ndarray, " row"], Places]:
+    """Each row's site, numbered as they first appear: by id, or by coordinates."""
     points = pd.DataFrame({i: as_numbers(table[name], name) for i, name in enumerate(roles.coords)})
-    if roles.site is None:
-        site = points.groupby(list(points), sort=False, dropna=False).ngroup().to_numpy()
+    if roles.site is None or moving:
+        keys = [points[k] for k in points] + (
+            [] if roles.site is None else [table[roles.site].to_numpy()]
+        )
+        site = points.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
         ids = np.arange(site.max(initial=-1) + 1)
     else:
         site, ids = pd.factorize(table[roles.site])
         if (site < 0).any():
             raise ValueError(f"The site {roles.site!r} has empty entries. Drop or name those rows.")
     own: Any = points.groupby(site)
-    places = Places.listed(own.first().to_numpy(), roles.coords, ids, named=roles.site is not None)
+    places = Places.listed(
+        own.first().to_numpy(), roles.coords, ids, named=not (roles.site is None or moving)
+    )
     # Coordinates that went through float32 on some rows have not moved.
     moved = ((own.max() - own.min()) > 2e-7 * own.first().abs()).to_numpy().any(axis=1)
     if moved.any():
@@ -231,6 +305,6 @@ def _sites_of_rows(table: Any, roles: Roles) -> tuple[Int[np.ndarray, " row"], P
         other = points[site == index].dropna().drop_duplicates().iloc[-1]
         raise ValueError(
             f"The coordinates of {places.describe(index)} change, to {tuple(other.tolist())}. Give "
-            "it one position, or a new id for each position."
+            'it one position or a new id for each position, or use method="kernel".'
         )
     return site, places

@@ -1,5 +1,6 @@
 """Scores of probabilistic predictions, and the naive predictions to set beside them."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,10 +29,10 @@ def gaussian_crps(
     return np.where(sd > 0, score, np.abs(error))
 
 
-def score(truths: list[Cube], forecasts: list[Forecast]) -> dict[str, Any]:
-    """The scores over all the known values of all folds."""
+def score(truths: Sequence[Cube], forecasts: Sequence[Forecast], variable: int) -> dict[str, Any]:
+    """One variable's scores over all the known values of all folds."""
     known = [
-        np.stack([truth, *forecast])[:, ~np.isnan(truth)]
+        np.stack([truth, *forecast])[..., variable][:, ~np.isnan(truth[..., variable])]
         for truth, forecast in zip(truths, forecasts, strict=True)
     ]
     truth, estimate, sd, lower, upper = np.concatenate(known, axis=1)
@@ -52,6 +53,13 @@ def _gaussian(estimate: Cube, errors: Cube, level: float) -> Forecast:
     sd = np.broadcast_to(np.sqrt(np.nanmean(errors**2, axis=(0, 1))), estimate.shape)
     half = ndtri((1 + level) / 2) * sd
     return Forecast(estimate, sd, estimate - half, estimate + half)
+
+
+def overall_mean(
+    values: Float[np.ndarray, " value"], shape: tuple[int, ...], level: float
+) -> Forecast:
+    """The mean of all `values`, everywhere."""
+    return _gaussian(np.full(shape, values.mean()), (values - values.mean())[None, :, None], level)
 
 
 def spatial_mean(values: Cube, places: int, level: float) -> Forecast:

@@ -17,7 +17,10 @@ _SLACK = 0.02
 
 def as_times(labels: Any, name: object) -> pd.Index:
     """Labels as an index of dates, periods, durations or numbers. Text is parsed."""
+    labels = labels.to_index() if isinstance(labels, xr.DataArray) else labels
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind == "M":
+        index = pd.Index(index.tolist())
     if index.hasnans:
         raise ValueError(f"The time {name!r} has empty entries. Drop those rows or date them.")
     if isinstance(index, (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex, xr.CFTimeIndex)):
@@ -125,21 +128,40 @@ class Clock:
         exact = np.allclose(spacing / typical, np.round(spacing / typical), rtol=0, atol=1e-9)
         return cls(times[:1], unit, float(typical if exact else step), month_end)
 
-    def positions(self, times: pd.Index, name: object) -> Int[np.ndarray, " time"]:
-        """The position of each label, which must lie on the axis."""
+    @classmethod
+    def spanning(cls, times: pd.Index, name: object) -> "Clock":
+        """The axis whose one step runs from the first of `times` to the last."""
+        times = times.unique().sort_values()
+        if len(times) < 2:
+            raise ValueError(f"The time {name!r} has {len(times)} value. Supply a longer series.")
+        unit = (
+            "number"
+            if pd.api.types.is_numeric_dtype(times)
+            else "period"
+            if isinstance(times, pd.PeriodIndex)
+            else "second"
+        )
+        return cls(times[:1], unit, float(cls(times[:1], unit, 1.0)._elapsed(times[-1:])[0]))
+
+    def steps(self, times: pd.Index, name: object) -> Float[np.ndarray, " time"]:
+        """The steps from the origin to each label."""
         try:
-            steps = self._elapsed(times) / self.step
+            return self._elapsed(times) / self.step
         except (TypeError, AttributeError, ValueError) as error:
             raise ValueError(
                 f"The time {name!r} has labels like {times[0]!r}, where the model has "
                 f"{self.origin[0]!r}. Convert them to the same type."
             ) from error
+
+    def positions(self, times: pd.Index, name: object) -> Int[np.ndarray, " time"]:
+        """The position of each label, which must lie on the axis."""
+        steps = self.steps(times, name)
         off = np.abs(steps - np.round(steps)) > _SLACK
         if off.any():
             raise _irregular(name, f"{times[off][0]} falls between two steps")
         return np.round(steps).astype(int)
 
-    def labels(self, positions: Int[np.ndarray, " time"]) -> pd.Index:
+    def labels(self, positions: np.ndarray) -> pd.Index:
         """The label of each position."""
         origin: Any = self.origin[0]
         amounts = positions * self.step
@@ -207,5 +229,5 @@ class Clock:
 def _irregular(name: object, example: str) -> ValueError:
     return ValueError(
         f"The times in {name!r} are not equally spaced: {example}. Round or resample them to a "
-        "regular step; steps without data may be left out."
+        'regular step, of which some may have no data, or use method="functional" for any times.'
     )

@@ -1,5 +1,7 @@
 """From a checked request to a model."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
@@ -30,9 +32,22 @@ def choose_rank(request: Request, problem: Eigenproblem) -> Int[Array, ""]:
     return ratio_rank(spectrum, jnp.where(full, request.max_rank, half // 2))
 
 
-@compiled
 def estimate(request: Request) -> LatentModel:
     """Sections 3.1 to 4.1, for a request whose τ is settled."""
+    # The model's panels join outside the compiled call, which would make a copy of each.
+    learned = _learn(request)
+    panel = learned["_problem"].panel
+    return LatentModel(
+        **learned,
+        _y=request.y,
+        _covariates=request.covariates,
+        _residuals=panel.residuals,
+        _gap_variance=panel.gap_variance,
+    )
+
+
+@compiled
+def _learn(request: Request) -> dict[str, Any]:
     assert request.tau is not None
     problem, smoother = request.problem()
     panel = problem.panel
@@ -58,19 +73,16 @@ def estimate(request: Request) -> LatentModel:
             Status.INVALID_INPUT: ~(request.is_valid() & finite),
         }
     )
-    return LatentModel(
-        rank=rank,
-        tau=request.tau,
-        bandwidth=bandwidth,
-        status=status,
-        _problem=problem,
-        _factors=factors,
-        _smoother=smoother,
-        _error=error,
-        _spectrum_size=max(request.max_rank, ratio_limit(loadings.shape[2] // 2, len(latent))) + 1,
-        _y=request.y,
-        _covariates=request.covariates,
-        _residuals=panel.residuals,
-        _gap_variance=panel.gap_variance,
-        _latent=latent,
-    )
+    return {
+        "rank": rank,
+        "tau": request.tau,
+        "bandwidth": bandwidth,
+        "status": status,
+        "_problem": problem,
+        "_factors": factors,
+        "_smoother": smoother,
+        "_error": error,
+        "_spectrum_size": max(request.max_rank, ratio_limit(loadings.shape[2] // 2, len(latent)))
+        + 1,
+        "_latent": latent,
+    }

@@ -65,7 +65,8 @@ def fit(
             default is the paper's 1 / (1 + distance).
         max_rank: The largest rank considered, which fixes the arrays' sizes. By default it is
             10, or less for a small panel. A traced `rank` needs it.
-        block_size: The q of section 3.3. If given, only 2q sites are analysed at a time.
+        block_size: The q of section 3.3. If given, only 2q sites are analysed at a time. Past
+            4,000 sites it is 256 by default, and then at most 4 `partitions` are drawn.
         scheme: "blocks" or "subsets", the first or second scheme of section 3.3.
         gap_floor: The least eigenvalue of the correlation matrix that kriges gaps (4.15). None
             chooses it on withheld values; 0 is the paper's, for a positive definite matrix.

@@ -1,5 +1,6 @@
 """The eigenanalysis of section 3.1: the rank (3.7) and the loadings (3.8) of every half."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..core import (
     Eigenspace,
+    across_devices,
     dense_start,
     distances,
     leading_eigenspace,
@@ -84,25 +86,30 @@ class Eigenproblem(eqx.Module):
         """
         strength = tau / self.unit / self.unit / self.unit / self.unit
 
-        def of_group(group: Splits) -> tuple[Array, Array]:
-            size = len(group.members)
-            halves = (
-                jnp.concatenate([group.first, ~group.first]) & self.panel.present[group.members]
+        def of_partitions(
+            members: Array, first: Bool[Array, "partition member"]
+        ) -> tuple[Array, Array]:
+            size, halves = (
+                len(members),
+                jnp.concatenate([first, ~first]) & self.panel.present[members],
             )
             graph = only_if(
                 penalised,
-                lambda: strength * self.graph(weights, group.members),
+                lambda: strength * self.graph(weights, members),
                 jnp.zeros((size, size), tau.dtype),
             )
             laplacian = Laplacian(graph, halves.astype(tau.dtype), penalised)
             # Spare vectors widen the gap that sets the speed on a slowly decaying spectrum.
             space = self._solve(
-                group.members, halves, laplacian, rank, max_rank + max_rank // 4, **options
+                members, halves, laplacian, rank, max_rank + max_rank // 4, **options
             )
             both = space.vectors[:, :max_rank].reshape(2, -1, max_rank, size)
-            return jnp.sum(both, axis=0).mT, space.converged
+            return jnp.sum(both, axis=0).mT, jnp.full(len(first), space.converged)
 
-        loadings, converged = jax.lax.map(of_group, self.splits)
+        def of_group(group: Splits) -> tuple[Array, Array]:
+            return across_devices(functools.partial(of_partitions, group.members), group.first)
+
+        loadings, converged = across_devices(functools.partial(jax.lax.map, of_group), self.splits)
         return loadings, jnp.all(converged)
 
     def _solve(

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 from ..core import (
     ErrorMap,
     Prediction,
+    Saveable,
     Smoother,
     check_count,
     check_covariates,
@@ -30,7 +31,7 @@ Covariates = Float[Array, "#time #place covariate"]
 GivenCovariates = Real[ArrayLike, "#time #place covariate"] | None
 
 
-class LatentModel(eqx.Module):
+class LatentModel(eqx.Module, Saveable):
     """A latent factor model, as returned by `fit` and `tune`.
 
     Attributes:

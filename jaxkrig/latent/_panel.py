@@ -9,12 +9,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..core import (
     Prediction,
+    Tiles,
     canonical_order,
+    embed,
     krige_gaps,
     only_if,
     regression_mean,
     site_regression,
 )
+
+_GAP_BLOCK = 128
 
 
 class Panel(eqx.Module):
@@ -47,20 +51,28 @@ class Panel(eqx.Module):
         return jnp.where(seen, y - regression_mean(self.coefficients, covariates), 0), seen
 
     def complete(self, x: Float[Array, "time site"], seen: Bool[Array, "time site"]) -> Prediction:
-        """Residuals with their gaps kriged (4.15), from at most `gap_block` sites at a time."""
-        count = len(self.order)
-        blocks = -(-count // self.gap_block)
-        size = -(-count // blocks)
-        members = self.order[jnp.arange(blocks * size) % count].reshape(blocks, size)
+        """Residuals with their gaps kriged (4.15), among up to `gap_block` close sites."""
 
-        def krige_block(own: Int[Array, " member"]) -> Prediction:
-            columns = (array[:, own] for array in (self.residuals, self.seen, x, seen))
-            return krige_gaps(*columns, self.gap_floor)  # pyright: ignore[reportCallIssue]
+        def krige_block(own: Int[Array, " member"], real: Bool[Array, " member"]) -> Prediction:
+            known = self.residuals[:, own], self.seen[:, own] & real
+            return krige_gaps(*known, x[:, own], seen[:, own] & real, self.gap_floor)
+
+        def add(whole: Prediction, tile: tuple[Array, Array]) -> tuple[Prediction, None]:
+            columns = jnp.where(tile[1], tile[0], len(self.order))
+            return jax.tree.map(
+                lambda a, b: a.at[:, columns].set(b, mode="drop"), whole, krige_block(*tile)
+            ), None
 
         def krige() -> Prediction:
-            back = jnp.argsort(self.order)
-            parts = jax.lax.map(krige_block, members)
-            return jax.tree.map(lambda z: z.swapaxes(0, 1).reshape(len(x), -1)[:, back], parts)
+            if self.gap_block >= len(self.order):
+                return jax.tree.map(
+                    lambda z: z[:, jnp.argsort(self.order)],
+                    krige_block(self.order, self.present[self.order]),
+                )
+            tiles = Tiles(embed(self.sites, self.metric), self.present, self.gap_block)
+            return jax.lax.scan(add, Prediction(x, jnp.zeros_like(x)), (tiles.members, tiles.real))[
+                0
+            ]
 
         return only_if(~seen & self.present, krige, Prediction(x, jnp.zeros_like(x)))
 
@@ -81,7 +93,7 @@ def prepare(
     order = canonical_order(sites, y, metric)
     coefficients = site_regression(jnp.where(seen, y, 0), seen, covariates)
     residuals = jnp.where(seen, y - regression_mean(coefficients, covariates), 0)
-    gap_block = 2 * block_size if block_size else len(sites)
+    gap_block = min(2 * block_size, _GAP_BLOCK) if block_size else len(sites)
     panel = Panel(
         sites, order, coefficients, residuals, 0 * residuals, seen, gap_floor, metric, gap_block
     )

@@ -15,12 +15,14 @@ from ..core import (
     check_count,
     check_covariates,
     check_key,
+    check_memory,
     check_panel,
     check_partitions,
     check_rank,
     check_scalar,
     check_site_regression,
     check_sites,
+    is_split,
     known,
     may_have_gaps,
     random_halves,
@@ -32,6 +34,10 @@ from ._splits import SCHEMES, divide_and_conquer, whole_network
 MIN_SITES = 4
 MIN_TIMES = 3
 RATIO_MAX_RANK = 10
+
+_MOST_WHOLE = 4000
+_BLOCK = 256
+_REPEATS = 4
 
 
 class Request(eqx.Module):
@@ -130,8 +136,12 @@ def check_request(
     y = check_panel(y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
     times, count = y.shape
     z = check_site_regression(check_covariates(covariates, y.shape, y))
+    gaps = may_have_gaps(y, complete)
     check_choice(smoother, "smoother", SMOOTHERS)
     check_choice(scheme, "scheme", SCHEMES)
+    if block_size is None and count > _MOST_WHOLE and np.ndim(partitions) == 0:
+        # With so many sites to average over, further partitions change little.
+        block_size, partitions = _BLOCK, min(check_count(partitions, "partitions", 1), _REPEATS)
     if block_size is not None:
         block_size = check_count(block_size, "block_size", 2, count // 2, ", half of the sites")
     partitions, smaller, larger = _check_partitions(partitions, count, block_size)
@@ -143,6 +153,14 @@ def check_request(
     usual = ratio_limit(smaller, times, default_max_rank)
     # The ratio rule needs one eigenvalue more than the rank.
     rank, max_rank = check_rank(rank, max_rank, usual, max(highest - (rank is None), 1), why)
+    splits = partitions if isinstance(partitions, int) else len(partitions)
+    whole = 20 * splits * max_rank * count + (3 + 20 * gaps) * count**2
+    entries = 8 * y.size + (whole if block_size is None else 2 * splits * max_rank * count)
+    check_memory(
+        entries * y.itemsize / (len(y.devices()) if is_split(y) else 1),
+        f"Fitting {times:,} times at {count:,} sites",
+        "Use fewer `partitions`, a `block_size`, or a shorter period",
+    )
     tau = None if tau is None else check_scalar(tau, "tau", y, zero=True)
     return Request(
         y=y,
@@ -159,7 +177,7 @@ def check_request(
         max_rank=max_rank,
         half_size=larger,
         lags=check_count(lags, "lags", 0, times - 2, ", two fewer than the times"),
-        gaps=may_have_gaps(y, complete),
+        gaps=gaps,
         metric=metric,
         smoother=smoother,
         block_size=block_size,

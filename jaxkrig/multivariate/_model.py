@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, Real
 from ..core import (
     ErrorMap,
     Prediction,
+    Saveable,
     as_float,
     at_places,
     check_count,
@@ -47,7 +48,7 @@ class Functions(NamedTuple):
     mean_error: Float[Array, " variable"]  # the part of those errors that the regression makes
 
 
-class MultivariateModel(eqx.Module):
+class MultivariateModel(eqx.Module, Saveable):
     """A matrix factor model, as returned by `fit`.
 
     Loadings and factors have zeros past the ranks, up to `max_ranks`. With `standardise`, they

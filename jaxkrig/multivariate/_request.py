@@ -12,6 +12,7 @@ from ..core import (
     check_count,
     check_covariates,
     check_key,
+    check_memory,
     check_partitions,
     check_rank,
     check_scalar,
@@ -87,6 +88,7 @@ def check_request(
     y = check_variables(y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
     times, count, variables = y.shape
     z = check_site_regression(check_covariates(covariates, (times, count), y))
+    gaps = may_have_gaps(y, complete)
     check_choice(dynamics, "dynamics", DYNAMICS)
     check_choice(rank_rule, "rank_rule", RANK_RULES)
     partitions, smaller, larger = check_partitions(partitions, count)
@@ -107,6 +109,14 @@ def check_request(
             strict=True,
         )
     ]
+    entries = (
+        (6 + 8 * gaps) * y.size + 4 * count**2 + gaps * times * (checked[0][1] * checked[1][1]) ** 2
+    )
+    check_memory(
+        entries * y.itemsize,
+        f"Fitting {times:,} times at {count:,} sites",
+        "Use fewer sites or times, or lower `max_ranks`",
+    )
     return Request(
         y=y,
         sites=sites,
@@ -124,7 +134,7 @@ def check_request(
         lags=_check_order(order, times),
         standardise=bool(standardise),
         metric=metric,
-        gaps=may_have_gaps(y, complete),
+        gaps=gaps,
     )
 
 

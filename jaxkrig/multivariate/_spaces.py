@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core import descending_eigh, map_blocks
+from ..core import across_devices, descending_eigh, map_blocks
 from ._panel import Cube
 
 Ranks = tuple[Int[Array, ""], Int[Array, ""]]
@@ -93,7 +93,9 @@ def half_spaces(x: Cube, halves: Halves, max_ranks: tuple[int, int]) -> Spaces:
         placed = placed.at[members, jnp.arange(2)[:, None]].add(vectors)
         return values, placed, by_variable
 
-    values, vectors, variable_matrices = jax.lax.map(analyse, tuple(halves))
+    values, vectors, variable_matrices = across_devices(
+        lambda *own: jax.lax.map(analyse, own), *halves
+    )
     variable_values, variable_vectors = descending_eigh(jnp.mean(variable_matrices, axis=0))
     return Spaces(
         jnp.maximum(jnp.mean(values, axis=0), 0),

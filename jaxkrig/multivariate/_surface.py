@@ -8,13 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from ..core import (
     Splines,
     centre_of,
     chart,
+    cholesky,
     descending_eigh,
     divide,
     epsilon,
@@ -102,8 +102,7 @@ class Surface(eqx.Module):
         balance, eps = jnp.trace(gram) / jnp.trace(roughness), epsilon(gram)
         identity = jnp.eye(len(gram), dtype=gram.dtype)
         both = gram + balance * roughness
-        factor = jnp.linalg.cholesky(both + 4 * eps * jnp.trace(both) * identity)
-        whitener = solve_triangular(factor, identity, lower=True)
+        _, whitener = cholesky(both + 4 * eps * jnp.trace(both) * identity)
         share, turn = descending_eigh(whitener @ gram @ whitener.T)
         share, modes = jnp.where(share > eps**0.7, share, 0)[:, None], whitener.T @ turn
 

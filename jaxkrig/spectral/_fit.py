@@ -118,8 +118,7 @@ def _check_lags(
             )
     if bandwidth is None:
         usual = [
-            min(round(1.5 * n ** (1 / 3)), max((n - 2) // 4, int(n > 2)), _MAX_DEFAULT_LAG)
-            for n in sides
+            min(round(1.5 * n ** (1 / 3)), max(n // 4, int(n > 2)), _MAX_DEFAULT_LAG) for n in sides
         ]
         bandwidth = usual if max_lag is None else max_lag
     if max_lag is None:
@@ -168,7 +167,9 @@ def _estimate(
         rank = rank_by_ratio(jax.lax.stop_gradient(values), most)
     elif rank is None:
         scan = stability_scan(jax.lax.stop_gradient(spectrum), len(flat), most)
-        rank = stable_rank(scan, most)
+        # On a small lattice even strong factors may have no stable interval.
+        stable = stable_rank(scan, most)
+        rank = jnp.where(stable > 0, stable, rank_by_ratio(jax.lax.stop_gradient(values), most))
 
     valid = jnp.isfinite(jnp.sum(values)) & (rank >= 0) & (rank <= most) & jnp.all(bandwidth >= 0)
     status = worst_status(

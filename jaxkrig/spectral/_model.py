@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from ..core import (
     Prediction,
+    Saveable,
     as_float,
     check_finite,
     compiled,
@@ -29,7 +30,7 @@ from ._spectrum import Vectors, filter_taps
 _FILL_ROUNDS = 8
 
 
-class SpectralModel(eqx.Module):
+class SpectralModel(eqx.Module, Saveable):
     """A general spatio-temporal factor model, as returned by `fit`.
 
     Attributes:

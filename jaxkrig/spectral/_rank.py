@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ..core import divide, epsilon, ratio_rank
+from ..core import divide, eigh, epsilon, ratio_rank
 from ._spectrum import Spectrum, half_frequencies
 
 RANK_RULES = ("criterion", "ratio")
@@ -44,7 +44,7 @@ def stability_scan(spectrum: Spectrum, size: int, most: int) -> Scan:
     def subsets(
         density: Complex[Array, "block series series"],
     ) -> Float[Array, "block subset series"]:
-        values = jax.lax.map(lambda own: jnp.linalg.eigvalsh(density * own[:, None] * own), inside)
+        values = jax.lax.map(lambda own: eigh(density * own[:, None] * own)[0], inside)
         return jnp.maximum(values, 0).swapaxes(0, 1)
 
     chosen = np.random.default_rng(0).permutation(len(theta))[:_FREQUENCIES]

@@ -151,7 +151,7 @@ def test_interval_widths_follow_heavy_tails():
 @pytest.mark.parametrize("transform", ["log", "sqrt"])
 def test_transforms_give_the_right_moments_and_bounds(transform):
     y = jnp.array([[1.0, 9.0]])
-    scale = Scale(y, y > 0, transform)
+    scale = Scale(y, transform)
     centre, unit = (np.log(3), np.log(3)) if transform == "log" else (2, 1)
     mean, sd = centre + 0.5 * unit, 0.4 * unit
     result = scale.outward(Prediction(jnp.array(0.5), jnp.array(0.16)))

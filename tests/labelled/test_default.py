@@ -54,8 +54,6 @@ def test_crps_against_its_definition():
 class Spy:
     """Stands in for the fit: it records its data and predicts 1 ± 1 with the interval [0, 12]."""
 
-    method = "spy"
-
     def __init__(self, panel, log):
         self.panel, self.log = panel, log
         log.append(panel)
@@ -78,7 +76,7 @@ class Spy:
 @pytest.fixture
 def seen_by_fits(monkeypatch):
     log = []
-    monkeypatch.setattr(_cross_validate, "fit_panel", lambda panel, *_, **__: Spy(panel, log))
+    monkeypatch.setattr(_cross_validate, "fit_read", lambda panel, *_, **__: Spy(panel, log))
     return log
 
 
@@ -89,7 +87,7 @@ def test_each_site_is_withheld_once_and_scored(field, seen_by_fits, scheme):
     assert (withheld.sum(0) == 1).all() and (withheld.sum(1) == 5).all()
     error = field.values - 1
     expected = [np.sqrt(np.mean(error**2)), np.abs(error).mean(), np.mean(field.values <= 12), 960]
-    assert_close(table.loc["spy", ["rmse", "mae", "cover", "count"]].to_numpy(float), expected)
+    assert_close(table.loc["hybrid", ["rmse", "mae", "cover", "count"]].to_numpy(float), expected)
     naive = [
         field.values[:, out] - field.values[:, ~out].mean(1, keepdims=True) for out in withheld
     ]
@@ -103,7 +101,7 @@ def test_the_future_is_never_seen(field, seen_by_fits):
     table = jaxkrig.cross_validate(field, "future", 2, horizon=2)
     ends = [panel.start + len(panel.times) for panel in seen_by_fits]
     assert ends == [24, *range(24, 36), 36, *range(36, 47)]
-    assert_close(table.mae["spy"], np.abs(field.values[25:] - 1).mean())
+    assert_close(table.mae["hybrid"], np.abs(field.values[25:] - 1).mean())
     assert_close(table.mae["naive"], np.abs(field.values[25:] - field.values[23:-2]).mean())
 
 

@@ -1,5 +1,6 @@
 """The adapter: each form of the data gives the same panel, or an error that names the cause."""
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +17,7 @@ TABLES = {
     ),
     "multi-index": lambda t: t.set_index(["site", "time"]),
     "nullable": lambda t: t.convert_dtypes(),
+    "arrow": lambda t: t.convert_dtypes(dtype_backend="pyarrow"),
     "categorical": lambda t: t.astype({"site": "category", "time": "category"}),
     "text": lambda t: t.astype(str),
     "decimal commas": lambda t: t.assign(heat=t.heat.astype(str).str.replace(".", ",")),
@@ -147,3 +149,56 @@ def test_a_stray_time_does_not_halve_the_step(field):
     days = pd.date_range("2020-01-01", periods=47).append(pd.DatetimeIndex(["2020-01-10 12:00"]))
     with pytest.raises(ValueError, match="unusually close"):
         read(field.assign_coords(time=days))
+
+
+@pytest.mark.parametrize("method", ["functional", "kernel"])
+@pytest.mark.parametrize("form", TABLES)
+def test_tables_as_lists_of_readings(field, table, form, method):
+    ours, tidy = (
+        read(TABLES[form](table[["time", "site", "lon", "lat", "heat"]]), method=method),
+        read(field, method=method),
+    )
+    np.testing.assert_allclose(ours.values, tidy.values, rtol=1e-14)
+    np.testing.assert_allclose(
+        ours.places.points[ours.place], tidy.places.points[tidy.place], rtol=1e-14
+    )
+    np.testing.assert_array_equal(ours.time, tidy.time)
+
+
+WIDE = {
+    "dated index": lambda wide, stations: (wide, stations),
+    "unnamed indexes": lambda wide, stations: (wide.rename_axis(None), stations.rename_axis(None)),
+    "date column, text": lambda wide, stations: (
+        wide.reset_index().astype(str),
+        stations.reset_index(),
+    ),
+    "zeros lost": lambda wide, stations: (
+        wide,
+        stations.set_axis(stations.index.astype(int))[::-1],
+    ),
+    "long": lambda wide, stations: (wide.stack().rename("heat").reset_index(), stations),
+}
+
+
+@pytest.mark.parametrize("form", WIDE)
+def test_a_separate_table_of_stations(field, form):
+    stations = field.site.to_dataframe()[["lon", "lat"]].assign(height=1.0)
+    data, stations = WIDE[form](field.to_pandas(), stations)
+    panel = read(data, stations=stations)
+    np.testing.assert_allclose(panel.values[..., 0], field, rtol=1e-14)
+    np.testing.assert_array_equal(panel.places.points, np.c_[field.lon, field.lat])
+    assert panel.places.frame.site.values.tolist() == field.site.values.tolist()
+    with pytest.raises(ValueError, match="is not among the ids of `stations`"):
+        read(data, stations=stations[1:])
+
+
+def test_a_wide_table_alone_names_its_remedy(field):
+    with pytest.raises(ValueError, match="`stations=`"):
+        read(field.to_pandas())
+
+
+def test_points_of_a_geodataframe(field, table):
+    points = geopandas.points_from_xy(table.lon, table.lat, crs=4326)
+    panel = read(geopandas.GeoDataFrame(table[["time", "site", "heat"]], geometry=points))
+    np.testing.assert_array_equal(panel.places.points, np.c_[field.lon, field.lat])
+    assert panel.roles.metric == "great_circle"

@@ -1,4 +1,4 @@
-"""Johannes and Subba Rao, as printed: a sum over all pairs of observations for each pair of places."""
+"""Johannes and Subba Rao, as printed: for each pair of places, a sum over all observations."""
 
 import numpy as np
 

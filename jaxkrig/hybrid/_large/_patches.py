@@ -1,0 +1,196 @@
+"""The mean and the gaps, a patch of neighbouring sites at a time.
+
+A patch is a tile of sites with a rim of others around it. Each principal component of its
+anomalies is an AR(2) process of its own, so broad patterns may outlast fine ones.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ...core import (
+    Tiles,
+    descending_eigh,
+    divide,
+    epsilon,
+    masked_mean,
+    only_if,
+    regression_mean,
+    root,
+)
+from .._data import Roster
+from .._learn import first_levels, rough_correlation
+from .._mean import Design, fit_mean
+from .._network import Network
+from .._process import Mask, Panel, gap_variances, least_squares_fill
+from .._shrinkage import CANDIDATES, Blend, blended, learn_blend
+
+T = TypeVar("T")
+
+RIM = 56
+_FITTING_TOLERANCE = 2e-2
+
+
+class Patches(NamedTuple):
+    """The sites of each patch, those of its own tile first, and which of them are `real`."""
+
+    members: Int[Array, "patch member"]
+    real: Bool[Array, "patch member"]
+
+    @staticmethod
+    def of(tiles: Tiles) -> "Patches":
+        """The patches around `tiles`."""
+        rims = jax.lax.map(lambda tile: tiles.around(tile, RIM), jnp.arange(len(tiles.members)))
+        return Patches(
+            *(jnp.hstack(pair) for pair in zip((tiles.members, tiles.real), rims, strict=True))
+        )
+
+    def gather(
+        self, fn: Callable[..., tuple[list[Array], T]], sites: int, *each: Any
+    ) -> tuple[list[Array], T]:
+        """Call `fn(members, real, *own)` on every patch, with its own part of `each`.
+
+        Its first result has rows for the members, and those of the tiles are joined into rows for
+        the `sites`. Its second is stacked.
+        """
+
+        def step(wholes: list[Array], patch: tuple) -> tuple[list[Array], T]:
+            rows, rest = fn(*patch)
+            index = jnp.where(patch[1], patch[0], sites)[: self.core]
+            return [
+                w.at[index].set(r[: self.core], mode="drop")
+                for w, r in zip(wholes, rows, strict=True)
+            ], rest
+
+        shapes = jax.eval_shape(fn, *jax.tree.map(lambda x: x[0], (*self, *each)))[0]
+        return jax.lax.scan(
+            step, [jnp.zeros((sites, *s.shape[1:]), s.dtype) for s in shapes], (*self, *each)
+        )
+
+    @property
+    def core(self) -> int:
+        """The number of members that are a patch's own."""
+        return self.members.shape[1] - RIM
+
+
+class Modes(NamedTuple):
+    """Components scaled to variance 1, with their partial autocorrelations at lags 1 and 2."""
+
+    vectors: Float[Array, "*patch member member"]
+    partials: Float[Array, "*patch 2 member"]
+
+    @staticmethod
+    def of(
+        covariance: Float[Array, "member member"], x: Panel, active: Bool[Array, " member"]
+    ) -> "Modes":
+        """Those of a covariance, with the persistence that they have in `x`."""
+        values, vectors = descending_eigh(covariance * active[:, None] * active)
+        values = jnp.maximum(values, epsilon(x) ** 0.6 * values[0] + epsilon(x) ** 1.5)
+        vectors = active[:, None] * vectors / values**0.5
+        z, place = x @ vectors, jnp.log1p(jnp.arange(len(values), dtype=x.dtype))
+        # Modes of like rank persist alike, so their estimates are pooled.
+        alike = jnp.exp(-4 * (place[:, None] - place) ** 2)
+        one, two = (
+            1 - divide(jnp.mean((z[k:] - z[:-k]) ** 2, 0) @ alike, 2 * jnp.mean(z**2, 0) @ alike)
+            for k in (1, 2)
+        )
+        one = jnp.clip(one, -0.95, 0.999)
+        return Modes(vectors, jnp.stack([one, jnp.clip((two - one**2) / (1 - one**2), -0.8, 0.6)]))
+
+    def whiten(self, x: Panel) -> Panel:
+        """Independent shocks of variance 1, by the lattice form of an autoregression."""
+        z, (one, two) = x @ self.vectors, self.partials
+        forward, backward = (
+            (a - one * b) / root(1 - one**2) for a, b in ((z[1:], z[:-1]), (z[:-1], z[1:]))
+        )
+        return jnp.concatenate(
+            [z[:1], forward[:1], (forward[1:] - two * backward[:-1]) / root(1 - two**2)]
+        )
+
+    def precisions(self) -> Float[Array, "2 member member"]:
+        """The precision of one time given no other, and given all others."""
+        one, two = self.partials
+        gain = (1 + (one * (1 - two)) ** 2 + two**2) / ((1 - one**2) * (1 - two**2))
+        return jnp.stack([self.vectors, self.vectors * gain]) @ self.vectors.T
+
+    def impute(self, x: Panel, gaps: Mask, tolerance: float) -> tuple[Panel, Bool[Array, ""]]:
+        """`x` with its `gaps` moved to their conditional mean, and whether that converged."""
+
+        def pull(z: Panel) -> Panel:
+            shocks, back = jax.vjp(self.whiten, z)
+            return back(shocks)[0]
+
+        diagonal = jnp.diag(self.precisions()[1])
+        return only_if(
+            gaps,
+            lambda: least_squares_fill(pull, x, gaps, diagonal, tolerance),
+            (x, jnp.array(True)),
+        )
+
+    def gap_variance(self, gaps: Mask) -> Panel:
+        """The variance of each imputed value, and 0 elsewhere."""
+        return gap_variances(self.precisions, ~gaps)
+
+
+class Local(NamedTuple):
+    """What is learned in one patch."""
+
+    coefficients: Float[Array, "coefficient member"]
+    anomalies: Panel
+    modes: Modes
+    blend: Blend
+
+
+def fit_patch(
+    y: Panel,
+    seen: Mask,
+    regressors: Float[Array, " time #member slope"],
+    design: Design,
+    roster: Roster,
+    blend: Blend | None,
+) -> Local:
+    """A few rounds of imputing and fitting. A `blend` of None is learned on the way."""
+    active, times = roster.active, len(y)
+    network = Network(
+        roster.sites, roster.present, jnp.zeros_like(y, shape=(len(active), 0)), roster.metric
+    )
+    gaps, no_basis = ~seen & active, jnp.zeros_like(y, shape=(len(active), 1))
+    level = first_levels(y, seen, active, network)
+    x = (seen & active) * (y - level)
+    variance = masked_mean(x**2, seen & active)
+
+    def improve(_: Array, state: Local) -> Local:
+        x, _ = state.modes.impute(state.anomalies, gaps, _FITTING_TOLERANCE)
+        full = jnp.where(active, regression_mean(state.coefficients, regressors) + x, level)
+        coefficients = fit_mean(full, regressors, design, jnp.ones(times, bool), active)
+        x = active * (full - regression_mean(coefficients, regressors))
+        # Imputed values lack their errors, and would make the sites look too alike.
+        lost = gaps * root(divide(1, jnp.diag(state.modes.precisions()[1])))
+        jolts = lost * jax.random.rademacher(jax.random.key(0), x.shape, x.dtype)
+        own = (
+            learn_blend(jnp.stack([x, jolts]), no_basis, network, active)
+            if blend is None
+            else blend
+        )
+        sample = (x.T @ x + jnp.diag(jnp.sum(lost**2, axis=0))) / times
+        return Local(
+            coefficients,
+            x,
+            Modes.of(blended(sample, own, no_basis, network, active), x + jolts, active),
+            own,
+        )
+
+    first = Modes.of(jnp.where(variance > 0, variance, 1) * rough_correlation(network), x, active)
+    start = Local(
+        jnp.pad(level[None], ((0, regressors.shape[2]), (0, 0))),
+        x,
+        first,
+        jnp.zeros(CANDIDATES, y.dtype),
+    )
+    missing = masked_mean(gaps.astype(y.dtype), active)
+    return jax.lax.fori_loop(
+        0, 1 + jnp.ceil(5 * missing).astype(int) + (missing > 0), improve, start
+    )

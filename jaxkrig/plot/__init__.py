@@ -1,0 +1,32 @@
+"""Pictures of results and fitted models. Each takes `ax`, or makes one, and returns it."""
+
+import importlib.util
+
+if importlib.util.find_spec("matplotlib") is None:
+    raise ImportError('Pictures need matplotlib. Install it, or the extra: pip install ".[plot]"')
+
+from ._results import calibration, map, series
+from ._structure import (
+    components,
+    correlations,
+    covariance,
+    dynamic_eigenvalues,
+    loadings,
+    ratios,
+    scree,
+    tuning,
+)
+
+__all__ = [
+    "calibration",
+    "components",
+    "correlations",
+    "covariance",
+    "dynamic_eigenvalues",
+    "loadings",
+    "map",
+    "ratios",
+    "scree",
+    "series",
+    "tuning",
+]

@@ -1,0 +1,46 @@
+"""The default fit, with everything chosen from the data, against planted truths."""
+
+import numpy as np
+import pytest
+
+from jaxkrig import functional
+from tests.support import KEY, cover, mse
+
+GRID = (np.arange(50) + 0.5) / 50
+
+
+@pytest.fixture(scope="module")
+def data():
+    return functional.simulate(KEY, sites=250)
+
+
+def test_refined_estimates_find_the_truth(data):
+    model = functional.fit(*data[:4])
+    assert 3 <= model.rank <= 5 and 0.5 < model.max_distance < 4
+    assert float(model.noise_variance) == pytest.approx(0.25, abs=0.04)
+    np.testing.assert_allclose(model.nugget_variances[:3], [2, 1, 0], atol=0.5)
+    psi = np.asarray(model.components(GRID))
+    np.testing.assert_allclose(psi.T @ psi / 50, np.eye(int(model.rank)), atol=0.03)
+    assert np.linalg.svd(psi[:, :3].T @ data.components(GRID) / 50)[1].min() > 0.95
+
+    curves = model.predict(data.new_sites, GRID, signal=True)
+    assert mse(curves.mean, data.new_curves(GRID)) < 0.7
+    assert 0.8 < cover(curves, np.asarray(data.new_curves(GRID))) < 0.97
+    own = data.mean(GRID)[:, None] + data.components(GRID) @ data.scores.T
+    assert (
+        mse(model.smooth(GRID).mean, own + data.nugget_components(GRID) @ data.nugget_scores.T)
+        < 0.25
+    )
+    assert np.abs(np.corrcoef(model.scores().mean.T, data.scores.T)[-3:, :3]).max(1).min() > 0.7
+
+
+def test_lone_readings_twins_a_hole_in_time_and_odd_units(data):
+    y, site, t, sites = map(np.array, data[:4])
+    y[(t > 0.4) & (t < 0.65)] = np.nan
+    y[1:][(site[1:] == site[:-1]) & (site[1:] % 3 == 0)] = np.nan
+    sites[1:20] = sites[0]
+    model = functional.fit(1e9 + 1e-3 * y, site, 1e3 * t, 5e6 + 1e3 * sites)
+    curves = model.predict(5e6 + 1e3 * data.new_sites, 1e3 * GRID)
+    errors = np.mean((1e3 * (curves.mean - 1e9) - data.new_curves(GRID)) ** 2, axis=1)
+    assert errors[np.abs(GRID - 0.52) > 0.15].mean() < 1.6 and errors.max() < 10
+    assert (curves.variance > 0).all()

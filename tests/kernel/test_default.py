@@ -1,0 +1,61 @@
+"""Tuned fits against planted truths."""
+
+import jax
+import numpy as np
+
+from jaxkrig import Prediction, kernel
+from tests.support import KEY, cover, mse
+
+
+def later(model, data, lag=0):
+    """Predictions of the last 20 slots at the last 60 steps."""
+    given = (x[-60 - lag : len(x) - lag, :-20] for x in data[:2])
+    return jax.vmap(lambda *step: model.predict(*step, lag=lag))(*given, data.locations[-60:, -20:])
+
+
+def test_near_the_predictor_that_knows_the_covariance():
+    data = kernel.simulate(KEY, 310, 80)
+    model, truth = (
+        kernel.fit(data.y[:250, :60], data.locations[:250, :60]),
+        np.asarray(data.y[-60:, -20:]),
+    )
+
+    def best(y, u):
+        return data.covariance(u[60:], u[:60]) @ jax.numpy.linalg.solve(
+            data.covariance(u[:60], u[:60]) + 0.25 * np.eye(60), y[:60]
+        )
+
+    ours = later(model, data)
+    assert mse(ours.mean, truth) < 1.2 * mse(
+        jax.jit(jax.vmap(best))(data.y[-60:], data.locations[-60:]), truth
+    )
+    assert 0.86 < cover(ours, truth) < 0.94
+    ahead = later(model, data, 1)
+    assert mse(ahead.mean, truth) < 0.75 * truth.var() and 0.85 < cover(ahead, truth) < 0.95
+
+    far = Prediction(
+        *(
+            x[:, 0]
+            for x in later(model, data._replace(locations=data.locations.at[:, -20:].add(40)))
+        )
+    )
+    np.testing.assert_allclose(far.mean, data.y[:250, :60].mean(), atol=1e-6)
+    assert (far.variance > 0.95 * data.y[:250, :60].var()).all()
+
+
+def test_anisotropy_is_learned():
+    data = kernel.simulate(KEY, 100, 40, noise=0.2)
+    stretch = np.array([[2.0, 1.0], [0.0, 1.0]])
+    weights = kernel.fit(
+        data.y, data.locations @ stretch, structure="anisotropic", center=False
+    ).weights
+    low, high = np.linalg.eigvalsh(stretch @ weights @ stretch.T)
+    assert high / low < 1.7  # 6.9 for isotropy
+
+
+def test_the_optimal_predictor_wins_where_the_past_acts_nonlinearly():
+    data = kernel.simulate(KEY, 310, 80, design="nonlinear", noise=0.2)
+    training, truth = (data.y[:250, :60], data.locations[:250, :60]), np.asarray(data.y[-60:, -20:])
+    optimal = later(kernel.fit_optimal(*training, lag=1), data, 1)
+    assert mse(optimal.mean, truth) < 0.9 * mse(later(kernel.fit(*training), data, 1).mean, truth)
+    assert 0.85 < cover(optimal, truth) < 0.95

@@ -1,0 +1,50 @@
+"""Every family lowers for GPUs and TPUs, in float32, as a program that needs no host."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from jaxkrig import functional, hybrid, kernel, latent, multivariate, spectral
+from tests.support import KEY
+
+TIMES, SITES = 24, 12
+INDEX = np.indices((TIMES, SITES)).reshape(2, -1)
+
+
+def panel(family, y, sites):
+    model = family.fit(y, sites, key=KEY)
+    return model.predict(sites), model.forecast(2), model.fill()
+
+
+def moving(y, sites):
+    places = sites + y[..., None]
+    models = kernel.fit(y, places), kernel.fit_optimal(y, places)
+    return [model.predict(y[0], places[0], sites) for model in models]
+
+
+PROGRAMS = {
+    "hybrid": lambda y, sites: panel(hybrid, y[..., 0], sites),
+    "latent": lambda y, sites: panel(latent, y[..., 0], sites),
+    "multivariate": lambda y, sites: panel(multivariate, y, sites),
+    "functional": lambda y, sites: functional.fit(
+        y[..., 0].ravel(), INDEX[1], INDEX[0], sites
+    ).predict(sites, y[0, 0]),
+    "kernel": lambda y, sites: moving(y[..., 0], sites),
+    "spectral": lambda y, sites: spectral.fit(y).fill(),
+}
+
+
+@pytest.mark.usefixtures("unchecked_annotations")
+@pytest.mark.parametrize("family", PROGRAMS)
+def test_lowering(family):
+    shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in ((TIMES, SITES, 3), (SITES, 2)))
+    program = jax.jit(lambda *data: jax.tree.leaves(PROGRAMS[family](*data)))
+    with jax.enable_x64(False):
+        exported = jax.export.export(program, platforms=("cuda", "tpu"))(*shapes)
+    text = exported.mlir_module()
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products and all("HIGHEST, HIGHEST" in product for product in products)
+    assert not re.search(r"custom_call @\w*callback|xf64>", text)
+    assert {aval.dtype.name for aval in exported.out_avals} == {"float32"}

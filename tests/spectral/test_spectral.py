@@ -1,0 +1,97 @@
+"""The GSTFM against plain sums over lags, and against planted truths."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxkrig import spectral
+from jaxkrig.core import _blocks
+from tests.reference import spectral as plain
+from tests.support import KEY, assert_close, cover, mse, slope, with_gaps
+
+
+@pytest.mark.parametrize(
+    ("sides", "reach", "window", "dtype"),
+    [
+        ((12, 7, 9), (3, 1, 2), "epanechnikov", "float64"),
+        ((15, 8), (2, 3), "bartlett", "float32"),
+        ((40,), (5,), "bartlett", "float64"),
+        ((6, 4, 5, 3), (2, 0, 2, 1), "epanechnikov", "float64"),
+    ],
+)
+def test_signal_and_eigenvalues(sides, reach, window, dtype, monkeypatch):
+    monkeypatch.setattr(_blocks, "BLOCK_ENTRIES", 8000)
+    rng = np.random.default_rng(0)
+    x = (
+        5
+        + rng.normal(size=(*sides, 2)).cumsum(0) @ rng.normal(size=(2, 6))
+        + rng.normal(size=(*sides, 6))
+    )
+    model, paper = (
+        spectral.fit(x.astype(dtype), rank=2, bandwidth=reach, window=window),
+        plain.fit(x, 2, reach, window),
+    )
+    tolerance = 1e-6 if dtype == "float64" else 1e-3
+    assert model.signal.dtype == dtype
+    assert_close(model.signal, paper.signal, tolerance)
+    assert_close(model.eigenvalues, paper.eigenvalues, tolerance)
+    assert model.interior.sum() == np.prod(np.subtract(sides, 2 * np.array(reach)))
+
+
+def test_ranks_errors_and_new_data():
+    def study(x):
+        model = spectral.fit(x, complete=True)
+        return model, spectral.fit(x, rank_rule="ratio", complete=True).rank
+
+    cases = [spectral.simulate(KEY, (16, 16, 16), 30, rank=rank) for rank in (0, 2)]
+    cases.append(spectral.simulate(KEY, (16, 16, 16), 30, rank=3, design="geometric"))
+    models, by_ratio = jax.jit(jax.vmap(study))(jnp.stack([case.x for case in cases]))
+    assert models.rank.tolist() == by_ratio.tolist() == [0, 2, 3]
+    for index in (1, 2):
+        (x, truth), model = cases[index], jax.tree.map(lambda a, i=index: a[i], models)
+        assert mse(model.signal, truth) < 0.5 * mse(x, truth)
+        assert mse(model.transform(x[:12])[4:8], model.signal[4:8]) < 1e-20
+    assert models.variance_share[0].max() == 0 and models.variance_share[1].mean() > 0.7
+
+
+def test_gaps_and_a_land_mask():
+    x, truth = map(np.asarray, spectral.simulate(KEY, (16, 16, 16), 30, rank=2))
+    unit, gappy = 10.0 ** np.linspace(-6, 6, 30), with_gaps(x, 0.2)
+    gappy[:, :5, :6] = np.nan
+    model = spectral.fit(unit * gappy, rank=2, bandwidth=(3, 2, 2), standardise=True)
+    scale = np.nanstd(gappy, axis=(0, 1, 2))
+    assert_close(model.eigenvalues, plain.fit(gappy / scale, 2, (3, 2, 2)).eigenvalues)
+    filled, scattered = model.fill(), np.where(np.isnan(gappy), x, np.nan)
+    scattered[:, :5, :6] = np.nan
+    assert mse(filled.mean / unit, scattered) < 0.35 * x.var()
+    assert 0.86 < cover(filled, unit * scattered) < 0.94
+    assert np.isfinite(filled.mean).all() and mse(model.signal[:, 5:] / unit, truth[:, 5:]) < 1
+
+
+def test_gradients_in_the_data_and_the_bandwidth():
+    x, direction = np.random.default_rng(0).normal(size=(2, 10, 6, 5))
+
+    @jax.jit
+    @jax.value_and_grad
+    def score(e):
+        model = spectral.fit(x + e * direction, rank=2, bandwidth=2.4 + e, max_lag=3)
+        return jnp.sum(jnp.sin(model.signal)) + jnp.sum(model.variance_share)
+
+    assert float(score(0.0)[1]) == pytest.approx(slope(lambda e: score(e)[0], 0.0), rel=1e-5)
+
+
+@pytest.mark.usefixtures("unchecked_annotations")
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"x": np.ones((9, 9, 1))}, "jaxkrig.hybrid"),
+        ({"bandwidth": (1, 2, 3)}, "each of 2 axes"),
+        ({"bandwidth": 9}, "for a side of 9"),
+        ({"rank": 4}, "the number of series"),
+        ({"x": np.ones((9, 9, 3)) * [1, 1, np.inf]}, "infinite at time 0"),
+    ],
+)
+def test_bad_input_names_its_remedy(change, message):
+    with pytest.raises(ValueError, match=message):
+        spectral.fit(**{"x": np.ones((9, 9, 3))} | change)
