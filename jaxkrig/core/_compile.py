@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, Bool
 
+from ._mesh import is_sharing, on_mesh
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -42,7 +44,13 @@ def keeps_float64(fn: Callable[P, T]) -> Callable[P, T]:
 
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """Compile `fn` at full precision. Arrays are traced and other arguments are static."""
-    return cast(Callable[P, T], eqx.filter_jit(full_precision(fn)))
+    program = cast(Callable[P, T], eqx.filter_jit(on_mesh(full_precision(fn))))
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        return (fn if is_sharing() else program)(*args, **kwargs)
+
+    return wrapped
 
 
 def each_replicate(fn: Callable[[Any], T], model: Any) -> T:

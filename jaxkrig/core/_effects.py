@@ -18,7 +18,7 @@ class GroupSums(NamedTuple):
     gram: Float[Array, " group *entry"]
     moment: Float[Array, "group effect"]
     squares: Float[Array, " group"]
-    count: Float[Array, " group"]
+    counts: Float[Array, " group"]
 
 
 def effect_posterior(
@@ -37,7 +37,7 @@ def fit_effects(
 
     The `start` counts for `prior` more groups. An effect that is zero in it stays so.
     """
-    total, present, live = jnp.sum(sums.count), sums.count > 0, jnp.any(start != 0, axis=1)
+    total, present, live = jnp.sum(sums.counts), sums.counts > 0, jnp.any(start != 0, axis=1)
     floor, tiny = epsilon(noise) ** 0.45 * noise, epsilon(noise) ** 0.45 * jnp.sum(start**2, axis=1)
 
     def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,34 +1,71 @@
-"""Sharing independent work among the devices of the mesh that `jax.set_mesh` has set."""
+"""Sharing independent work among the devices of the mesh that `jax.set_mesh` has set.
 
+Every device runs a compiled function on all of its input. Where that comes to independent rows of
+work, each takes its share of them, and they exchange the results.
+"""
+
+import contextvars
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
+P = ParamSpec("P")
 T = TypeVar("T")
+
+# While such a function is traced: True where the devices hold the same, and False within a share.
+_ALIKE: contextvars.ContextVar[bool | None] = contextvars.ContextVar("alike", default=None)
+
+
+def is_sharing() -> bool:
+    """Whether such a function is being traced. Others must not come from a cache of traces then."""
+    return _ALIKE.get() is not None
+
+
+def _with_devices(alike: bool, work: Callable[[], T]) -> T:
+    token = _ALIKE.set(alike)
+    try:
+        return work()
+    finally:
+        _ALIKE.reset(token)
+
+
+def on_mesh(fn: Callable[P, T]) -> Callable[P, T]:
+    """Let `fn` share its work, if a mesh is set whose axes a caller has not already taken."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        mesh = jax.sharding.get_abstract_mesh()
+        if mesh.empty or mesh.size == 1 or mesh.manual_axes:
+            return fn(*args, **kwargs)
+        arrays, options = eqx.partition((args, kwargs), eqx.is_array)
+
+        def each(arrays: Any) -> T:
+            given: Any = eqx.combine(arrays, options)
+            return _with_devices(True, functools.partial(fn, *given[0], **given[1]))
+
+        whole = PartitionSpec()
+        return jax.shard_map(each, in_specs=whole, out_specs=whole, check_vma=False)(arrays)
+
+    return wrapped
 
 
 def across_devices(fn: Callable[..., T], *arrays: Any, axis: int = 0) -> T:
-    """`fn` of the arrays, each device taking some of their rows. Results are joined along `axis`.
-
-    Every device holds all the input and gets all the results. Work that is nested in other shared
-    work, or has no mesh, stays where it is.
-    """
+    """`fn` of the arrays, each device taking some of their rows. Results join along `axis`."""
     mesh, rows = jax.sharding.get_abstract_mesh(), len(jax.tree.leaves(arrays)[0])
-    if mesh.empty or mesh.size == 1 or mesh.manual_axes or rows < 2:
+    if not _ALIKE.get() or rows < 2:
         return fn(*arrays)
     each = -(-rows // mesh.size)
+    chosen = jnp.minimum(jax.lax.axis_index(mesh.axis_names) * each + jnp.arange(each), rows - 1)
 
-    def own() -> T:
-        chosen = jnp.minimum(
-            jax.lax.axis_index(mesh.axis_names) * each + jnp.arange(each), rows - 1
-        )
-        result = fn(*jax.tree.map(lambda x: jnp.asarray(x)[chosen], arrays))
-        return jax.tree.map(
-            lambda x: jax.lax.all_gather(x, mesh.axis_names, axis=axis, tiled=True), result
-        )
+    def join(x: jax.Array) -> jax.Array:
+        whole = jax.lax.all_gather(x, mesh.axis_names, axis=axis, tiled=True)
+        return jax.lax.slice_in_dim(whole, 0, rows, axis=axis)
 
-    joined = jax.shard_map(own, in_specs=(), out_specs=PartitionSpec(), check_vma=False)()
-    return jax.tree.map(lambda x: jax.lax.slice_in_dim(x, 0, rows, axis=axis), joined)
+    return jax.tree.map(
+        join, _with_devices(False, lambda: fn(*jax.tree.map(lambda x: x[chosen], arrays)))
+    )

@@ -11,6 +11,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Int
 
 from ._compile import full_precision
+from ._mesh import is_sharing, on_mesh
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -30,7 +31,7 @@ class Stage(Generic[P, T]):
 
     def __init__(self, fn: Callable[P, T], *, optimise: bool = False):
         functools.update_wrapper(self, fn)
-        precise: Callable[..., T] = full_precision(fn)
+        precise: Callable[..., T] = on_mesh(full_precision(fn))
 
         def on_arrays(arrays: list[Any], rest: tuple[Any, tuple[Any, ...]]) -> T:
             args, kwargs = jax.tree.unflatten(rest[0], eqx.combine(arrays, list(rest[1])))
@@ -42,11 +43,13 @@ class Stage(Generic[P, T]):
             return jax.jit(on_arrays, static_argnums=1, compiler_options=options)
 
         on_arrays.__name__ = fn.__name__
-        self._program = program
+        self._fn, self._program = fn, program
         self._compiling: list[Future[Any]] = []
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         """Run the stage."""
+        if is_sharing():
+            return self._fn(*args, **kwargs)
         wait(self._compiling)
         _, program, inputs = self._plan(args, kwargs)
         return program(*inputs)

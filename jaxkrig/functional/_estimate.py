@@ -106,7 +106,7 @@ def _published(
     # Without two readings at any site, the nugget cannot be told from the noise.
     plain = Curve(tensor.time, tensor.coefficients[0])
     same_site = jax.tree.map(
-        functools.partial(jnp.where, jnp.any(data.count > 1)), same_site, plain
+        functools.partial(jnp.where, jnp.any(data.counts > 1)), same_site, plain
     )
     squared = fit_curve(functools.partial(mean_equations, data._replace(y=data.y**2)), knots, most)
 
@@ -138,7 +138,7 @@ def estimate(request: Request) -> FunctionalModel:
     # A descent has no useful derivative, so there the data count only through the predictor.
     data, frame, mean = _centred(request)
     learned = constant(data) if request.refine else data
-    positions, present = embed(request.sites, request.metric), data.count > 0
+    positions, present = embed(request.sites, request.metric), data.counts > 0
     fixed = constant(positions) if request.refine else positions
     reach = request.max_distance
     if reach is None:

@@ -269,7 +269,7 @@ def _krige(
     """The scores' means and error covariances. The paper's predictor looks no farther than Δ."""
     process, metric, dtype = model._process, model._metric, model._frame.unit.dtype
     positions = embed(model.sites, metric)
-    tiles, evidence = Tiles(positions, model._sums.count > 0, 64), process.evidence(model._sums)
+    tiles, evidence = Tiles(positions, model._sums.counts > 0, 64), process.evidence(model._sums)
     covariances = process.spatial.quick()
 
     def at(position: Float[Array, " axis"]) -> tuple[Array, Array]:

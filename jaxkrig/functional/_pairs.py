@@ -60,7 +60,7 @@ def pair_equations(
         def weigh(x: Float[Array, "tile member _"], weights: Array) -> Array:
             return jnp.tensordot(x[j].T, jnp.tensordot(x[i].T, weights, 1), (1, 1)).T
 
-        totals = (x[i] @ near @ x[j] for x in (own.squares, own.count))
+        totals = (x[i] @ near @ x[j] for x in (own.squares, own.counts))
         return weigh(own.gram, products(basis)), weigh(own.moment, basis), *totals
 
     def add_row(total: tuple[Array, ...], i: Int[Array, ""]) -> tuple[tuple[Array, ...], None]:
@@ -95,7 +95,7 @@ def fit_tensor(
         space, time = Splines(knots[0], most[0]), Splines(knots[1], most[1])
         equations = pair_equations(tiles, data.sums(time), space, reach, metric)
         coefficients, bic = equations.solve([space, time, time], smoothing)
-        return Tensor(space, time, coefficients), equations.count, bic
+        return Tensor(space, time, coefficients), equations.counts, bic
 
     def search(knots: Int[Array, " 2"], axis: Int[Array, ""]) -> tuple[Array, None]:
         def bic(count: Int[Array, ""]) -> Float[Array, ""]:
@@ -129,12 +129,12 @@ def pilot_range(
         (count > 0).astype(count.dtype),
     )
     edges = jnp.geomspace(probes.spacing / 2, probes.extent, _PILOT_BINS, dtype=count.dtype)
-    present = data.count > 0
+    present = data.counts > 0
 
     def binned(site: Int[Array, ""]) -> Float[Array, "bin 3"]:
         distance = arcs(chords(positions[site, None], positions)[0], metric)
         other = present[site] & present & (jnp.arange(len(present)) != site)
-        terms = jnp.stack([mean @ mean[site], has @ has[site], jnp.ones_like(data.count)], axis=1)
+        terms = jnp.stack([mean @ mean[site], has @ has[site], jnp.ones_like(data.counts)], axis=1)
         return jax.ops.segment_sum(
             other[:, None] * terms, jnp.searchsorted(edges, distance), _PILOT_BINS
         )

@@ -43,7 +43,7 @@ class Process(NamedTuple):
         return Evidence(
             self.components.T @ loaded - loaded.mT @ spread @ loaded,
             moment @ self.components - (own[:, None] @ loaded)[:, 0],
-            deviance + sums.count * jnp.log(self.noise),
+            deviance + sums.counts * jnp.log(self.noise),
         )
 
 

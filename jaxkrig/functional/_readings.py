@@ -42,7 +42,7 @@ class Readings(NamedTuple):
     t: Float[Array, " reading"]
     site: Int[Array, " reading"]
     seen: Bool[Array, " reading"]
-    count: Float[Array, " site"]
+    counts: Float[Array, " site"]
 
     @staticmethod
     def of(values: Array, site: Array, times: Array, sites: int, frame: Frame) -> "Readings":
@@ -58,7 +58,7 @@ class Readings(NamedTuple):
 
     def by_site(self, x: Float[Array, " reading *rest"]) -> Float[Array, " site *rest"]:
         """The sum of `x` over each site's readings."""
-        return jax.ops.segment_sum(x, self.site, len(self.count))
+        return jax.ops.segment_sum(x, self.site, len(self.counts))
 
     def basis(self, splines: Splines) -> Float[Array, "reading spline"]:
         """The splines at each reading's time."""
@@ -67,9 +67,8 @@ class Readings(NamedTuple):
     def sums(self, splines: Splines) -> GroupSums:
         """The sites' sums, with G as its `products`."""
         basis, y = self.basis(splines), self.y
-        return GroupSums(
-            *map(self.by_site, (products(basis), y[:, None] * basis, y**2)), self.count
-        )
+        gram, moment, squares = map(self.by_site, (products(basis), y[:, None] * basis, y**2))
+        return GroupSums(gram, moment, squares, self.counts)
 
     def sums_on(self, basis: Curve) -> GroupSums:
         """The sites' sums for some combinations of the splines, with G as a matrix."""
@@ -97,7 +96,7 @@ def fit_curve(
 def mean_equations(data: Readings, splines: Splines) -> Equations:
     """Equation (22), or (15) for readings that were squared."""
     basis = data.basis(splines)
-    return Equations(basis.T @ basis, data.y @ basis, data.y @ data.y, jnp.sum(data.count))
+    return Equations(basis.T @ basis, data.y @ basis, data.y @ data.y, jnp.sum(data.counts))
 
 
 def levelled_mean_equations(data: Readings, splines: Splines) -> Equations:
@@ -106,7 +105,7 @@ def levelled_mean_equations(data: Readings, splines: Splines) -> Equations:
     Otherwise the mean would jump whenever a high site with many readings begins or ends.
     Subtracting the right share of each site's average whitens its readings.
     """
-    count = data.count
+    count = data.counts
     average = divide(data.by_site(data.y), count)
     within = jnp.sum(data.seen * (data.y - average[data.site]) ** 2)
     within = divide(within, jnp.sum(jnp.maximum(count - 1, 0)))
@@ -125,8 +124,8 @@ def same_site_equations(data: Readings, splines: Splines) -> Equations:
     """Equation (13): sums over all pairs of a site's readings, less each reading with itself."""
     sums, basis, square = data.sums(splines), data.basis(splines), data.y**2
     own = products(basis)
-    pairs = jnp.sum(data.count * (data.count - 1))
-    paired = data.count > 1
+    pairs = jnp.sum(data.counts * (data.counts - 1))
+    paired = data.counts > 1
     shared = paired[data.site][:, None]
     return Equations(
         expand((sums.gram.T * paired) @ sums.gram - (shared * own).T @ own),

@@ -46,7 +46,7 @@ def independent_fit(
     sums: GroupSums, live: Bool[Array, " basis"]
 ) -> tuple[Float[Array, "basis basis"], Float[Array, ""]]:
     """A root of the covariance of a site's whole curve, and σ², by EM over independent sites."""
-    variance = divide(jnp.sum(sums.squares), jnp.sum(sums.count))
+    variance = divide(jnp.sum(sums.squares), jnp.sum(sums.counts))
     variance = jnp.where(variance > 0, variance, 1)
     return fit_effects(
         sums, jnp.diag(live * (variance / jnp.sum(live)) ** 0.5), variance / 10, _EM_ROUNDS
@@ -99,7 +99,7 @@ def refine(
     It starts from `near`, the paper's covariance between close sites. All parameters are relative
     to the covariance of a whole curve, which keeps the descent well scaled and the start valid.
     """
-    members, real = _blocks(positions, sums.count > 0)
+    members, real = _blocks(positions, sums.counts > 0)
     whole, noise = independent_fit(sums, live)
     white = lu_divide(whole + jnp.diag(~live), jnp.diag(live).astype(whole.dtype))[0]
     shares, turn = descending_eigh(white @ near @ white.T)

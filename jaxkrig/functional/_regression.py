@@ -48,7 +48,7 @@ class Equations(NamedTuple):
     gram: Float[Array, "coefficient coefficient"]
     moment: Float[Array, "..."]
     squares: Float[Array, ""]
-    count: Float[Array, ""]
+    counts: Float[Array, ""]
 
     def solve(
         self, axes: Sequence[Splines], smoothing: float = 0.0
@@ -74,8 +74,8 @@ class Equations(NamedTuple):
         explained = jnp.minimum(
             divide(beta @ (2 * moment - gram @ beta), self.squares), 1 - 100 * eps
         )
-        bic = self.count * jnp.log1p(-explained) + jnp.sum(live) * jnp.log(
-            jnp.maximum(self.count, 2)
+        bic = self.counts * jnp.log1p(-explained) + jnp.sum(live) * jnp.log(
+            jnp.maximum(self.counts, 2)
         )
         return beta.reshape(shape), bic
 

@@ -77,8 +77,8 @@ def simulate(
     """
     check_choice(scenario, "scenario", ("A", "B"))
     sizes = {"sites": sites, "readings": readings, "new_sites": new_sites}
-    counts = (check_count(size, name, 1) for name, size in sizes.items())
-    return _simulate(check_key(key, "to simulate"), *counts, scenario == "A")
+    count, each, new = (check_count(size, name, 1) for name, size in sizes.items())
+    return _simulate(check_key(key, "to simulate"), count, each, new, scenario == "A")
 
 
 @compiled

@@ -64,7 +64,7 @@ def blended(
     parts = _candidates(sample, basis, network.distances, network.spacing, active)
     # Data that the mean and the dynamics explain exactly leave nothing to invert.
     floor = epsilon(sample) ** 1.5 * jnp.eye(len(active), dtype=sample.dtype)
-    return sum((weight * part for weight, part in zip(blend, parts, strict=True)), floor)
+    return floor + sum(weight * part for weight, part in zip(blend, parts, strict=True))
 
 
 def learn_blend(

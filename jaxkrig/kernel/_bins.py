@@ -69,7 +69,7 @@ class Grid(NamedTuple):
                 for g in (self, wider)
             )
             both = jnp.tensordot(both, kernel.weights(old, new, bandwidth[axis, None]), (1, 0))
-        return Table(wider, Sums(both[0].ravel(), both[1].ravel(), bins.count))
+        return Table(wider, Sums(both[0].ravel(), both[1].ravel(), bins.counts))
 
 
 class Table(NamedTuple):
@@ -82,7 +82,7 @@ class Table(NamedTuple):
         """The sums at any points; 0 outside the grid."""
         nodes, weights = self.grid.corners(queries)
         top, bottom = (jnp.sum(x[nodes] * weights, axis=1) for x in self.sums[:2])
-        return Sums(top, bottom, self.sums.count)
+        return Sums(top, bottom, self.sums.counts)
 
 
 def bounds(points: Float[Array, "*term axis"], counts: Float[Array, "*term"]) -> Grid:

@@ -21,7 +21,7 @@ class Sums(NamedTuple):
 
     top: Float[Array, "..."]
     bottom: Float[Array, "..."]
-    count: Float[Array, "..."]
+    counts: Float[Array, "..."]
 
 
 class Kernel(eqx.Module):
@@ -91,7 +91,7 @@ class Kernel(eqx.Module):
             (2 * math.pi) ** -0.5 if self.name == "gaussian" else 0.75
         )
         # The weight that a density of 1 has; in logarithms, since a bandwidth can have any units.
-        volume = jnp.sum(jnp.log(bandwidth / peak)) + jnp.log(jnp.maximum(sums.count, 1))
+        volume = jnp.sum(jnp.log(bandwidth / peak)) + jnp.log(jnp.maximum(sums.counts, 1))
         ridge, least = (
             jnp.where(h > 0, h * jnp.exp(jnp.where(h > 0, volume, 0)), 0)
             for h in (self.ridge, self.threshold)

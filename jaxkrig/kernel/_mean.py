@@ -58,7 +58,7 @@ class Mean(NamedTuple):
         top, bottom = map_blocks(
             block, places, entries_per_row=min(source.y.size, MOST_EXACT) if exact else 32
         )
-        return Sums(top, bottom, jnp.sum(source.seen) if exact else source.sums.count)
+        return Sums(top, bottom, jnp.sum(source.seen) if exact else source.sums.counts)
 
     def __call__(self, places: Float[Array, "*place dim"]) -> Float[Array, "*place"]:
         """The mean, kept within the data's size, which a kernel of higher order can overshoot."""

@@ -1,5 +1,6 @@
 """The fitted kernel model."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -132,8 +133,8 @@ class KernelModel(eqx.Module, Saveable):
         several, most = np.ndim(lag) > 0, len(self._residuals.y) - 1
         lags = tuple(
             check_count(s, "lag", 0, most, ", within the times fitted")
-            for s in (lag if several else [lag])
-        )  # pyright: ignore[reportGeneralTypeIssues]
+            for s in np.ravel(lag).tolist()
+        )
         axes = ("lag", "slot") if several else ("slot",)
         y, locations = check_survey(values, locations, self._metric, axes, "values", self._dim)
         if several and not len(y) == len(lags) == len(set(lags)) > 0:
@@ -189,7 +190,9 @@ def _estimate(
 
     def exact(queries: Float[Array, "block axis"]) -> Float[Array, " block"]:
         sums = pairs.total(
-            lambda *terms: kernel.sums(*terms, queries, bandwidth), structure, 4 * len(queries)
+            functools.partial(kernel.sums, queries=queries, bandwidth=bandwidth),
+            structure,
+            4 * len(queries),
         )
         return kernel.ratio(sums, bandwidth)
 

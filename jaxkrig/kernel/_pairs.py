@@ -118,7 +118,8 @@ class Pairs(eqx.Module):
                     jnp.abs(gross - sums)[1] > 100 * jnp.finfo(a.dtype).eps * jnp.abs(gross[1])
                 )
                 count = jnp.sum(now.seen, axis=1) @ jnp.sum(before.seen, axis=1) - count
-            return Sums(*jnp.asarray(sums), jnp.asarray(count))
+            top, bottom = jnp.asarray(sums)
+            return Sums(top, bottom, jnp.asarray(count))
 
         steps, slots = self.now.y.shape
         return sum_blocks(block, jnp.arange(steps), entries_per_row=4 * slots * (len(u) + len(v)))

@@ -86,7 +86,11 @@ def check_request(
     else:
         axes = 1 if own.name in LEARNED else own.axes(locations)
         # The mean shares a bandwidth that is a length in the places' own units.
-        shared = bandwidth if np.ndim(bandwidth) == 0 or own.name == "stationary" else None
+        shared = (
+            bandwidth
+            if (bandwidth is None or np.ndim(bandwidth) == 0) or own.name == "stationary"
+            else None
+        )
         bandwidth = check_bandwidth(bandwidth, "bandwidth", axes, y)
     return Request(
         y=y,
@@ -133,10 +137,11 @@ def _check_structure(
         )
     if name == "varying_coefficient":
         space = check_count(space, "space_dims", 1, dim - 1, ", so that some axes are covariates")
+    function: Any = structure if callable(structure) else terms
     own = Structure(
         None,
         name,
-        structure if callable(structure) else terms,
+        function,
         int(space),
         metric == "great_circle",
     )

@@ -1,5 +1,8 @@
 """Models of readings at each site's own times: the functional method."""
 
+# Each method names the options that it takes, where the base class accepts any.
+# pyright: reportIncompatibleMethodOverride=false
+
 import dataclasses
 import warnings
 from typing import Any
@@ -68,7 +71,7 @@ class CurveModel(Model):
         values[own[own >= 0], data.place[own >= 0], 0] = data.values[own >= 0]
         return self._label(keep_observed(result, values[row]), labels, data.places, level)
 
-    def components(self, *, times: Any = None) -> xr.Dataset:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def components(self, *, times: Any = None) -> xr.Dataset:
         """The `mean` and the component `curves` at `times`, with the sites' `scores`."""
         labels, own, frame = self._labels(times), self.estimator, self._data.places.frame
         with self._precision():

@@ -1,5 +1,8 @@
 """Models of many variables on a grid: the spectral method."""
 
+# Each method names the options that it takes, where the base class accepts any.
+# pyright: reportIncompatibleMethodOverride=false
+
 import dataclasses
 from typing import Any
 
@@ -27,17 +30,16 @@ class LatticeModel(Model):
         if len(panel.roles.values) < 2:
             raise ValueError(
                 "The spectral method finds what several variables share, and "
-                f"{panel.roles.values[0]!r} "
+                f"{next(iter(panel.roles.values))!r} "
                 'is alone. For one variable, use method="hybrid" or method="latent".'
             )
         if panel.roles.covariates:
             raise ValueError('The spectral method takes no covariates. Use method="hybrid".')
-        estimator = spectral.fit(
-            _on_lattice(panel).astype(dtype), **{"standardise": True} | options
-        )
+        options = {"standardise": True, **options}
+        estimator = spectral.fit(_on_lattice(panel).astype(dtype), **options)
         return cls(method, estimator, 0 * centre(panel, panel.places.points), dtype, panel)
 
-    def components(self) -> xr.Dataset:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def components(self) -> xr.Dataset:
         """The `common` component with the means, the `idiosyncratic` rest, and the `interior`."""
         panel = self._data
         common = self._at_places(self.estimator.signal)
@@ -53,7 +55,7 @@ class LatticeModel(Model):
             {"common": parts[0], "idiosyncratic": parts[1], "interior": (parts.dims[1:-1], inside)}
         )
 
-    def fill(self, level: float = 0.9) -> xr.Dataset:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def fill(self, level: float = 0.9) -> xr.Dataset:
         """See `Model.fill`."""
         panel = self._data
         result = as_result(

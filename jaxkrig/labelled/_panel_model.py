@@ -1,5 +1,8 @@
 """Models of series at fixed places: the default, latent and multivariate methods."""
 
+# Each method names the options that it takes, where the base class accepts any.
+# pyright: reportIncompatibleMethodOverride=false
+
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -68,7 +71,7 @@ class PanelModel(Model):
 
     def predict(
         self, places: Any, level: float = 0.9, *, covariates: Any = None, chunks: Any = None
-    ) -> xr.Dataset:  # pyright: ignore[reportIncompatibleMethodOverride]
+    ) -> xr.Dataset:
         """See `Model.predict`."""
         check_level(level)
         targets, source = self._targets(places)
@@ -120,7 +123,7 @@ class PanelModel(Model):
             result = self._at(forecast, targets.points, z, steps, level, "forecast")
         return self._label(result, self._data.clock.labels(positions), targets, level)
 
-    def fill(self, level: float = 0.9) -> xr.Dataset:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def fill(self, level: float = 0.9) -> xr.Dataset:
         """See `Model.fill`."""
         panel = self._data
         with self._precision():

@@ -26,11 +26,10 @@ def join_stations(data: Any, stations: Any, roles: Roles) -> tuple[pd.DataFrame,
         *coords,
         *(n for name in roles.covariates if (n := lookup(catalogue, name)) is not None),
     ]
-    if (twice := table[wanted].assign(_id=ids).drop_duplicates()["_id"]).duplicated().any():  # pyright: ignore
-        raise ValueError(
-            f"`stations` lists {twice[twice.duplicated()].iloc[0]!r} twice, differently. Keep one "
-            "row."
-        )  # pyright: ignore
+    distinct = pd.Index(table[wanted].assign(_id=ids).drop_duplicates()["_id"])
+    if distinct.has_duplicates:
+        twice = distinct[distinct.duplicated()][0]
+        raise ValueError(f"`stations` lists {twice!r} twice, differently. Keep one row.")
 
     # A wide table's dates are often an index without a name.
     unnamed = (

@@ -1,5 +1,8 @@
 """Models of readings whose places change from step to step: the kernel method."""
 
+# Each method names the options that it takes, where the base class accepts any.
+# pyright: reportIncompatibleMethodOverride=false
+
 import dataclasses
 from typing import Any
 
@@ -43,7 +46,7 @@ class SurveyModel(Model):
         estimator = fit(*model._slotted(data)[:2], metric=data.roles.metric or "", **options)
         return dataclasses.replace(model, estimator=estimator)
 
-    def predict(self, places: Any, level: float = 0.9, *, times: Any = None) -> xr.Dataset:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def predict(self, places: Any, level: float = 0.9, *, times: Any = None) -> xr.Dataset:
         """Estimates at `places` for each of `times`, by default every step of the data."""
         (targets, points), data = self._targets(places), self._data
         _, labels, start = regular_steps(data.times, self._clock, data.roles.time)
@@ -62,7 +65,7 @@ class SurveyModel(Model):
         )
         return self._label(result, labels[steps], targets, level)
 
-    def forecast(self, steps: int, places: Any = None, level: float = 0.9) -> xr.Dataset:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def forecast(self, steps: int, places: Any = None, level: float = 0.9) -> xr.Dataset:
         """Estimates for the next `steps` times, at `places` or at those of the last step."""
         data, steps = self._data, check_count(steps, "steps", 1)
         _, labels, start = regular_steps(data.times, self._clock, data.roles.time)
@@ -148,14 +151,16 @@ class SurveyModel(Model):
         columns = [self._local(targets.points)]
         for name in data.roles.covariates:
             own: Any = source[require(catalogue_of(source), name, "covariates")]
-            sizes = (
-                {dim: source.sizes[dim] for dim in targets.source_dims}
-                if isinstance(own, xr.DataArray)
-                else None
-            )  # pyright: ignore
-            columns.append(
-                (as_numbers(own, name) if sizes is None else on_dims(own, sizes)).reshape(-1, 1)
-            )
+            if targets.source_dims:
+                columns.append(
+                    on_dims(own, {dim: source.sizes[dim] for dim in targets.source_dims}).reshape(
+                        -1, 1
+                    )
+                )  # pyright: ignore[reportIndexIssue]
+            else:
+                columns.append(
+                    as_numbers(own if np.ndim(own) else pd.Series([float(own)]), name)[:, None]
+                )
         return targets, np.hstack(columns).astype(self._dtype)
 
     def _predictor(self, steps: np.ndarray, lag: int, points: np.ndarray) -> Any:
@@ -173,7 +178,7 @@ def _earlier(
 
 @compiled
 def _each_step(
-    model: Any, y: Array, locations: Array, targets: Float[Array, "#step place dim"], lag: int
+    model: Any, y: Any, locations: Any, targets: Float[Any, "#step place dim"], lag: int
 ) -> Prediction:
     def one(step: Array) -> Prediction:
         own = targets[0] if len(targets) == 1 else targets[step]

@@ -36,9 +36,10 @@ def estimate(request: Request) -> LatentModel:
     """Sections 3.1 to 4.1, for a request whose τ is settled."""
     # The model's panels join outside the compiled call, which would make a copy of each.
     learned = _learn(request)
-    panel = learned["_problem"].panel
+    panel, members = learned["_problem"].panel, learned["_factors"].loadings.shape[2]
     return LatentModel(
         **learned,
+        _spectrum_size=max(request.max_rank, ratio_limit(members // 2, len(request.y))) + 1,
         _y=request.y,
         _covariates=request.covariates,
         _residuals=panel.residuals,
@@ -82,7 +83,5 @@ def _learn(request: Request) -> dict[str, Any]:
         "_factors": factors,
         "_smoother": smoother,
         "_error": error,
-        "_spectrum_size": max(request.max_rank, ratio_limit(loadings.shape[2] // 2, len(latent)))
-        + 1,
         "_latent": latent,
     }

@@ -107,7 +107,8 @@ def _extend(
 
     def each_variable() -> tuple[Array, Array]:
         fitted = jax.lax.map(
-            lambda one: surface.fit(sites, *one, request.penalty), (known.T, own.transpose(2, 0, 1))
+            lambda one: surface.fit(sites, one[0], one[1], request.penalty),
+            (known.T, own.transpose(2, 0, 1)),
         )
         return fitted.coefficients.transpose(1, 2, 0), fitted.left_out.transpose(1, 2, 0)
 

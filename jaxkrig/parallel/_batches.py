@@ -32,7 +32,11 @@ class Batches:
 
         @jax.jit  # so that `fn` is traced once, however often it is batched
         def one(number: jax.Array) -> Any:
-            return fn(jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=kind), number))
+            return fn(
+                jax.random.fold_in(
+                    jax.random.wrap_key_data(jax.numpy.asarray(key_data), impl=kind), number
+                )
+            )
 
         self._one, self._mesh = one, mesh
         self.shapes, self.structure = jax.tree.flatten(one.eval_shape(np.uint32(0)))

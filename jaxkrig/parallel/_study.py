@@ -52,7 +52,7 @@ def monte_carlo(
     key = check_key(key, "for the study")
     key = (
         key
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        if jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key)
         else jax.random.wrap_key_data(key)
     )
     replicates = check_count(replicates, "replicates", 1, 2**32 - 1)
@@ -104,4 +104,4 @@ def _failures(results: Any) -> Bool[np.ndarray, " replicate"]:
         flags = leaf != 0 if names[-1:] == ["status"] else ~np.isfinite(leaf)
         return flags.reshape(len(leaf), -1).any(axis=1) & (not private)
 
-    return np.any(jax.tree.leaves(jax.tree.map_with_path(wrong, results)), axis=0)
+    return np.asarray(np.stack(jax.tree.leaves(jax.tree.map_with_path(wrong, results))).any(axis=0))

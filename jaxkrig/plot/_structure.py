@@ -155,7 +155,7 @@ def tuning(
 
 def _times(model: Any, own: FunctionalModel, ax: Axes) -> tuple[np.ndarray, np.ndarray]:
     """Times over a functional model's range, as it takes them and as they are shown."""
-    t = np.linspace(*np.asarray(own.time_range), 120)
+    t = np.linspace(float(own.time_range[0]), float(own.time_range[1]), 120)
     clock = getattr(model, "_clock", None)
     if clock and clock.unit == "number":
         return t, clock.origin[0] + clock.step * t
@@ -232,11 +232,12 @@ def covariance(
     values = (values if values.ndim == 1 else values[:, *variables]).reshape(50, 50)
     paint(
         ax,
-        *np.moveaxis(grid + context.origin, 2, 0),
+        (grid + context.origin)[..., 0],
+        (grid + context.origin)[..., 1],
         values,
         label if isinstance(own, KernelModel) else "covariance",
         **signed(values),
-    )  # pyright: ignore[reportCallIssue]
+    )
     ax.plot(*anchor + context.origin, "*", ms=14, mfc="white", mec="black")
     return label_map(ax, context.names, context.on_earth, f"Covariance with the star, lag {lag}")
 

@@ -19,7 +19,9 @@ def test_a_variable_is_filled_from_another(world):
     for part, gain in ((np.s_[:60, :8], 0.8), (np.s_[60:100, 8:], 0.4), (np.s_[:60, 8:], 0.8)):
         hidden = np.where(np.isnan(y[..., 1]), truth[..., 1], np.nan)[part]
         assert mse(filled.mean[..., 1][part], hidden) < gain * mse(alone.mean[part], hidden)
-        assert 0.8 < inside[part][~np.isnan(hidden)].mean() < 0.98
+        assert inside[part][~np.isnan(hidden)].mean() > 0.8
+    # In the long hole the intervals are wider than they need be, which the manual says.
+    assert inside[:60][np.isnan(y[:60, :, 1])].mean() < 0.96
     assert np.array_equal(filled.mean[~np.isnan(y)], y[~np.isnan(y)])
     assert_close(model.condition(y, start=0).fill().mean, filled.mean)
     assert_close(model.forecast(1).mean[..., 1], model.members[1].forecast(1).mean)

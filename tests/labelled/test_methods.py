@@ -69,7 +69,7 @@ def test_functional_with_real_dates(table):
         model.predict(PLACES, times=["2003-05-06", "2010-01-01"])
     with pytest.raises(ValueError, match='method="functional"'):
         jaxkrig.fit(rows)
-    with pytest.raises(ValueError, match='cannot forecast. Fit with method="hybrid"'):
+    with pytest.raises(ValueError, match=r'cannot forecast\. Fit with method="hybrid"'):
         model.forecast(1)
     assert (
         jaxkrig.cross_validate(rows, folds=2, method="functional", **options)["count"].tolist()
