@@ -1,8 +1,9 @@
-"""New data, laid out on the places that a model knows."""
+"""New data, read as a model's own were and laid out on the places that it knows."""
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,19 @@ from scipy.spatial import KDTree
 
 from ..core import FitWarning
 from ._covariates import Field
-from ._places import Places
+from ._places import Places, in_roundings
 from ._read import Panel
+from ._records import Records
+from ._sources import as_later_source
+from ._times import Clock
+
+Data = TypeVar("Data", Panel, Records)
+
+
+def reread(read: Callable[..., Data], new: Any, old: Data, clock: Clock, **options: Any) -> Data:
+    """`new` data as `read` gives them, with the names, units and clock of the `old`."""
+    data = read(*as_later_source(new, old.roles, old.units), clock, **options)
+    return dataclasses.replace(data, units=old.units)
 
 
 def align(
@@ -42,9 +54,8 @@ def align(
 
     covariates = lay_out(new.covariates)
     for column, field in enumerate(known):
-        if (
-            0 in old.shared_axes[column]
-        ):  # what does not vary in time is still known at the absent places
+        # What does not vary in time is still known at the absent places.
+        if 0 in old.shared_axes[column]:
             covariates[..., column] = field
     return dataclasses.replace(
         old, values=lay_out(new.values), covariates=covariates, times=new.times, start=new.start
@@ -53,19 +64,16 @@ def align(
 
 def _match(new: Places, old: Places, metric: str | None) -> Int[np.ndarray, " place"]:
     """For each new place the index of the old one, or −1: by id and position, or by position."""
-    wanted, known = new.positions(metric), old.positions(metric)
-    slack = 1e-6 * np.abs(known).max()  # enough for coordinates that went through float32
+    wanted, known = np.split(in_roundings(np.r_[new.points, old.points], metric), [len(new)])
     if not (new.is_grid or old.is_grid) and old.frame.indexes["site"].is_unique:
         index = old.frame.indexes["site"].get_indexer(new.frame.indexes["site"])
-        if (index >= 0).all() and np.abs(wanted - known[index]).max() <= slack:
+        if (index >= 0).all() and np.abs(wanted - known[index]).max() <= 1:
             return index
     # Places that share a position are paired in the order in which they come.
     tree = KDTree(known)
-    gap, nearest = tree.query(wanted)
+    gap, nearest = tree.query(wanted, p=np.inf)
 
     def keys(spots: np.ndarray) -> pd.MultiIndex:
         return pd.MultiIndex.from_arrays([spots, pd.Series(spots).groupby(spots).cumcount()])
 
-    return keys(np.asarray(tree.query(known)[1])).get_indexer(
-        keys(np.where(gap <= slack, nearest, -1))
-    )
+    return keys(np.asarray(tree.query(known)[1])).get_indexer(keys(np.where(gap <= 1, nearest, -1)))

@@ -11,11 +11,12 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from ..core import FitWarning
+from ._geometry import locate_like
 from ._names import candidates, counterpart, lookup, match_coords
-from ._numbers import as_numbers
-from ._places import Places, as_table, catalogue_of
-from ._read import Panel, constant_axes, on_dims
-from ._times import as_times
+from ._numbers import as_numbers, warn_of_codes
+from ._places import Places
+from ._read import Panel, constant_axes
+from ._tables import as_table, catalogue_of, flat_column, on_dims
 
 Field = Float[np.ndarray, "#time #place"]
 
@@ -61,15 +62,7 @@ class Query:
     def gather(self, known: Sequence[Field], sources: Sequence[Any]) -> list[Field]:
         """Each covariate from the first source that has it, or else from the model's own data."""
         panel = self.panel
-        sources = [
-            s if isinstance(s, (xr.DataArray, xr.Dataset)) else as_table(pd.DataFrame(s))
-            for s in sources
-            if s is not None
-        ]
-        sources = [
-            s.to_dataset(name=s.name or "value") if isinstance(s, xr.DataArray) else s
-            for s in sources
-        ]
+        sources = [self._tidy(source) for source in sources if source is not None]
         own_times = self.positions[0] == panel.start
         fields = []
         for name, field, axes in zip(panel.roles.covariates, known, panel.shared_axes, strict=True):
@@ -92,6 +85,13 @@ class Query:
             fields.append(field)
         return fields
 
+    def _tidy(self, source: Any) -> pd.DataFrame | xr.Dataset:
+        if isinstance(source, xr.DataArray):
+            return source.to_dataset(name=source.name or "value")
+        if isinstance(source, xr.Dataset):
+            return source
+        return locate_like(as_table(pd.DataFrame(source)), self.panel.roles)
+
     def _read(self, source: Any, name: Hashable) -> Field:
         """Lay a source's values out by time and place; it may lack either."""
         catalogue, roles = catalogue_of(source), self.panel.roles
@@ -105,9 +105,10 @@ class Query:
                 and set(source[key].dims) <= set(sizes)
                 and source[key].dims
             ]
-            columns = {key: source[key].variable.set_dims(sizes).values.ravel() for key in keys}
+            columns = {key: flat_column(source[key], sizes) for key in keys}
             source = pd.DataFrame(columns | {name: on_dims(source[name], sizes).ravel()})
         values = as_numbers(source[name], name)
+        warn_of_codes(values, name)
         rows, row = self._match_times(source, time)
         columns, column = self._match_places(source)
         cells: Any = pd.Series(values).groupby([row, column])
@@ -122,7 +123,8 @@ class Query:
         """Keys for the times wanted and for the table's rows."""
         if time not in table:
             return np.zeros(1, int), np.zeros(len(table), int)
-        return self.positions, self.panel.clock.positions(as_times(table[time], time), time)
+        clock = self.panel.clock
+        return self.positions, clock.positions(clock.read(table[time], time), time)
 
     def _match_places(self, table: Any) -> tuple[np.ndarray, np.ndarray]:
         """Keys for the places wanted and for the table's rows: by id, or else by coordinates."""

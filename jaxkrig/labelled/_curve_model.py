@@ -14,10 +14,11 @@ from jaxtyping import Float
 
 from .. import functional
 from ..core import FitWarning
+from ._align import reread
 from ._model import CHUNK_VALUES, Model, Result, as_result, centre, keep_observed, span, warn_if_far
-from ._places import read_places
 from ._records import Records, read_records
-from ._times import Clock, as_times
+from ._targets import read_places
+from ._times import Clock
 
 _MOST_TIMES = 1000
 _SPACED_TIMES = 200
@@ -39,7 +40,9 @@ class CurveModel(Model):
             raise ValueError('The functional method takes no covariates. Use method="hybrid".')
         options = dict(options)
         ends = options.pop("time_range", None)
-        ends = data.times if ends is None else as_times(list(ends), "time_range")
+        if ends is not None:
+            ends = Clock.spanning(data.times, data.roles.time).select(list(ends), data.times)
+        ends = data.times if ends is None else ends
         origin, clock = centre(data, data.places.points), Clock.spanning(ends, data.roles.time)
         model = cls(method, None, origin, dtype, data, clock)
         estimator = functional.fit(
@@ -96,7 +99,7 @@ class CurveModel(Model):
 
     def condition(self, new_data: Any) -> "CurveModel":
         """The same learned structure on other readings, at any sites, within the same span."""
-        data = read_records(new_data, self._data.roles, moving=False)
+        data = reread(read_records, new_data, self._data, self._clock, moving=False)
         with self._precision():
             return dataclasses.replace(
                 self, estimator=self.estimator.condition(*self._arrays(data)), _data=data
@@ -136,8 +139,7 @@ class CurveModel(Model):
         if outside.any():
             raise ValueError(
                 f"The reading of {data.times[data.time[np.argmax(outside)]]} is outside the "
-                "model's "
-                "span of time. Drop it, or fit with a `time_range` that holds it."
+                "model's span of time. Drop it, or fit with a `time_range` that holds it."
             )
         return (
             data.values.astype(self._dtype),
@@ -148,7 +150,7 @@ class CurveModel(Model):
 
     def _labels(self, times: Any) -> pd.Index:
         if times is not None:
-            return as_times(times if np.ndim(times) else [times], "times")
+            return self._clock.select(times, self._data.times)
         if len(self._data.times) <= _MOST_TIMES:
             return self._data.times
         return self._clock.labels(np.linspace(0, 1, _SPACED_TIMES)).unique()
@@ -158,8 +160,7 @@ class CurveModel(Model):
         if (beyond := np.abs(steps - 0.5) > 0.52).any():
             warnings.warn(
                 f"The time {labels[np.argmax(beyond)]} is outside the data's span, where curves "
-                "keep "
-                'their last value. To forecast, use method="hybrid".',
+                'keep their last value. To forecast, use method="hybrid".',
                 FitWarning,
                 stacklevel=4,
             )

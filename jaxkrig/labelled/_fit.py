@@ -13,7 +13,7 @@ from ._model import Model
 from ._names import Roles, as_names
 from ._read import Panel, read_panel
 from ._records import Records, read_records
-from ._stations import join_stations
+from ._sources import as_source
 
 Names = Hashable | Sequence[Hashable] | None
 
@@ -50,7 +50,7 @@ def fit(
             or "spectral".
         seed: Seeds every random choice.
         stations: A table of ids and coordinates. With it, `data` may be a long table without
-            coordinates, or a wide one with a column for each station.
+            coordinates, or a wide one with a column for each station. So may those of `condition`.
         metric: "great_circle" or "euclidean"; by default the first for longitude and latitude.
         duplicates: "error" or "mean", for rows that disagree about one time and site.
         dtype: "float64" or "float32", the precision of the computation.
@@ -96,8 +96,7 @@ def read(
         duplicates,
         METHODS[method].variables,
     )
-    if stations is not None:
-        data, roles = join_stations(data, stations, roles)
+    data, roles = as_source(data, roles, stations)
     if method in ("functional", "kernel"):
         return read_records(data, roles, moving=method == "kernel")
     return read_panel(data, roles)

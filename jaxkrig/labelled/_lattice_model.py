@@ -7,10 +7,12 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
 
 from .. import spectral
+from ._align import reread
 from ._label import label
 from ._model import Model, as_result, centre, keep_observed, span
 from ._read import Panel, read_panel
@@ -66,7 +68,10 @@ class LatticeModel(Model):
     def condition(self, new_data: Any) -> "LatticeModel":
         """The same filter on other times or another region, with the same steps and spacing."""
         old = self._data
-        panel = read_panel(new_data, old.roles, old.clock)
+        if isinstance(new_data, (xr.DataArray, xr.Dataset)):
+            new_data = new_data.transpose(..., *old.places.source_dims, missing_dims="ignore")
+        panel = reread(read_panel, new_data, old, old.clock)
+        check_spacing(panel, old)
         with self._precision():
             estimator = self.estimator.condition(_on_lattice(panel).astype(self._dtype))
         return dataclasses.replace(self, estimator=estimator, _data=panel)
@@ -97,7 +102,7 @@ def lattice_index(panel: Panel) -> tuple[Int[np.ndarray, " place"], ...]:
     Coordinates give ascending axes in reverse order, such as (latitude, longitude).
     """
     frame, names = panel.places.frame, panel.roles.coords
-    if any(frame[name].ndim > 1 for name in names):
+    if _is_curvilinear(panel):
         return np.unravel_index(np.arange(frame.size), frame.shape)
     around = [panel.roles.metric == "great_circle", *[False] * (len(names) - 1)]
     index = tuple(map(_axis_index, panel.places.points.T, names, around))[::-1]
@@ -107,6 +112,34 @@ def lattice_index(panel: Panel) -> tuple[Int[np.ndarray, " place"], ...]:
     ):
         raise _off_grid("its places do not each have a cell of their own")
     return index
+
+
+def _is_curvilinear(panel: Panel) -> bool:
+    return any(panel.places.frame[name].ndim > 1 for name in panel.roles.coords)
+
+
+def _spacing(panel: Panel) -> Float[np.ndarray, "axis dim"]:
+    """The typical change of the coordinates over one cell along each axis; NaN without any."""
+    index, points = lattice_index(panel), panel.places.points
+    cells = np.full((*(i.max() + 1 for i in index), points.shape[1]), np.nan)
+    cells[*index] = points
+    moves = [np.diff(cells, axis=axis).reshape(-1, points.shape[1]) for axis in range(len(index))]
+    if panel.roles.metric == "great_circle":
+        moves = [(move + 180) % 360 - 180 for move in moves]
+    return np.array([pd.DataFrame(move).median() for move in moves])
+
+
+def check_spacing(new: Panel, old: Panel) -> None:
+    """Refuse a grid on which the filter's lags would mean other distances or directions."""
+    ours, theirs = _spacing(old), _spacing(new)
+    # The cells of a curvilinear grid change from region to region.
+    allowed = (0.3 if _is_curvilinear(old) else 0.05) * np.linalg.norm(ours, axis=1)
+    if ours.shape != theirs.shape or (np.linalg.norm(theirs - ours, axis=1) > allowed).any():
+        raise ValueError(
+            f"Along its axes, the model's grid moves {list(old.roles.coords)} by "
+            f"{ours.round(6).tolist()} a cell, and the new one by {theirs.round(6).tolist()}. "
+            "Regrid the new data to that spacing and direction, or fit again."
+        )
 
 
 def _axis_index(

@@ -231,8 +231,7 @@ def warn_if_far(targets: Places, sites: Float[np.ndarray, "site axis"], metric: 
     if (gap > width).any():
         warnings.warn(
             f"The estimate for {targets.describe(int(doubtful[np.argmax(gap)]))} says little: it "
-            "is "
-            "farther from the data than they are wide. Check the coordinates' units and order.",
+            "is farther from the data than they are wide. Check the coordinates' units and order.",
             FitWarning,
             stacklevel=4,
         )

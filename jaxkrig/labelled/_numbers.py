@@ -5,28 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+import xarray as xr
+from jaxtyping import Bool, Float
 
 from ..core import FitWarning
 
-_BLANKS = ("", "na", "n/a", "nan", "null", "none", "-", "--")
-_MISSING_CODES = (
-    -99.0,
-    -99.9,
-    -99.99,
-    -999.0,
-    -999.9,
-    -999.99,
-    -9999.0,
-    -99999.0,
-    -32768.0,
-    999.9,
-    9999.0,
-    9999.9,
-    99999.0,
-    1e20,
-    9.96921e36,
+_BLANKS = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--")
+_NUMBER = r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?"
+_MEASUREMENT = rf"[<>≤≥~=$€£\s]*{_NUMBER}([\s'’]\d{{3}}[\d.,]*)*\s*([^\d\s:/-]\D*\d?)?"
+_NINES = (99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
+_MISSING_CODES = np.array(
+    [*_NINES, *(-x for x in _NINES), -99, -99.9, -32768, -32767, 32767, 65535], np.float32
 )
+_HUGE = 0.99e20  # netCDF's and GIS formats' codes run from 1e20 to the largest float
 
 
 def as_numbers(column: pd.Series | pd.Index, name: object) -> Float[np.ndarray, " row"]:
@@ -39,18 +30,8 @@ def as_numbers(column: pd.Series | pd.Index, name: object) -> Float[np.ndarray, 
     codes, unique = pd.factorize(column)
     text: Any = pd.Series([str(item).strip().replace("−", "-") for item in unique], dtype=object)
     text = text.mask(text.str.casefold().isin(_BLANKS), "nan")
-    commas: Any = text[text.str.contains(",")]
-    if len(commas):
-        if (
-            commas.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?").all()
-            or text.str.contains(".", regex=False).any()
-        ):
-            raise ValueError(
-                f"In {name!r}, the comma of {commas.iloc[0]!r} could mark decimals or thousands. "
-                "Read the file with `decimal=` and `thousands=` set."
-            )
-        text = text.str.replace(",", ".")
-    numbers: Any = pd.to_numeric(text, errors="coerce")
+    text = text.str.replace(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", regex=True)
+    numbers: Any = pd.to_numeric(_with_points(text, name), errors="coerce")
     unread = numbers.isna() & (text != "nan")
     if unread.any():
         raise ValueError(
@@ -60,31 +41,92 @@ def as_numbers(column: pd.Series | pd.Index, name: object) -> Float[np.ndarray, 
     return np.append(numbers.to_numpy(float), np.nan)[codes]
 
 
-def looks_numeric(column: pd.Series) -> bool:
-    """Whether most of a column's entries are numbers, be they stored as text."""
+def _with_points(text: Any, name: object) -> Any:
+    """`text` with decimal points and no thousands marks, by the one convention that fits it all."""
+    numbers = text[text.str.fullmatch(_NUMBER)]
+    commas = numbers[numbers.str.contains(",")]
+    if commas.empty:
+        return text
+    fitting = [
+        (group, point)
+        for group, point in (",.", ".,")
+        if numbers.str.fullmatch(
+            rf"[-+]?(\d*|[1-9]\d{{0,2}}([{group}]\d{{3}})+)([{point}]\d*)?([eE].*)?"
+        ).all()
+    ]
+    # Beside 1.5, the entry 2,125 may be a slip. Only one like 2,125.5 shows what each mark is for.
+    shown = numbers.str.contains(r"[.,].*[.,]").any() or not numbers.str.contains(r"\.").any()
+    if len(fitting) != 1 or not shown:
+        raise ValueError(
+            f"In {name!r}, the comma of {commas.iloc[0]!r} could mark decimals or thousands. "
+            "Read the file with `decimal=` and `thousands=` set."
+        )
+    ((group, point),) = fitting
+    return text.str.replace(group, "").str.replace(point, ".")
+
+
+def looks_measured(column: pd.Series) -> bool:
+    """Whether a fair share of the entries are numbers, be they text such as "<0.5" or "3 mm"."""
     if pd.api.types.is_numeric_dtype(column):
         return bool(column.notna().any())
-    text = column.dropna().head(1000).astype(str).str.strip()
+    text = column.dropna().head(1000).astype(str).astype(object).str.strip()
     text = text[~text.str.casefold().isin(_BLANKS)]
-    return column.dtype.kind not in "mM" and bool(
-        text.str.fullmatch(r"[-+−]?[\d.,]+([eE][-+]?\d+)?").mean() > 0.5
-    )
+    return column.dtype.kind not in "mM" and bool(text.str.fullmatch(_MEASUREMENT).mean() > 0.1)
 
 
-def check_values(values: Float[np.ndarray, "..."], name: object) -> None:
-    """Refuse infinite values, and warn of a missing-value code that was left in."""
-    if np.isinf(values).any():
-        raise ValueError(f"{name!r} has infinite values. Mark missing values with NaN.")
-    if np.isnan(values).all():
-        raise ValueError(f"{name!r} has no values at all. Check the name and how it was read.")
-    for extreme in (np.nanmin(values), np.nanmax(values)):
-        if not np.isclose(extreme, _MISSING_CODES, rtol=1e-6, atol=0).any():
-            continue
-        rest = values[(values != extreme) & ~np.isnan(values)]
-        if rest.size and np.abs(rest - extreme).min() > 3 * rest.std():
-            warnings.warn(
-                f"{name!r} holds {extreme:g}, far from its other values. If that means missing, "
-                "replace it with NaN.",
-                FitWarning,
-                stacklevel=2,
-            )
+def check_fields(
+    fields: Float[np.ndarray, "... field"], values: tuple[Any, ...], covariates: tuple[Any, ...]
+) -> None:
+    """Refuse values that are infinite or all missing, and warn of codes in any field."""
+    for name, field in zip((*values, *covariates), np.moveaxis(fields, -1, 0), strict=True):
+        if name in values and np.isinf(field).any():
+            raise ValueError(f"{name!r} has infinite values. Mark missing values with NaN.")
+        if name in values and np.isnan(field).all():
+            raise ValueError(f"{name!r} has no values at all. Check the name and how it was read.")
+        warn_of_codes(field, name)
+
+
+def warn_of_codes(values: Float[np.ndarray, "..."], name: object) -> None:
+    """Warn of a usual missing-value code that lies far from the other values."""
+    if not values.size:
+        return
+    extremes = np.array([np.fmin.reduce(values, None), np.fmax.reduce(values, None)])
+    if not _is_code(extremes, _HUGE).any():
+        return
+    values = values[np.isfinite(values)]
+    size = np.abs(values)
+    coded = _is_code(values, max(_HUGE, 1e6 * size[size < _HUGE].max(initial=0)))
+    codes, rest = np.unique(values[coded]), values[~coded]
+    if not rest.size:
+        return
+    far = codes[np.abs(codes - codes.clip(rest.min(), rest.max())) > 3 * rest.std()]
+    if far.size:
+        warnings.warn(
+            f"{name!r} holds {' and '.join(f'{code:g}' for code in far[:3])}, far from its other "
+            "values. If that means missing, replace it with NaN.",
+            FitWarning,
+            stacklevel=2,
+        )
+
+
+def _is_code(values: Float[np.ndarray, " value"], huge: float) -> Bool[np.ndarray, " value"]:
+    single = values.clip(-_HUGE, _HUGE).astype(np.float32)
+    return np.isin(single, _MISSING_CODES) | (np.abs(values) >= huge)
+
+
+def warn_if_packed(array: xr.DataArray) -> None:
+    """Warn of CF attributes that would change the numbers if they were applied."""
+    attrs, neutral = array.attrs, {"scale_factor": 1, "add_offset": 0}
+    pending = [key for key, same in neutral.items() if np.any(attrs.get(key, same) != same)]
+    pending += [
+        key
+        for key in ("_FillValue", "missing_value")
+        if key in attrs and np.isin(array.values, attrs[key]).any()
+    ]
+    if pending:
+        warnings.warn(
+            f"{array.name!r} still has the attribute {pending[0]}={attrs[pending[0]]}, so its "
+            "numbers seem undecoded. Apply `xarray.decode_cf` first.",
+            FitWarning,
+            stacklevel=2,
+        )

@@ -14,14 +14,15 @@ from jaxtyping import Array, Bool, Float
 
 from .. import hybrid, latent, multivariate
 from ..core import Prediction, at_places, check_count, check_level
-from ._align import align
+from ._align import align, reread
 from ._covariates import Field, Query, compact, stack
 from ._label import label
 from ._lazy import chunks_of, lazily
 from ._model import Model, Result, Statistics, as_result, centre, keep_observed, span, warn_if_far
 from ._names import require
-from ._places import Places, read_places
+from ._places import Places
 from ._read import Panel, read_panel
+from ._targets import read_places
 
 Call = Callable[..., Prediction]
 
@@ -149,9 +150,8 @@ class PanelModel(Model):
     def condition(self, new_data: Any) -> "PanelModel":
         """The same learned structure on other times. Places may be in any order, or absent."""
         old = self._data
-        return self._conditioned(
-            align(read_panel(new_data, old.roles, old.clock), old, self._fitted, self._covariates)
-        )
+        new = reread(read_panel, new_data, old, old.clock)
+        return self._conditioned(align(new, old, self._fitted, self._covariates))
 
     def _conditioned(self, panel: Panel) -> "PanelModel":
         fields = compact(panel)

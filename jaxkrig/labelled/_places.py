@@ -10,8 +10,10 @@ import xarray as xr
 from jaxtyping import Float
 
 from ..core import embed
-from ._names import Roles, candidates, counterpart, match_coords
-from ._numbers import as_numbers
+from ._numbers import warn_of_codes
+from ._tables import on_dims
+
+_ROUNDING_KM = 0.005  # float32 spaces longitudes near 360° by 3.4 m
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,10 +66,7 @@ class Places:
             if dim in spanned
         )
         sizes = {dim: data.sizes[dim] for dim in dims}
-        columns = [data[name].variable.set_dims(sizes).values.ravel() for name in names]
-        points = np.column_stack(
-            [as_numbers(pd.Series(c), n) for c, n in zip(columns, names, strict=True)]
-        )
+        points = np.column_stack([on_dims(data[name], sizes).ravel() for name in names])
         if not dims:
             return cls.listed(points, names, [0], named=False)
         kept = {k: v.variable for k, v in data.coords.items() if v.dims and set(v.dims) <= spanned}
@@ -81,6 +80,7 @@ class Places:
                 dims,
             )
         dim = next(iter(dims))
+        site = site if site is not None and data[site].dims == dims else None
         if (
             site is None
             and dim in data.indexes
@@ -115,77 +115,33 @@ class Places:
                 f"The coordinates of {self.describe(int(np.argmax(lost)))} are missing. Locate "
                 "that place or drop it."
             )
-        if metric == "great_circle" and (np.abs(self.points[:, -1]) > 90).any():
+        if metric != "great_circle":
+            return
+        if (far := (np.abs(self.points) > 720).any(axis=1)).any():
+            raise ValueError(
+                f"The coordinates of {self.describe(int(np.argmax(far)))} are no degrees. Replace "
+                'a missing-value code; for projected coordinates, pass metric="euclidean".'
+            )
+        if (np.abs(self.points[:, -1]) > 90).any():
             worst = int(np.argmax(np.abs(self.points[:, -1])))
             raise ValueError(
                 f"The latitude of {self.describe(worst)} is beyond ±90. Are longitude and latitude "
                 'swapped? For projected coordinates, pass metric="euclidean".'
             )
 
-
-def as_table(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
-    """A table whose named index levels, and the x and y of any point geometry, are columns."""
-    table = table.to_frame(table.name or "value") if isinstance(table, pd.Series) else table
-    repeated = table.columns[table.columns.duplicated()]
-    if len(repeated):
-        raise ValueError(f"Two columns are called {repeated[0]!r}. Drop or rename one of them.")
-    levels = [name for name in table.index.names if name is not None and name not in table]
-    table = table.copy().reset_index(levels) if levels else table
-    geometry = next((name for name in table if str(table[name].dtype) == "geometry"), None)
-    if geometry is None:
-        return table
-    shapes: Any = table[geometry].array
-    names = ("lon", "lat") if shapes.crs and shapes.crs.is_geographic else ("x", "y")
-    rest = pd.DataFrame(table.drop(columns=geometry))
-    located = candidates(catalogue_of(rest), "longitude")
-    return rest if located else rest.assign(**dict(zip(names, (shapes.x, shapes.y), strict=True)))
+    def check_sites(self, metric: str | None) -> None:
+        """`check` the places of data, among which a missing-value code would stand out."""
+        self.check(metric)
+        if metric != "great_circle":
+            for name, column in zip(self.axes, self.points.T, strict=True):
+                warn_of_codes(column, name)
 
 
-def catalogue_of(data: pd.DataFrame | xr.DataArray | xr.Dataset) -> dict[Hashable, dict[Any, Any]]:
-    """Every name in `data`, with its attributes."""
-    if isinstance(data, pd.DataFrame):
-        return {name: {} for name in data.columns}
-    names = data.coords if isinstance(data, xr.DataArray) else data.variables
-    return {dim: {} for dim in data.dims} | {name: data[name].attrs for name in names}
-
-
-def read_places(
-    places: Any, roles: Roles, *, one_per_site: bool
-) -> tuple[Places, pd.DataFrame | xr.DataArray | xr.Dataset]:
-    """The places asked for, one for each row or cell, and the tidied object that held them.
-
-    With `one_per_site`, a table that has times is long: it repeats each place to give covariates.
-    """
-    if isinstance(places, (xr.DataArray, xr.Dataset)):
-        result = Places.of_xarray(places, match_coords(catalogue_of(places), roles))
-    else:
-        places = _to_table(places, roles)
-        catalogue = catalogue_of(places)
-        names = match_coords(catalogue, roles)
-        site, rows = counterpart(catalogue, roles.site, "site"), places
-        if one_per_site and counterpart(catalogue, roles.time, "time") is not None:
-            rows = places.drop_duplicates(list(names if site is None else [site])).reset_index(
-                drop=True
-            )
-        points = np.column_stack([as_numbers(rows[name], name) for name in names])
-        result = Places.listed(
-            points, names, rows.index if site is None else rows[site], named=site is not None
-        )
-    result.check(roles.metric)
-    return result, places
-
-
-def _to_table(places: Any, roles: Roles) -> Any:
-    if isinstance(places, pd.DataFrame):
-        return as_table(places)
-    try:
-        if isinstance(places, dict):
-            return pd.DataFrame({name: np.atleast_1d(column) for name, column in places.items()})
-        return pd.DataFrame(
-            np.atleast_2d(np.asarray(places, float)), columns=pd.Index(roles.coords)
-        )
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`places` must be a table with the columns {list(roles.coords)}, or an xarray "
-            "object. For a grid, pass `xarray.Dataset(coords={...})` with one axis for each."
-        ) from error
+def in_roundings(
+    points: Float[np.ndarray, "place dim"], metric: str | None
+) -> Float[np.ndarray, "place axis"]:
+    """Cartesian positions, in units of the most that a trip through float32 can move them."""
+    if metric == "great_circle":
+        return embed(points, metric) / _ROUNDING_KM
+    size = np.fmax.reduce(np.abs(points), axis=0, initial=0)
+    return points / (2 * np.finfo(np.float32).eps * np.where(size > 0, size, 1))

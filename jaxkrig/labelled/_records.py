@@ -10,9 +10,13 @@ import xarray as xr
 from jaxtyping import Bool, Float, Int
 
 from ._names import Roles
-from ._numbers import check_values
+from ._numbers import warn_if_packed
 from ._places import Places
-from ._read import as_source, read_rows, resolve_xarray
+from ._roles import resolve_xarray
+from ._rows import read_rows
+from ._sources import Source
+from ._tables import flat_column
+from ._times import Clock
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,14 +45,14 @@ class Records:
         return dataclasses.replace(self, values=np.where(kept, self.values, np.nan))
 
 
-def read_records(data: Any, roles: Roles, *, moving: bool) -> Records:
+def read_records(
+    data: Source, roles: Roles, clock: Clock | None = None, *, moving: bool
+) -> Records:
     """Read `data`. If its places are `moving`, an id does not tie a reading to one of them."""
-    data, units = as_source(data, roles), (None,)
+    units = (None,)
     if isinstance(data, xr.Dataset):
         data, roles, units = _flatten(data, roles)
-    roles, labels, places, time, place, fields = read_rows(data, roles, moving=moving)
-    check_values(fields[:, 0], roles.values[0])
-    places.check(roles.metric)
+    roles, labels, places, time, place, fields = read_rows(data, roles, clock, moving=moving)
     sorter, kept = labels.argsort(), ~np.isnan(fields[:, 0])
     time, place, fields = np.argsort(sorter)[time[kept]], place[kept], fields[kept]
     if not np.isfinite(fields).all():
@@ -86,11 +90,9 @@ def _flatten(data: xr.Dataset, roles: Roles) -> tuple[pd.DataFrame, Roles, tuple
             f"{value!r} must span the dimensions {sorted(map(str, spanned))} and no others. Select "
             "with `.isel`."
         )
-    columns = {name: data[name].variable.set_dims(sizes).to_numpy().ravel() for name in names}
-    if roles.time in data.indexes:  # NumPy would drop its time zone
-        steps = xr.Variable(data[roles.time].dims, np.arange(data[roles.time].size))
-        columns[roles.time] = data.indexes[roles.time][steps.set_dims(sizes).values.ravel()]
-    table = pd.DataFrame(columns)
+    for name in (value, *roles.coords, *roles.covariates):
+        warn_if_packed(data[name])
+    table = pd.DataFrame({name: flat_column(data[name], sizes) for name in names})
     # The unused slots of a ragged array have neither a value nor a place or time.
     padding = table[value].isna() & table[[roles.time, *roles.coords]].isna().any(axis=1)
     return pd.DataFrame(table[~padding]), roles, (data[value].attrs.get("units"),)

@@ -7,91 +7,113 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ._names import Roles, find, find_coords, lookup, require
-from ._places import as_table, catalogue_of
+from ._geometry import locate
+from ._names import Catalogue, Roles, find, find_time, lookup, require, with_coords
+from ._tables import (
+    as_table,
+    catalogue_of,
+    dated_columns,
+    factorize_ids,
+    is_blank,
+    tidy_id,
+    without_blank_rows,
+)
 
 
-def join_stations(data: Any, stations: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
-    """A long table from a long one with ids, or from a wide one with a column for each station."""
+def with_stations(data: Any, stations: Any, roles: Roles) -> Roles:
+    """`roles` with the stations' ids, coordinates and covariates."""
     if not isinstance(data, pd.DataFrame) or not isinstance(stations, pd.DataFrame):
         raise ValueError("`stations` goes with a DataFrame as `data`, and must be one itself.")
-    table = as_table(stations)
-    catalogue = catalogue_of(table)
-    site = (None if roles.site is None else lookup(catalogue, roles.site)) or find(
-        catalogue, "site", "site"
-    )
-    ids = pd.Index(table.index if site is None else table[site])
-    coords, metric = find_coords(catalogue, roles)
-    wanted = [
-        *coords,
-        *(n for name in roles.covariates if (n := lookup(catalogue, name)) is not None),
-    ]
-    distinct = pd.Index(table[wanted].assign(_id=ids).drop_duplicates()["_id"])
-    if distinct.has_duplicates:
-        twice = distinct[distinct.duplicated()][0]
-        raise ValueError(f"`stations` lists {twice!r} twice, differently. Keep one row.")
-
-    # A wide table's dates are often an index without a name.
-    unnamed = (
-        data.index.nlevels == 1
-        and data.index.name is None
-        and not isinstance(data.index, pd.RangeIndex)
-    )
-    own = catalogue_of(as_table(data))
-    column = find(own, "site", "site") if roles.site is None else lookup(own, roles.site)
-    if column is None:
-        data, roles = _melt(data, roles, unnamed)
-        column = "site"
-    long = as_table(data).dropna(how="all")
-    codes, used = pd.factorize(long[column])
-    rows = _match(pd.Index(used), ids)[codes]
-    joined = long.assign(**{str(name): table[name].to_numpy()[rows] for name in wanted})
-    return joined, roles._replace(site=column, coords=tuple(map(str, coords)), metric=metric)
+    table, roles = locate(as_table(stations), roles)
+    table, catalogue = without_blank_rows(table), catalogue_of(table)
+    # Among several ids, the one that the data also have is meant.
+    shared = _site(catalogue_of(as_table(data)), None) if roles.site is None else roles.site
+    site = _site(catalogue, shared)
+    site = stations.index.name if site is None else site
+    if site is None and pd.api.types.is_numeric_dtype(table.index):
+        raise ValueError(
+            f"None of {list(catalogue)} in `stations` looks like an id. Name it with `site=`; if "
+            'the index holds the ids, pass `stations.rename_axis("site")`.'
+        )
+    roles = with_coords(catalogue, roles)
+    covariates = (lookup(catalogue, name) for name in roles.covariates)
+    own: Any = table[[*roles.coords, *(name for name in covariates if name is not None)]]
+    own = own.assign(_id=list(map(tidy_id, table.index if site is None else table[site])))
+    own = own[~is_blank(own["_id"])].drop_duplicates()
+    ids = own.pop("_id")
+    if ids.empty:
+        raise ValueError("`stations` lists no ids. Check how it was read.")
+    if (twice := ids.astype(str).duplicated()).any():
+        raise ValueError(
+            f"`stations` lists {ids[twice].tolist()[0]!r} twice, differently. Keep one row."
+        )
+    columns = {name: column.to_numpy() for name, column in own.items()}
+    return roles._replace(stations={None: ids.to_numpy(), **columns})
 
 
-def _melt(wide: pd.DataFrame, roles: Roles, unnamed: bool) -> tuple[pd.DataFrame, Roles]:
+def join_stations(data: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles]:
+    """A long table from a long one with ids, or from a wide one with a column for each station."""
+    columns, long = dict(roles.stations or {}), without_blank_rows(as_table(data))
+    site = _site(catalogue_of(long), roles.site)
+    if site is None:
+        (long, roles), site = _melt(data, roles), "site"
+    codes, used = factorize_ids(long[site], site)  # pyright: ignore[reportArgumentType]
+    rows, long = _match(used, pd.Index(columns.pop(None))), long.copy(deep=False)
+    # Spellings that are one station there are one site here.
+    spelling = pd.Series(np.arange(len(rows))).groupby(rows).transform("first").to_numpy()
+    long[site] = used[spelling[codes]]
+    for name, column in columns.items():
+        long[name] = column[rows[codes]]
+    return long, roles._replace(site=site)
+
+
+def _site(catalogue: Catalogue, name: Hashable | None) -> Hashable | None:
+    found = None if name is None else lookup(catalogue, name)
+    return find(catalogue, "site", "site") if found is None else found
+
+
+def _melt(wide: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles]:
     if wide.columns.nlevels > 1:
         raise ValueError("A wide table needs one level of columns. Use `.stack()` for the others.")
-    table = as_table(wide).dropna(how="all") if wide.index.name is None else as_table(wide)
+    table = as_table(wide)
     catalogue = catalogue_of(table)
-    time = (
-        find(catalogue, "time", "time")
-        if roles.time is None
-        else require(catalogue, roles.time, "time")
-    )
-    time = wide.index.name if time is None else time
-    if time is None and not unnamed:
+    if roles.time is None:
+        time = find_time(catalogue, dated_columns(table))
+        time = wide.index.name if time is None else time
+    else:
+        time = require(catalogue, roles.time, "time")
+    if time is not None:
+        table = without_blank_rows(table).set_index(time)
+    elif isinstance(wide.index, (pd.RangeIndex, pd.MultiIndex)):
         raise ValueError(f"None of {list(catalogue)[:5]} looks like a time. Name it with `time=`.")
-    times = pd.Index(table.index if time is None else table[time])
-    values: Any = table if time is None else table.drop(columns=time)
-    name: Hashable = roles.values[0] if roles.values else "value"
+    # A separator at the end of each line leaves an empty column without a name.
+    spare = [n for n in table if str(n).startswith("Unnamed: ") and is_blank(table[n]).all()]
+    values: Any = table.drop(columns=spare)
+    time, name = "time" if time is None else time, roles.values[0] if roles.values else "value"
     numeric = all(map(pd.api.types.is_numeric_dtype, values.dtypes))
+    cells = values.to_numpy(float, na_value=np.nan) if numeric else values.to_numpy(object)
     long = {
-        "time": times.repeat(values.shape[1]),
+        time: values.index.repeat(values.shape[1]),
         "site": np.tile(values.columns.to_numpy(), len(values)),
-        name: (
-            values.to_numpy(float, na_value=np.nan) if numeric else values.to_numpy(object)
-        ).ravel(),
+        name: cells.ravel(),
     }
-    return pd.DataFrame(long), roles._replace(time="time", values=(name,))
+    return pd.DataFrame(long), roles._replace(time=time, values=(name,))
 
 
 def _match(wanted: pd.Index, ids: pd.Index) -> Int[np.ndarray, " site"]:
-    """The row of each id: by its text or, where leading zeros were lost, by its number."""
+    """The row of each id: by its text or, where that is unique, without case and leading zeros."""
 
-    def plain(index: pd.Index, zeros: bool) -> pd.Index:
-        text = index.astype(str).str.strip()
-        return text if zeros else text.str.replace(r"^0*(\d+?)(\.0)?$", r"\1", regex=True)
+    def loose(text: pd.Index) -> pd.Index:
+        return text.str.casefold().str.replace(r"^0*(\d+?)(\.0)?$", r"\1", regex=True)
 
-    rows = np.full(len(wanted), -1)
-    for zeros in (True, False):
-        known, first = np.unique(plain(ids, zeros), return_index=True)
-        if zeros or len(known) == ids.nunique():
-            found = pd.Index(known).get_indexer(plain(wanted, zeros))
-            rows = np.where((rows < 0) & (found >= 0), first[found], rows)
+    given, known = wanted.astype(str), ids.astype(str)
+    rows = known.get_indexer(given)
+    if loose(known).is_unique:
+        rows = np.where(rows < 0, loose(known).get_indexer(loose(given)), rows)
     if (rows < 0).any():
         raise ValueError(
-            f"{wanted[np.argmin(rows)]!r} is not among the ids of `stations`, such as {ids[0]!r}. "
-            "Add it there, drop it from the data, or name the ids with `site=`."
+            f"{wanted.tolist()[np.argmin(rows)]!r} is not among the ids of `stations`, such as "
+            f"{ids[:3].tolist()}. Add it there, drop it from the data, or name the ids with "
+            "`site=`."
         )
     return rows

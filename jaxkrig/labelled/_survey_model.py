@@ -15,13 +15,16 @@ from jaxtyping import Array, Float, Int
 
 from .. import kernel
 from ..core import Prediction, check_count, check_memory, compiled, map_blocks
+from ._align import reread
 from ._model import Model, centre, span, warn_if_far
 from ._names import require
 from ._numbers import as_numbers
-from ._places import Places, catalogue_of, read_places
-from ._read import on_dims, regular_steps
+from ._places import Places
+from ._read import regular_steps
 from ._records import Records, read_records
-from ._times import Clock, as_times
+from ._tables import catalogue_of, on_dims
+from ._targets import read_places
+from ._times import Clock
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -52,7 +55,7 @@ class SurveyModel(Model):
         _, labels, start = regular_steps(data.times, self._clock, data.roles.time)
         steps = np.arange(len(labels))
         if times is not None:
-            wanted = as_times(times if np.ndim(times) else [times], "times")
+            wanted = self._clock.select(times, labels)
             steps = self._clock.positions(wanted, "times") - start
             if (outside := (steps < 0) | (steps >= len(labels))).any():
                 raise ValueError(
@@ -70,9 +73,12 @@ class SurveyModel(Model):
         data, steps = self._data, check_count(steps, "steps", 1)
         _, labels, start = regular_steps(data.times, self._clock, data.roles.time)
         if places is None:
-            latest = data.time == data.time.max()
-            own = data.places.points[data.place[latest]]
-            targets = Places.listed(own, data.roles.coords, np.arange(len(own)), named=False)
+            latest = np.flatnonzero(data.time == data.time.max())
+            latest = latest[np.argsort(data.place[latest], kind="stable")]
+            place, named = data.place[latest], data.places.named
+            own = data.places.points[place]
+            ids = data.places.frame["site"].values[place] if named else np.arange(len(own))
+            targets = Places.listed(own, data.roles.coords, ids, named=named)
             points = np.c_[self._local(own), data.covariates[latest]].astype(self._dtype)
         else:
             targets, points = self._targets(places)
@@ -91,7 +97,7 @@ class SurveyModel(Model):
 
     def condition(self, new_data: Any) -> "SurveyModel":
         """The same learned structure on other steps, at any places."""
-        data = read_records(new_data, self._data.roles, moving=True)
+        data = reread(read_records, new_data, self._data, self._clock, moving=True)
         regular_steps(data.times, self._clock, data.roles.time)
         return dataclasses.replace(self, _data=data)
 
@@ -152,11 +158,8 @@ class SurveyModel(Model):
         for name in data.roles.covariates:
             own: Any = source[require(catalogue_of(source), name, "covariates")]
             if targets.source_dims:
-                columns.append(
-                    on_dims(own, {dim: source.sizes[dim] for dim in targets.source_dims}).reshape(
-                        -1, 1
-                    )
-                )  # pyright: ignore[reportIndexIssue]
+                sizes = dict(zip(targets.source_dims, targets.frame.shape, strict=True))
+                columns.append(on_dims(own, sizes).reshape(-1, 1))
             else:
                 columns.append(
                     as_numbers(own if np.ndim(own) else pd.Series([float(own)]), name)[:, None]

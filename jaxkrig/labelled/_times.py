@@ -9,86 +9,16 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
 
+from ._calendar import in_zone, is_dated, monthly_stamp, months, months_on, time_of_day, wall_clock
+from ._date_text import common_step
+from ._dates import as_times, decimal_places
+
 _DAY = 86_400.0
 _YEAR = 365.2425 * _DAY
 # A label may miss its slot by this share of a step, as decoded or rounded times do.
 _SLACK = 0.02
 
-
-def as_times(labels: Any, name: object) -> pd.Index:
-    """Labels as an index of dates, periods, durations or numbers. Text is parsed."""
-    labels = labels.to_index() if isinstance(labels, xr.DataArray) else labels
-    index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
-    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind == "M":
-        index = pd.Index(index.tolist())
-    if index.hasnans:
-        raise ValueError(f"The time {name!r} has empty entries. Drop those rows or date them.")
-    if isinstance(index, (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex, xr.CFTimeIndex)):
-        return index
-    codes, unique = pd.factorize(index)
-    items = list(unique)
-    if items and hasattr(items[0], "calendar"):
-        return xr.CFTimeIndex(items)[codes]  # pyright: ignore[reportReturnType]
-    if items and isinstance(items[0], datetime.date):
-        zones = {getattr(item, "tzinfo", None) for item in items}
-        return pd.DatetimeIndex(pd.to_datetime(items, utc=len(zones) > 1))[codes]
-    plain = pd.Index(items)
-    plain = _parse(plain, name) if pd.api.types.is_string_dtype(plain) else plain
-    return _unpack_dates(plain)[codes]
-
-
-def _unpack_dates(numbers: pd.Index) -> pd.Index:
-    """Read numbers such as 200109, 20010930 or 2001093018 as dates, if every one is a date."""
-    if (
-        not len(numbers)
-        or not pd.api.types.is_numeric_dtype(numbers)
-        or np.any(np.asarray(numbers) % 1)
-    ):
-        return numbers
-    digits = numbers.astype(int).astype(str)
-    for length, layout in ((6, "%Y%m"), (8, "%Y%m%d"), (10, "%Y%m%d%H")):
-        if digits.str.fullmatch(rf"(1[7-9]|2[0-2])\d{{{length - 2}}}").all():
-            dates = pd.to_datetime(digits, format=layout, errors="coerce")
-            return numbers if dates.hasnans else dates
-    return numbers
-
-
-def _parse(text: pd.Index, name: object) -> pd.Index:
-    text = text.str.strip()
-    if text.str.fullmatch(r"[-+]?\d+(\.\d+)?").all():
-        return pd.Index(pd.to_numeric(text))
-    zoned = bool(text.str.contains(r":\d\d(?:\.\d+)?\s?(?:Z|[-+]\d\d:?\d\d)$").any())
-    parts = text.str.extract(r"^(\d{1,2})[-/.](\d{1,2})[-/.]\d{2,4}\b").dropna().astype(int)
-    day_first, month_first = (bool((parts[column] > 12).any()) for column in (0, 1))
-    if len(parts) and day_first == month_first and (parts[0] != parts[1]).any():
-        example = text[parts.index[parts[0] != parts[1]][0]]
-        raise ValueError(
-            f"In {name!r}, dates like {example!r} could have the day or the month first. Convert "
-            "the column with `pandas.to_datetime(..., format=...)`."
-        )
-    dates = pd.to_datetime(text, format="mixed", dayfirst=day_first, utc=zoned, errors="coerce")
-    if dates.hasnans:
-        raise ValueError(
-            f"The time {name!r} has the entry {text[dates.isna()][0]!r}, which is not a date. "
-            "Correct it, or convert the column with `pandas.to_datetime`."
-        )
-    return dates
-
-
-def _is_dated(index: pd.Index) -> bool:
-    return isinstance(index, (pd.DatetimeIndex, xr.CFTimeIndex))
-
-
-def _field(index: pd.Index, name: str) -> np.ndarray:
-    return np.asarray(getattr(index, name))
-
-
-def _is_monthly(times: pd.Index) -> bool:
-    """Whether sorted dates fall in distinct months, all at the start, the middle or the end."""
-    day, months = _field(times, "day"), 12 * _field(times, "year") + _field(times, "month")
-    at_end = day == _field(times, "days_in_month")
-    aligned = np.ptp(day) == 0 or at_end.all() or ((day >= 14) & (day <= 17)).all()
-    return bool(aligned and (np.diff(months) > 0).all())
+Unit = Literal["month", "wall second", "second", "period", "number"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,52 +26,82 @@ class Clock:
     """A regular time axis: position k is `step` × k `unit`s after the label `origin`."""
 
     origin: pd.Index  # of one label, so that it keeps the labels' type
-    unit: Literal["month", "wall second", "second", "period", "number"]
+    unit: Unit
     step: float
-    month_end: bool = False
+    slack: float = _SLACK
+    day: int = 1  # that stands for a month
+    weekdays: bool = False  # whether that day avoids weekends
 
     @classmethod
     def infer(cls, times: pd.Index, name: object) -> "Clock":
         """The axis that `times` lie on, with the smallest spacing among them as its step."""
-        times = times.unique().sort_values()
-        if len(times) < 2:
-            raise ValueError(f"The time {name!r} has {len(times)} value. Supply a longer series.")
-        unit, month_end = "number", False
-        if _is_dated(times) and _is_monthly(times):
-            unit = "month"
-            month_end = bool((_field(times, "day") == _field(times, "days_in_month")).all())
-        elif _is_dated(times):
-            # Daily data keep their time of day across a clock change; hourly data do not.
-            steady = np.ptp(60 * _field(times, "hour") + _field(times, "minute")) == 0
-            unit = "wall second" if steady else "second"
-        elif isinstance(times, (pd.PeriodIndex, pd.TimedeltaIndex)):
-            unit = "period" if isinstance(times, pd.PeriodIndex) else "second"
-        elapsed = cls(times[:1], unit, 1.0)._elapsed(times)
+        times = _distinct(times, name)
+        stamp = monthly_stamp(times) if is_dated(times) else None
+        if stamp is not None:
+            clock = cls(times[:1], "month", 1.0, _SLACK, *stamp)
+        else:
+            clock = cls(times[:1], "wall second" if _by_wall_clock(times) else _unit(times), 1.0)
+        elapsed = clock._elapsed(times)
         spacing = np.diff(elapsed)
-        single = spacing < (1 + 2 * _SLACK) * spacing.min()
-        typical = np.median(spacing[single])
+        rounding = _rounding(times.to_numpy(float)) if clock.unit == "number" else 0.0
+        single = spacing < (1 + 2 * _SLACK) * spacing.min() + rounding
         if single.mean() < 0.25:
             closest = int(np.argmin(spacing))
             raise _irregular(name, f"{times[closest]} and {times[closest + 1]} are unusually close")
+        typical = np.median(spacing[single])
+        if np.allclose(spacing / typical, np.round(spacing / typical), rtol=0, atol=1e-9):
+            return dataclasses.replace(clock, step=float(typical))
         # Over the whole span, rounding in the labels averages out of the step.
-        step = elapsed[-1] / np.round(spacing / typical).sum()
-        exact = np.allclose(spacing / typical, np.round(spacing / typical), rtol=0, atol=1e-9)
-        return cls(times[:1], unit, float(typical if exact else step), month_end)
+        count = np.round(spacing / spacing[single].mean()).sum()
+        step = elapsed[-1] / count
+        if step < 1 and abs(count / round(1 / step) - elapsed[-1]) <= rounding:
+            step = 1 / round(1 / step)  # such as the months of decimal years
+        return dataclasses.replace(clock, step=float(step), slack=_SLACK + float(rounding / step))
 
     @classmethod
     def spanning(cls, times: pd.Index, name: object) -> "Clock":
         """The axis whose one step runs from the first of `times` to the last."""
-        times = times.unique().sort_values()
-        if len(times) < 2:
-            raise ValueError(f"The time {name!r} has {len(times)} value. Supply a longer series.")
-        unit = (
-            "number"
-            if pd.api.types.is_numeric_dtype(times)
-            else "period"
-            if isinstance(times, pd.PeriodIndex)
-            else "second"
-        )
-        return cls(times[:1], unit, float(cls(times[:1], unit, 1.0)._elapsed(times[-1:])[0]))
+        times = _distinct(times, name)
+        clock = cls(times[:1], _unit(times), 1.0)
+        return dataclasses.replace(clock, step=float(clock._elapsed(times[-1:])[0]))
+
+    def read(self, labels: Any, name: object) -> pd.Index:
+        """The labels of other data, in this axis's type and zone where that leaves no doubt."""
+        times: Any = as_times(labels, name, packed=self.unit != "number")
+        origin: Any = self.origin
+        if isinstance(times, pd.PeriodIndex) and self.unit == "month":
+            times = times.to_timestamp()
+        if not isinstance(times, pd.DatetimeIndex):
+            return times
+        if self.unit == "period":
+            return wall_clock(times).to_period(origin.freq)
+        if not isinstance(origin, pd.DatetimeIndex):
+            return times
+        converted = times.tz_convert(origin.tz) if times.tz and origin.tz else times
+        if self.unit == "second" or (converted.tz == origin.tz and self._keeps_hours(converted)):
+            return converted
+        # Local days and months are the same ones in any zone.
+        if self._keeps_hours(times) or times.tz is None:
+            return in_zone(wall_clock(times), origin.tz)
+        return converted
+
+    def select(self, times: Any, own: pd.Index) -> pd.Index:
+        """What `times=` asks for: one label, several, or a slice of the model's `own`."""
+        if isinstance(times, slice):
+            start, stop = (self._bound(end, own) for end in (times.start, times.stop))
+            labels: Any = own[own.slice_indexer(start, stop, times.step)]
+        elif isinstance(times, xr.DataArray):
+            labels = times if times.ndim else times.expand_dims("time")
+        else:
+            labels = times if np.ndim(times) else [np.asarray(times)[()]]
+        if len(labels) == 0:
+            raise ValueError(f"`times` selects nothing. The data run from {own[0]} to {own[-1]}.")
+        origin: Any = self.origin
+        if isinstance(origin, xr.CFTimeIndex):  # whose 30 February pandas cannot read
+            labels = [_in_calendar(label, origin.calendar) for label in np.asarray(labels)]
+        labels = self.read(labels, "times")
+        unzoned = isinstance(labels, pd.DatetimeIndex) and labels.tz is None
+        return in_zone(labels, getattr(origin, "tz", None)) if unzoned else labels
 
     def steps(self, times: pd.Index, name: object) -> Float[np.ndarray, " time"]:
         """The steps from the origin to each label."""
@@ -150,33 +110,34 @@ class Clock:
         except (TypeError, AttributeError, ValueError) as error:
             raise ValueError(
                 f"The time {name!r} has labels like {times[0]!r}, where the model has "
-                f"{self.origin[0]!r}. Convert them to the same type."
+                f"{self.origin[0]!r}. Convert them to the same type and time zone."
             ) from error
 
     def positions(self, times: pd.Index, name: object) -> Int[np.ndarray, " time"]:
         """The position of each label, which must lie on the axis."""
         steps = self.steps(times, name)
-        off = np.abs(steps - np.round(steps)) > _SLACK
+        off = np.abs(steps - np.round(steps)) > self.slack
         if off.any():
             raise _irregular(name, f"{times[off][0]} falls between two steps")
         return np.round(steps).astype(int)
 
     def labels(self, positions: np.ndarray) -> pd.Index:
         """The label of each position."""
-        origin: Any = self.origin[0]
+        index: Any = self.origin
         amounts = positions * self.step
+        whole = np.round(amounts).astype(int)
+        if self.unit == "number":
+            return pd.Index(index.item() + (whole if index.dtype.kind in "iu" else amounts))
+        if self.unit == "period":
+            return pd.PeriodIndex.from_ordinals(index.asi8[0] + whole, freq=index.freq)
+        if self.unit == "second":
+            return type(index)([index[0] + datetime.timedelta(seconds=x) for x in amounts])
+        origin = wall_clock(index)[0]
         if self.unit == "month":
-            items = [self._months_on(origin, round(amount)) for amount in amounts]
-        elif self.unit == "period":
-            items = [origin + round(amount) for amount in amounts]
-        elif self.unit == "number":
-            whole = pd.api.types.is_integer_dtype(self.origin)
-            return pd.Index(origin + (np.round(amounts).astype(int) if whole else amounts))
-        elif self.unit == "wall second" and isinstance(origin, pd.Timestamp):
-            items = [origin + pd.DateOffset(days=round(amount / _DAY)) for amount in amounts]
+            items = [months_on(origin, int(x), self.day, self.weekdays) for x in whole]
         else:
-            items = [origin + datetime.timedelta(seconds=amount) for amount in amounts]
-        return type(self.origin)(items)
+            items = [origin + datetime.timedelta(minutes=round(x / 60)) for x in amounts]
+        return in_zone(type(index)(items), getattr(index, "tz", None))
 
     @property
     def seasons(self) -> tuple[float, ...]:
@@ -186,10 +147,10 @@ class Clock:
             lengths = [12 / self.step]
         elif self.unit == "period":
             span = (origin + 48).start_time - origin.start_time
-            seconds = span.total_seconds() / 48 * self.step
+            seconds = span.total_seconds() / (48 * origin.freq.n) * self.step
             lengths = [_DAY / seconds, 7 * _DAY / seconds, _YEAR / seconds]
-            lengths = [round(x) if seconds > 27 * _DAY else x for x in lengths]
-        elif _is_dated(self.origin):
+            lengths = [round(x, 1) if seconds > 27 * _DAY else x for x in lengths]
+        elif is_dated(self.origin):
             days = {"360_day": 360, "noleap": 365, "all_leap": 366}.get(
                 getattr(origin, "calendar", "")
             )
@@ -198,32 +159,73 @@ class Clock:
             lengths = []
         return tuple(float(length) for length in lengths if length >= 2)
 
-    def _elapsed(self, times: pd.Index) -> Float[np.ndarray, " time"]:
+    def _bound(self, end: Any, own: pd.Index) -> Any:
+        """One end of a slice. Text stays text once it is checked, so "2020-03" spans its month."""
+        label = None if end is None else self.select(end, own)[0]
+        return end if isinstance(end, str) else label
+
+    def _keeps_hours(self, times: pd.Index) -> bool:
+        """Whether the wall clock shows a time of day at which this axis has steps."""
+        minutes = 1440 if self.unit == "month" else np.gcd(round(self.step / 60), 1440)
+        return not ((time_of_day(times) - time_of_day(self.origin)) % minutes).any()
+
+    def _elapsed(self, times: Any) -> Float[np.ndarray, " time"]:
         """The `unit`s from the origin to each label."""
-        origin: Any = self.origin[0]
-        labels: Any = times
-        if self.unit == "month":
-            return (
-                12.0 * (_field(times, "year") - origin.year) + _field(times, "month") - origin.month
-            )
-        if self.unit == "period":
-            return np.array([(label - origin).n for label in labels], float)
+        origin: Any = self.origin
         if self.unit == "number":
             if not pd.api.types.is_numeric_dtype(times):
                 raise TypeError("The labels are not numbers.")
-            return times.to_numpy(float) - float(origin)
-        if self.unit == "wall second" and getattr(origin, "tzinfo", None):
-            labels, origin = (
-                labels.tz_convert(origin.tz).tz_localize(None),
-                origin.tz_localize(None),
-            )
-        return np.asarray((labels - origin) / pd.Timedelta(seconds=1), float)
+            return times.to_numpy(float) - float(origin[0])
+        if self.unit == "period":
+            if times.dtype != origin.dtype:
+                raise TypeError("The labels are not such periods.")
+            return (times.asi8 - origin.asi8).astype(float)
+        if bool(getattr(times, "tz", None)) != bool(getattr(origin, "tz", None)):
+            raise TypeError("Only one side has a time zone.")
+        if self.unit == "month":
+            return months(times) - months(origin)
+        if self.unit == "wall second":
+            times, origin = wall_clock(times), wall_clock(origin)
+        return np.asarray((times - origin[0]) / pd.Timedelta(seconds=1), float)
 
-    def _months_on(self, origin: Any, months: int) -> Any:
-        year, month = divmod(12 * origin.year + origin.month - 1 + months, 12)
-        first = origin.replace(year=year, month=month + 1, day=1)
-        last = first.days_in_month if isinstance(first, pd.Timestamp) else first.daysinmonth
-        return first.replace(day=last if self.month_end else min(origin.day, last))
+
+def read_times(labels: Any, name: object, clock: Clock | None) -> pd.Index:
+    """Labels as times, on a model's `clock` if there is one yet."""
+    return as_times(labels, name) if clock is None else clock.read(labels, name)
+
+
+def _distinct(times: pd.Index, name: object) -> pd.Index:
+    times = times.unique().sort_values()
+    if len(times) < 2:
+        raise ValueError(f"The time {name!r} has {len(times)} value. Supply a longer series.")
+    return times
+
+
+def _unit(times: pd.Index) -> Unit:
+    if isinstance(times, pd.PeriodIndex):
+        return "period"
+    return "number" if pd.api.types.is_numeric_dtype(times) else "second"
+
+
+def _by_wall_clock(times: Any) -> bool:
+    """Whether sorted dates keep their times of day over a clock change, as hourly ones do not."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return False
+    daily = np.ptp(time_of_day(times)) == 0 and times.normalize().is_unique
+    return bool(daily or common_step(wall_clock(times)) > common_step(times))
+
+
+def _rounding(numbers: Float[np.ndarray, " time"]) -> float:
+    """The unit of sorted numbers' last decimal, if that is small beside their spacing."""
+    decimals = decimal_places(numbers, 4)
+    return 10.0**-decimals if decimals and np.diff(numbers).min() > 7 * 10.0**-decimals else 0.0
+
+
+def _in_calendar(label: Any, calendar: Any) -> Any:
+    if hasattr(label, "calendar"):
+        return label
+    text = label if isinstance(label, str) else f"{as_times([label], 'times')[0]:%Y-%m-%d %X}"
+    return xr.date_range(text, periods=1, calendar=calendar, use_cftime=True)[0]
 
 
 def _irregular(name: object, example: str) -> ValueError:

@@ -23,3 +23,8 @@ def field():
 @pytest.fixture
 def table(field):
     return field.to_dataframe().reset_index()
+
+
+@pytest.fixture
+def stations(field):
+    return field.site.to_dataframe()[["lon", "lat"]]

@@ -108,6 +108,12 @@ def test_kernel_on_a_table_without_sites():
         arrays.predict(y[-1], locations[-1], targets, 1).mean,
         1e-4,
     )
+    last = rows[rows.date == days[-1]].assign(id=lambda t: t.index.map("house {}".format))
+    future = model.condition(
+        pd.concat([rows[rows.date < days[-1]].assign(id="old"), last])
+    ).forecast(1)
+    assert future.site.values.tolist() == last.id.tolist()
+    assert future.x.values.tolist() == last.x.tolist()
     with pytest.raises(ValueError, match='method="kernel"'):
         jaxkrig.fit(rows)
     for scheme in ("sites", "future"):
@@ -134,6 +140,10 @@ def test_spectral_across_the_date_line_with_land_and_descending_latitudes():
         data.to_dataframe().sample(frac=1, random_state=0), method="spectral", rank=1
     )
     assert_close(listed.estimator.signal, model.estimator.signal)
+    bent = data.rename(lat="j", lon="i")
+    bent = bent.assign_coords(lon=bent.i + 0.1 * bent.j, lat=bent.j + 0 * bent.i)
+    curved = jaxkrig.fit(bent, method="spectral", rank=1)
+    assert_close(curved.condition(bent.transpose()).estimator.signal, model.estimator.signal)
     with pytest.raises(ValueError, match='method="hybrid"'):
         jaxkrig.fit(data.a, method="spectral")
     with pytest.raises(ValueError, match="cannot predict at new places"):

@@ -1,6 +1,5 @@
 """The adapter: each form of the data gives the same panel, or an error that names the cause."""
 
-import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,6 +27,18 @@ TABLES = {
     ),
     "packed dates": lambda t: t.assign(time=100 * t.time.dt.year + t.time.dt.month),
     "blank rows": lambda t: t.reindex(range(-2, len(t))),
+    "rows of spaces": lambda t: t.astype(str).reindex(range(-2, len(t)), fill_value="  "),
+    "padded ids": lambda t: t.assign(site=t.site.mask(t.index > 500, t.site + " ")),
+    "names with units": lambda t: t.rename(columns={"lon": "Longitude (deg)", "lat": "lat_dd"}),
+    "unnamed dates": lambda t: t.set_index("time").rename_axis(None),
+    "another datetime": lambda t: (
+        t.astype({"time": str})
+        .rename(columns={"time": "date"})
+        .assign(updated=t.time + pd.Timedelta(days=45))
+    ),
+    "columns that are no series": lambda t: t.reset_index(names="Unnamed: 0").assign(
+        id=t.index[::-1] * 3, height=t.lat**2, year=t.time.dt.year, note="ok", empty=np.nan
+    ),
 }
 
 
@@ -57,10 +68,6 @@ def test_cf_attributes_and_any_order_of_dimensions(field):
     assert (panel.roles.coords, panel.units) == (("a", "b"), ("K",))
 
 
-def test_longitude_comes_first_however_it_is_named(table):
-    assert read(table, coords=("lat", "lon")).roles.coords == ("lon", "lat")
-
-
 def test_curvilinear_grid():
     rng = np.random.default_rng(0)
     lon, lat, values = rng.random((3, 4)), rng.random((3, 4)), rng.random((4, 5, 3))
@@ -70,45 +77,10 @@ def test_curvilinear_grid():
     np.testing.assert_array_equal(panel.places.points[:, 0], lon.T.ravel())
 
 
-AXES = {
-    "month ends": pd.date_range("2003-02-28", periods=14, freq="ME"),
-    "mid-months": pd.date_range("2003-01-01", periods=14, freq="MS") + pd.Timedelta(days=14),
-    "years": pd.date_range("1999-07-01", periods=14, freq="12MS"),
-    "four weeks": pd.date_range("2003-01-01", periods=14, freq="28D"),
-    "days over a clock change": pd.date_range("2021-03-16", periods=14, tz="Europe/Paris"),
-    "hours over a clock change": pd.date_range(
-        "2021-10-30 20:00", periods=14, freq="h", tz="Europe/Paris"
-    ),
-    "quarters": pd.period_range("2003Q1", periods=14, freq="Q"),
-    "durations": pd.timedelta_range(0, periods=14, freq="10min"),
-    "integers": pd.Index(np.arange(1990, 2018, 2)),
-    "360-day calendar": xr.date_range(
-        "2000-02-20", periods=14, calendar="360_day", use_cftime=True
-    ),
-    "noleap months": xr.date_range(
-        "2000-01-31", periods=14, freq="ME", calendar="noleap", use_cftime=True
-    ),
-}
-
-
-@pytest.mark.parametrize("kind", AXES)
-def test_time_axes_find_their_gaps_and_their_future(field, kind):
-    times = AXES[kind]
-    panel = read(field[:10].assign_coords(time=times[:11].delete(4)))
-    assert list(panel.times) == list(times[:11])
-    assert np.isnan(panel.values[4]).all()
-    assert list(panel.clock.labels(np.arange(11, 14))) == list(times[11:])
-
-
-def test_rounded_decimal_years(field):
-    panel = read(field.assign_coords(time=np.round(2000 + np.arange(48) / 12, 3)))
-    assert panel.clock.labels(np.array([48]))[0] == pytest.approx(2004, abs=1e-3)
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda t: t.assign(wind=1.0), r"\['heat', 'wind'\].*`value=`"),
+        (lambda t: t.assign(wind=t.heat**2), r"\['heat', 'wind'\].*`value=`"),
         (lambda t: t.drop(columns="lat"), "coords="),
         (lambda t: t.drop(columns="time"), "time="),
         (lambda t: t.assign(lat=t.lat + 60), "swapped"),
@@ -117,7 +89,10 @@ def test_rounded_decimal_years(field):
         (lambda t: pd.concat([t, t[:1].assign(heat=0.0)]), 'duplicates="mean"'),
         (lambda t: t.assign(heat=t.heat.mask(t.index == 3, np.inf)), "infinite"),
         (lambda t: t.assign(heat=t.heat.astype(str).mask(t.index == 3, "<0.1")), "'<0.1'"),
-        (lambda t: t.assign(heat="1,234"), "decimals or thousands"),
+        (
+            lambda t: t.assign(heat=t.heat.map("{:.3f}".format).str.replace(".", ",")),
+            "decimals or thousands",
+        ),
         (lambda t: t.assign(time=t.time.dt.strftime("%d/%m/%Y")), "day or the month first"),
         (
             lambda t: t.assign(time=t.time.mask(t.index == 3, pd.Timestamp("2001-01-02"))),
@@ -127,6 +102,15 @@ def test_rounded_decimal_years(field):
             lambda t: t.assign(time=t.time.mask(t.index == 3, pd.Timestamp("2201-01-01"))),
             "mistyped",
         ),
+        (lambda t: t.assign(heat=t.heat.astype(str) + " mm", height=t.lat), " mm', which is not"),
+        (lambda t: t.assign(heat=np.where(t.heat > 11, "<0.5", t.heat), height=t.lat), "'<0.5'"),
+        (lambda t: t.assign(heat=np.nan, height=t.lat), "'heat' is empty; 'height' is constant"),
+        (lambda t: t.assign(heat=np.where(t.heat > 11.5, "ND", t.heat), wind=t.heat), "Each of"),
+        (lambda t: t.assign(heat=t.index), "'heat' counts the rows"),
+        (lambda t: t.assign(heat=np.where(t.heat > 12, "1.5", "2,125")), "decimals or thousands"),
+        (lambda t: t.assign(lon=t.lon.mask(t.site == "007", -9999)), "missing-value code"),
+        (lambda t: t.assign(date=t.time, time="12:00"), "combine a date and a time of day"),
+        (lambda t: t.assign(taken=t.time, time=1200), "combine a date and a time of day"),
         (lambda t: t.to_numpy(), "jaxkrig.latent.fit"),
     ],
 )
@@ -140,15 +124,38 @@ def test_conflicting_rows_can_be_averaged(table):
     assert panel.values[0, 0, 0] == table.heat[0] / 2
 
 
-def test_a_missing_value_code_draws_a_warning(table):
+@pytest.mark.parametrize("code", [-9999, -9999.9, 999, 1e20, -9.96921e36, -3.4028235e38])
+@pytest.mark.parametrize("column", ["heat", "wind"])
+def test_a_missing_value_code_draws_a_warning(table, column, code):
+    table["wind"] = table.heat / 2
+    table.loc[::7, column] = code
+    with pytest.warns(FitWarning, match=f"'{column}' holds"):
+        read(table, "heat", covariates="wind")
+
+
+def test_codes_that_are_averaged_located_or_undecoded_draw_a_warning(field, table):
     with pytest.warns(FitWarning, match="-9999"):
-        read(table.assign(heat=table.heat.mask(table.index % 7 == 0, -9999)))
+        read(pd.concat([table, table[:1].assign(heat=-9999)]), duplicates="mean")
+    plane = table.rename(columns={"lon": "x", "lat": "y"})
+    with pytest.warns(FitWarning, match="'x' holds -9999"):
+        read(plane.assign(x=plane.x.mask(plane.site == "007", -9999)))
+    for attrs in ({"scale_factor": 0.1}, {"_FillValue": field.values[0, 0]}):
+        for method in ("latent", "kernel"):
+            with pytest.warns(FitWarning, match="decode_cf"):
+                read(field.assign_attrs(attrs), method=method)
+    read(1e20 * field.assign_attrs(scale_factor=1.0, _FillValue=np.nan))
 
 
-def test_a_stray_time_does_not_halve_the_step(field):
-    days = pd.date_range("2020-01-01", periods=47).append(pd.DatetimeIndex(["2020-01-10 12:00"]))
-    with pytest.raises(ValueError, match="unusually close"):
-        read(field.assign_coords(time=days))
+@pytest.mark.parametrize("marks", [",.", ".,", " ,", "'."])
+def test_thousands_marks(table, marks):
+    text = (100 * table.heat).map("{:,.2f}".format).str.translate(str.maketrans(",.", marks))
+    np.testing.assert_allclose(read(table.assign(heat=text)).values, 100 * read(table).values)
+
+
+def test_only_series_are_variables(table):
+    extras = {"Unnamed: 0": table.index, "height": table.lat**2, "wind": table.heat**2}
+    assert read(table.assign(**extras), method="multivariate").roles.values == ("heat", "wind")
+    assert read(table.rename(columns={"heat": 0}), np.int64(0)).roles.values == (0,)
 
 
 @pytest.mark.parametrize("method", ["functional", "kernel"])
@@ -163,42 +170,3 @@ def test_tables_as_lists_of_readings(field, table, form, method):
         ours.places.points[ours.place], tidy.places.points[tidy.place], rtol=1e-14
     )
     np.testing.assert_array_equal(ours.time, tidy.time)
-
-
-WIDE = {
-    "dated index": lambda wide, stations: (wide, stations),
-    "unnamed indexes": lambda wide, stations: (wide.rename_axis(None), stations.rename_axis(None)),
-    "date column, text": lambda wide, stations: (
-        wide.reset_index().astype(str),
-        stations.reset_index(),
-    ),
-    "zeros lost": lambda wide, stations: (
-        wide,
-        stations.set_axis(stations.index.astype(int))[::-1],
-    ),
-    "long": lambda wide, stations: (wide.stack().rename("heat").reset_index(), stations),
-}
-
-
-@pytest.mark.parametrize("form", WIDE)
-def test_a_separate_table_of_stations(field, form):
-    stations = field.site.to_dataframe()[["lon", "lat"]].assign(height=1.0)
-    data, stations = WIDE[form](field.to_pandas(), stations)
-    panel = read(data, stations=stations)
-    np.testing.assert_allclose(panel.values[..., 0], field, rtol=1e-14)
-    np.testing.assert_array_equal(panel.places.points, np.c_[field.lon, field.lat])
-    assert panel.places.frame.site.values.tolist() == field.site.values.tolist()
-    with pytest.raises(ValueError, match="is not among the ids of `stations`"):
-        read(data, stations=stations[1:])
-
-
-def test_a_wide_table_alone_names_its_remedy(field):
-    with pytest.raises(ValueError, match="`stations=`"):
-        read(field.to_pandas())
-
-
-def test_points_of_a_geodataframe(field, table):
-    points = geopandas.points_from_xy(table.lon, table.lat, crs=4326)
-    panel = read(geopandas.GeoDataFrame(table[["time", "site", "heat"]], geometry=points))
-    np.testing.assert_array_equal(panel.places.points, np.c_[field.lon, field.lat])
-    assert panel.roles.metric == "great_circle"
