@@ -2,7 +2,7 @@
 
 Loading runs no code from the file. It builds only this library's own record classes, by setting
 their fields. A class is known by its package and name, and so are its fields: renaming either
-changes the format.
+changes the format. A field that is added with a default does not.
 """
 
 import dataclasses
@@ -67,6 +67,14 @@ def _fields(cls: type) -> tuple[str, ...] | None:
     return getattr(cls, "_fields", None)
 
 
+def _defaults(cls: type) -> dict[str, Any]:
+    """What stands in for the fields that an earlier release did not write."""
+    if not dataclasses.is_dataclass(cls):
+        return getattr(cls, "_field_defaults", {})
+    fields = dataclasses.fields(cls)
+    return {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+
+
 def _encode(x: Any, arrays: list[np.ndarray]) -> Any:
     def each(items: Any) -> list[Any]:
         return [_encode(item, arrays) for item in items]
@@ -81,13 +89,9 @@ def _encode(x: Any, arrays: list[np.ndarray]) -> Any:
         if array.dtype.kind in "OT":
             return {"objects": [array.shape, each(array.flat)]}
         arrays.append(array)
-        return {
-            "device"
-            if isinstance(x, jax.Array)
-            else "host"
-            if isinstance(x, np.ndarray)
-            else "scalar": len(arrays) - 1
-        }
+        if isinstance(x, np.generic):
+            return {"scalar": len(arrays) - 1}
+        return {"device" if isinstance(x, jax.Array) else "host": len(arrays) - 1}
     if type(x) in (tuple, list, dict):
         return {type(x).__name__: each(map(list, x.items()) if isinstance(x, dict) else x)}
     for tag, (accepts, plain, _) in CODECS.items():
@@ -110,7 +114,8 @@ def _decode(node: Any, arrays: list[np.ndarray], function: Callable[..., Any] | 
     if tag == "record":
         cls = _record_class(*body[:2])
         names = _fields(cls) or ()
-        values = each(body[2][name] for name in names)
+        given = _defaults(cls) | dict(zip(body[2], each(body[2].values()), strict=True))
+        values = [given[name] for name in names]
         if issubclass(cls, tuple):
             return tuple.__new__(cls, values)
         record = object.__new__(cls)

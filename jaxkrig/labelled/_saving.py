@@ -1,6 +1,8 @@
 """The plain forms in which pandas' and xarray's labels are saved."""
 
 import datetime
+import decimal
+import uuid
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,9 @@ def _zone(index: pd.DatetimeIndex) -> str | float | None:
     zone: Any = index.tz
     if zone is None:
         return None
+    if hasattr(zone, "_filename"):
+        return "dateutil/" + zone._filename.rpartition("zoneinfo/")[2]
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    name = name or getattr(zone, "_filename", "").partition("zoneinfo/")[2]  # dateutil's zones
     return name or zone.utcoffset(index[0].to_pydatetime()).total_seconds()  # pyright: ignore[reportAttributeAccessIssue]
 
 
@@ -36,12 +39,21 @@ def _calendar_date(plain: list[Any]) -> Any:
     return kind(*plain[1:])
 
 
-def _plain_frame(frame: xr.DataArray) -> tuple[Any, ...]:
-    def attrs(own: dict[Any, Any]) -> dict[str, Any]:
-        simple = (str, int, float, np.ndarray, np.generic)
-        return {str(k): v if isinstance(v, simple) else str(v) for k, v in own.items()}
+def _attribute(x: Any) -> Any:
+    """An attribute as it is if it is plain data, and else its text."""
+    if isinstance(x, dict):
+        return {str(key): _attribute(item) for key, item in x.items()}
+    if type(x) in (list, tuple):
+        return type(x)(map(_attribute, x))
+    plain = x is None or type(x) in (bool, int, float, str, bytes)
+    return x if plain or isinstance(x, (np.ndarray, np.generic)) else str(x)
 
-    coords = {name: (c.dims, c.values, attrs(c.attrs)) for name, c in frame.coords.items()}
+
+def _plain_frame(frame: xr.DataArray) -> tuple[Any, ...]:
+    def labels(coord: xr.DataArray) -> Any:
+        return coord.values if isinstance(coord.dtype, np.dtype) else coord.to_index()
+
+    coords = {name: (c.dims, labels(c), _attribute(c.attrs)) for name, c in frame.coords.items()}
     return frame.shape, coords, frame.dims
 
 
@@ -51,7 +63,11 @@ def _is(*kinds: type) -> Any:
 
 CODECS.update(
     {
-        "dates": (_is(pd.DatetimeIndex), lambda x: (x.values, _zone(x)), lambda p: _dates(*p)),
+        "dates": (
+            _is(pd.DatetimeIndex),
+            lambda x: ((x.tz_convert(None) if x.tz else x).to_numpy(), _zone(x)),
+            lambda p: _dates(*p),
+        ),
         "periods": (
             _is(pd.PeriodIndex),
             lambda x: (x.asi8, x.freqstr),
@@ -66,6 +82,18 @@ CODECS.update(
         ),
         "timestamp": (_is(datetime.datetime), lambda x: x.isoformat(), pd.Timestamp),
         "date": (_is(datetime.date), lambda x: x.isoformat(), datetime.date.fromisoformat),
+        "period": (
+            _is(pd.Period),
+            lambda x: (x.ordinal, x.freqstr),
+            lambda p: pd.Period(ordinal=p[0], freq=p[1]),
+        ),
+        "interval": (
+            _is(pd.Interval),
+            lambda x: (x.left, x.right, x.closed),
+            lambda p: pd.Interval(*p),
+        ),
+        "uuid": (_is(uuid.UUID), str, uuid.UUID),
+        "decimal": (_is(decimal.Decimal), str, decimal.Decimal),
         "bytes": (_is(bytes), bytes.hex, bytes.fromhex),
         "missing": (lambda x: x is pd.NA, lambda _: None, lambda _: pd.NA),
         "frame": (

@@ -1,0 +1,111 @@
+"""The file's guards, and labels that are awkward to write."""
+
+import dataclasses
+import datetime
+import decimal
+import json
+import pickle
+import uuid
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxkrig
+from jaxkrig.labelled._fit import read
+
+
+@pytest.fixture(scope="module")
+def model(field):
+    return jaxkrig.fit(field, method="latent", rank=3, partitions=4)
+
+
+@pytest.fixture
+def path(model, tmp_path):
+    model.save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def rewrite(path, old, new):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    assert old in members["jaxkrig.json"]
+    members["jaxkrig.json"] = members["jaxkrig.json"].replace(old, new)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+def test_truncated_and_foreign_files(path):
+    whole = path.read_bytes()
+    np.savez(path.with_name("arrays.npz"), x=1)
+    foreign = path.with_name("arrays.npz").read_bytes(), pickle.dumps(1), json.dumps({}).encode()
+    for content in (b"", whole[: len(whole) // 2], whole[:-1], *foreign):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a jaxkrig model, or it is truncated"):
+            jaxkrig.load(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (b'"version": ', b'"version": 9', "Upgrade jaxkrig"),
+        (b'"kind": "model"', b'"kind": "checkpoint"', "holds a checkpoint"),
+        (b'"PanelModel"', b'"Path"', "not hold a model that this jaxkrig knows"),
+    ],
+)
+def test_files_of_another_version_or_kind(path, old, new, message):
+    rewrite(path, old, new)
+    with pytest.raises(ValueError, match=message):
+        jaxkrig.load(path)
+
+
+def test_a_field_that_a_file_lacks_takes_its_default(model, path):
+    rewrite(path, b', "weekdays": false', b"")
+    xr.testing.assert_identical(jaxkrig.load(path).fill(), model.fill())
+
+
+def test_a_failed_save_leaves_the_old_file_whole(model, path, monkeypatch):
+    def full(*_, **__):
+        raise OSError("No space left on device")
+
+    whole = path.read_bytes()
+    monkeypatch.setattr(np, "save", full)
+    with pytest.raises(OSError, match="No space"):
+        model.save(path)
+    assert path.read_bytes() == whole and list(path.parent.iterdir()) == [path]
+
+
+def months(**options):
+    return {"time": xr.date_range("2001", periods=48, freq="MS", **options)}
+
+
+LABELS = {
+    "zone": months(tz="Europe/Paris"),
+    "dateutil zone": months(tz="dateutil/Europe/Paris"),
+    "offset": months(tz=datetime.timezone(datetime.timedelta(hours=5.5))),
+    "calendar": months(calendar="360_day"),
+    "periods": {"time": pd.period_range("2001-01", periods=48, freq="2M")},
+    "uuids": {"site": [uuid.UUID(int=n) for n in range(20)]},
+    "decimals": {"site": [decimal.Decimal(n) / 8 for n in range(20)]},
+    "intervals": {"band": ("site", pd.interval_range(0, 20))},
+    "attributes": {"depth": ("site", np.ones(20), {"range": [0, 9], "note": None, "ok": True})},
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", LABELS)
+def test_awkward_labels_round_trip(model, field, path, kind):
+    relabelled = dataclasses.replace(model, _data=read(field.assign_coords(LABELS[kind])))
+    relabelled.save(path)
+    ours, expected = jaxkrig.load(path).fill(), relabelled.fill()
+    xr.testing.assert_identical(ours, expected)
+    assert ours.time.dtype == expected.time.dtype
+
+
+def test_stations_are_saved(model, field, stations, path):
+    wide = field.to_pandas()
+    dataclasses.replace(model, _data=read(wide, stations=stations)).save(path)
+    np.testing.assert_array_equal(jaxkrig.load(path).condition(wide).fill().estimate, field)
