@@ -97,15 +97,15 @@ LABELS = {
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", LABELS)
-def test_awkward_labels_round_trip(model, field, path, kind):
+def test_awkward_labels_round_trip(model, field, tmp_path, kind):
     relabelled = dataclasses.replace(model, _data=read(field.assign_coords(LABELS[kind])))
-    relabelled.save(path)
+    relabelled.save(path := tmp_path / "model")
     ours, expected = jaxkrig.load(path).fill(), relabelled.fill()
     xr.testing.assert_identical(ours, expected)
     assert ours.time.dtype == expected.time.dtype
 
 
-def test_stations_are_saved(model, field, stations, path):
-    wide = field.to_pandas()
+def test_stations_are_saved(model, field, stations, tmp_path):
+    wide, path = field.to_pandas(), tmp_path / "model"
     dataclasses.replace(model, _data=read(wide, stations=stations)).save(path)
     np.testing.assert_array_equal(jaxkrig.load(path).condition(wide).fill().estimate, field)
