@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test examples lint api
 
 demo: .venv/demo.installed
 	$(BIN)/python -m jaxkrig.demo
 
 test: .venv/dev.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not manual"
+
+examples: .venv/dev.installed
+	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/manual
+
+api: .venv/dev.installed
+	$(BIN)/python docs/write_api.py
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -36,6 +36,7 @@ from ._distance import (
     chords,
     distances,
     embed,
+    reach_of,
     unchart_distance,
 )
 from ._dynamics import autoregression, delay, linear_predictor, recent_past
@@ -164,6 +165,7 @@ __all__ = [
     "random_frequencies",
     "random_halves",
     "ratio_rank",
+    "reach_of",
     "read_archive",
     "recent_past",
     "regression_mean",

@@ -2,6 +2,7 @@
 
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -104,3 +105,15 @@ def unchart_distance(
 
     squares = sum((a - b) ** 2 for a, b in zip(on_globe(u), on_globe(v), strict=True))
     return arcs(root(jnp.asarray(squares)), "great_circle")
+
+
+def reach_of(
+    points: Float[Array, "point axis"], present: Bool[Array, " point"]
+) -> tuple[Float[Array, " axis"], Float[Array, " axis"]]:
+    """Limits on each axis that leave out only a few points, and only if they are remote."""
+    ordered = jnp.sort(jnp.where(present[:, None], jax.lax.stop_gradient(points), jnp.inf), axis=0)
+    count = jnp.sum(present)
+    few = jnp.minimum(count // 100 + 1, count // 8)
+    low, high = ordered[few], ordered[count - 1 - few]
+    margin = jnp.where(high > low, high - low, jnp.inf)
+    return jnp.where(count > 0, low - margin, 0), jnp.where(count > 0, high + margin, 0)

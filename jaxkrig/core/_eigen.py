@@ -146,7 +146,7 @@ def _eigenspace(
         values = jnp.sum(basis[:, :count] * image[:, :count], axis=-1)
         residual = _outside(image[:, :count], basis[:, :count])
         size = jnp.abs(values) + penalty
-        allowed = max(tolerance, 100 * eps) * size + eps * size.max(axis=-1, keepdims=True)
+        allowed = max(tolerance, 100 * eps) * size + 0.05 * eps * size.max(axis=-1, keepdims=True)
         converged = ~jnp.any(wanted & (_length(residual) > allowed))
         residual = divide(residual, _damping(operator, values))
         return _State(basis, image, values, residual, converged, state.steps + 1)

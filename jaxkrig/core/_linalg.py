@@ -26,7 +26,8 @@ def divide(top: ArrayLike, bottom: Array) -> Float[Array, "..."]:
 def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The square root, with value and gradient 0 where `x` is not positive."""
     flat = x <= 0
-    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, x)))
+    # XLA may compute `x` twice, as 0 and as a rounding error, so the stand-in must be near 0 too.
+    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, float(jnp.finfo(x.dtype).tiny) ** 0.5, x)))
 
 
 def ridge_solve(

@@ -18,7 +18,10 @@ class Prediction(NamedTuple):
 
 
 class Status(enum.IntEnum):
-    """The outcome of a fit. A model's `status` is an integer array that holds one of these."""
+    """The outcome of a fit, whose `message` gives the cause and the remedy.
+
+    A model's `status` is an integer array that holds one of these.
+    """
 
     OK = 0
     NOT_CONVERGED = 1

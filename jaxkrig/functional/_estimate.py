@@ -40,6 +40,7 @@ from ._spatial import Spectrum
 
 _TILE = 64
 _MAX_MEAN_KNOTS = 24
+_UNSEEN_KNOTS = 5
 # As a mere start for `refine`, the estimates may trade a little bias for steadiness.
 _START_SMOOTHING = 1e-3
 _LEAST_NOISE = 1e-3
@@ -91,6 +92,7 @@ def _published(
     tensor: Tensor,
     reach: Float[Array, ""],
     eigenvalues_of: Float[Array, "basis basis"],
+    unseen: Curve,
 ) -> tuple[Process, Splined]:
     """Sections 3.2 to 3.5 and 5.1."""
     onto, into = _orthonormal(tensor.time, reach)
@@ -98,25 +100,24 @@ def _published(
     components = descending_eigh(eigenvalues_of)[1][:, : request.max_components]
     loaded = into @ components
     spatial = jnp.einsum("uab,aj,bj->uj", tensor.coefficients, loaded, loaded)  # (12)
-    taper = (
-        jnp.ones(2, reach.dtype) if request.taper is None else jnp.minimum(request.taper / reach, 1)
-    )
+    taper = jnp.ones(2, reach.dtype) if request.taper is None else request.taper / reach
 
     same_site = fit_curve(functools.partial(same_site_equations, data), knots, most)
-    # Without two readings at any site, the nugget cannot be told from the noise.
+    # With too few pairs of readings at one site, the nugget cannot be told from the noise.
+    enough = data.counts @ (data.counts - 1) > 2 * jnp.sum(same_site.splines.live) ** 2
     plain = Curve(tensor.time, tensor.coefficients[0])
-    same_site = jax.tree.map(
-        functools.partial(jnp.where, jnp.any(data.counts > 1)), same_site, plain
-    )
+    same_site = jax.tree.map(functools.partial(jnp.where, enough), same_site, plain)
     squared = fit_curve(functools.partial(mean_equations, data._replace(y=data.y**2)), knots, most)
 
-    def integral(curve: Curve) -> Float[Array, ""]:
+    def average(curve: Curve) -> Float[Array, ""]:
         nodes, weights = curve.splines.quadrature(jnp.ones_like(reach))
-        return weights @ curve(*[nodes] * curve.coefficients.ndim)
+        weights *= jnp.maximum(1 - 4 * unseen(nodes), 1e-3)
+        return weights @ curve(*[nodes] * curve.coefficients.ndim) / jnp.sum(weights)
 
     variance = masked_mean(data.y**2, data.seen)
-    noise = jnp.maximum(
-        integral(squared) - integral(same_site), _LEAST_NOISE * jnp.where(variance > 0, variance, 1)
+    variance = jnp.where(variance > 0, variance, 1)
+    noise = jnp.clip(
+        average(squared) - average(same_site), _LEAST_NOISE * variance, variance
     )  # (16)
 
     finest = Splines(jnp.maximum(tensor.time.knots, same_site.splines.knots), most)
@@ -138,6 +139,7 @@ def estimate(request: Request) -> FunctionalModel:
     # A descent has no useful derivative, so there the data count only through the predictor.
     data, frame, mean = _centred(request)
     learned = constant(data) if request.refine else data
+    unseen = data.unseen(Splines(_UNSEEN_KNOTS, _UNSEEN_KNOTS))
     positions, present = embed(request.sites, request.metric), data.counts > 0
     fixed = constant(positions) if request.refine else positions
     reach = request.max_distance
@@ -177,7 +179,7 @@ def estimate(request: Request) -> FunctionalModel:
         order = jnp.argsort(-jnp.sum(covariances, axis=0))
         ranked = covariances[0, order]
     else:
-        process, splined = _published(request, data, tensor, reach, omega)
+        process, splined = _published(request, data, tensor, reach, omega, unseen)
         order, ranked = columns, eigenvalues
     rank = (
         share_rank(ranked, request.share, most)
@@ -187,7 +189,7 @@ def estimate(request: Request) -> FunctionalModel:
     process, splined = _leading(process, splined, order, columns < rank, basis)
 
     sums = data.sums_on(basis)
-    finite = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves((process, sums))))
+    finite = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves((process, sums, frame.unit**2))))
     status = worst_status(
         {
             Status.CONSTANT: jnp.all(data.y == 0),
@@ -204,6 +206,7 @@ def estimate(request: Request) -> FunctionalModel:
         status=status,
         _frame=frame,
         _mean=mean,
+        _unseen=unseen,
         _basis=basis,
         _process=process,
         _splined=splined,

@@ -51,6 +51,7 @@ def fit(
             0.998 if refined, which determines the weak ones better.
         weight_distance: The distance up to which (10) integrates; by default Δ.
         taper: The weight in the repair (18): D for w₁, or (D1, D2) for w₂. By default D = Δ.
+            A refined model needs no repair.
         metric: "euclidean", or "great_circle" for (longitude, latitude) and kilometres.
 
     Example:

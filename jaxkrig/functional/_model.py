@@ -39,6 +39,8 @@ GivenPlaces = Real[ArrayLike, "place dim"]
 Targets = Float[Array, "place dim"]
 
 NEIGHBOURS = 32
+# The variance of a normal reading, in units of its mean distance from the overall level.
+_OVERALL_VARIANCE = jnp.pi / 2
 
 
 class Splined(NamedTuple):
@@ -72,6 +74,7 @@ class FunctionalModel(eqx.Module, Saveable):
     status: Int[Array, ""]
     _frame: Frame
     _mean: Curve
+    _unseen: Curve
     _basis: Curve
     _process: Process
     _splined: Splined | None
@@ -297,10 +300,13 @@ def _in_time(
 ) -> Prediction:
     pairs = (shapes[:, :, None] * shapes[:, None]).reshape(len(times), shapes.shape[1] ** 2)
     variance = jnp.maximum(pairs @ covariance.reshape(len(mean), pairs.shape[1]).T, 0)
-    unit = model._frame.unit
+    frame, t = model._frame, model._frame.scaled(times)
+    # At times with no readings near, splines can swing wildly, so the overall level takes over.
+    trust = (1 - model._unseen(t)[:, None]) ** 2
+    variance += jnp.asarray(extra)[..., None]
     return Prediction(
-        _mean(model, times)[:, None] + unit * shapes @ mean.T,
-        unit**2 * (variance + jnp.asarray(extra)[..., None]),
+        frame.level + frame.unit * trust * (model._mean(t)[:, None] + shapes @ mean.T),
+        frame.unit**2 * (trust**2 * variance + (1 - trust**2) * _OVERALL_VARIANCE),
     )
 
 

@@ -64,6 +64,13 @@ class Readings(NamedTuple):
         """The splines at each reading's time."""
         return splines(self.t) * self.seen[:, None]
 
+    def unseen(self, splines: Splines) -> Curve:
+        """A curve that is 0 at times with readings around them, and rises to 1 without."""
+        counts = jnp.sum(self.basis(splines), axis=0)
+        return Curve(
+            splines, jnp.maximum(1 - divide(counts, jnp.minimum(0.03 * jnp.mean(counts), 10)), 0)
+        )
+
     def sums(self, splines: Splines) -> GroupSums:
         """The sites' sums, with G as its `products`."""
         basis, y = self.basis(splines), self.y

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, Int
 from ..core import Splines, divide, epsilon, solve
 
 _BANDS = 4
-# A spline whose squares over the data add up to less than this leans on its neighbours.
-_SUPPORT = 0.01
+# A spline leans on its neighbours if its squares over the data add up to less than this share of
+# the usual sum, for each factor of the tensor product, kept within these limits.
+_SHARE, _LIMITS = 0.05, (0.01, 3.0)
 
 
 def products(basis: Float[Array, "*row spline"]) -> Float[Array, "*row product"]:
@@ -61,11 +62,13 @@ class Equations(NamedTuple):
         gram, shape = self.gram, self.moment.shape
         live = functools.reduce(jnp.kron, [s.live.astype(gram.dtype) for s in axes])
         support, eps = jnp.diag(gram), epsilon(gram)
-        weight = jnp.maximum(_SUPPORT - support, 0) + max(smoothing, eps**0.8) * support
+        enough = jnp.clip(_SHARE ** len(shape) * jnp.sum(support) / jnp.sum(live), *_LIMITS)
+        lacking = jnp.maximum(jax.lax.stop_gradient(enough) - support, 0)
+        weight = lacking + max(smoothing, eps**0.8) * support
         place = np.indices(shape).reshape(len(shape), -1)
         adjacent = jnp.sum(jnp.abs(jnp.asarray(place[:, :, None]) - place[:, None]), axis=0) == 1
         links = adjacent * live[:, None] * live * jnp.maximum(weight[:, None], weight)
-        ridge = 1 - live + 10 * eps * support + eps**0.5 * jnp.maximum(_SUPPORT - support, 0)
+        ridge = 1 - live + 10 * eps * support + eps**0.5 * lacking
         matrix = gram - links + jnp.diag(jnp.sum(links, axis=1) + ridge)
         moment = self.moment.ravel()
         beta = solve(matrix, moment[:, None])[:, 0]

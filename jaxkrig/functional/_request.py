@@ -1,5 +1,6 @@
 """One place where the arguments of `fit` are checked."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core import (
+    FitWarning,
     as_float,
     check_count,
     check_finite,
@@ -103,9 +105,20 @@ def check_request(
         name: None if x is None else check_scalar(x, name, values) for name, x in lengths.items()
     }
     if taper is not None:
-        pair = jnp.stack([jnp.asarray(taper)] * 2) if np.ndim(taper) == 0 else taper
+        if refine:
+            raise ValueError("`taper` belongs to the paper's repair. Pass `refine=False` with it.")
+        taper = as_float(taper, "taper")
+        pair = jnp.stack([taper, taper]) if taper.ndim == 0 else taper
         taper = _check_span(pair, "taper", values, "a distance D, or (D1, D2)", empty=True)
         check_scalar(taper[0], "taper", values, zero=True)
+        check_scalar(taper[1], "taper", values)
+    if not refine and sites.shape[1] > 2:
+        warnings.warn(
+            "The paper's repair gives valid covariances in a plane only, so these predictions "
+            "may be poor. Use `refine=True`.",
+            FitWarning,
+            stacklevel=3,
+        )
     return Request(
         values=values,
         site_index=index,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core import Splines, bessel_j0, map_blocks, matern
+from ..core import Splines, bessel_j0, divide, map_blocks, matern
 
 Covariances = Callable[[Float[Array, "..."]], Float[Array, "..."]]
 
@@ -33,24 +33,25 @@ class Spectrum(NamedTuple):
         With w₁'s jump, (19) diverges at u = 0. It is cut at two periods to a spline's cell, which
         is all that the estimate can resolve.
         """
-        (start, end), dtype = taper, coefficients.dtype
+        (start, end), dtype = jnp.minimum(taper, 1), coefficients.dtype
         nodes, weights = (a.astype(dtype) for a in np.polynomial.legendre.leggauss(96))
         nodes, weights = (nodes + 1) / 2, weights / 2
         u = jnp.concatenate([start * nodes, start + (end - start) * nodes])
-        du = jnp.concatenate([start * weights, (end - start) * weights * (1 - nodes)])
+        falling = 1 - nodes * divide(end - start, taper[1] - taper[0])
+        du = jnp.concatenate([start * weights, (end - start) * weights * falling])
         step = (4 * np.pi * (jnp.asarray(splines.knots) + 1) / _FREQUENCIES).astype(dtype)
         theta = step * (jnp.arange(_FREQUENCIES, dtype=dtype) + 0.5)
         transform = (bessel_j0(theta[:, None] * u) * u * du) @ (splines(u) @ coefficients)
         return Spectrum(theta, jnp.maximum(transform, 0) * (theta * step)[:, None])
 
     def __call__(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape component"]:
-        """The covariances."""
+        """The covariances; 0 many Δ away, where the frequencies' spacing would bring an echo."""
         values = map_blocks(
             lambda u: bessel_j0(u[:, None] * self.frequencies) @ self.masses,
             u.ravel(),
             entries_per_row=4 * _FREQUENCIES,
         )
-        return values.reshape(*u.shape, -1)
+        return (u * self.frequencies[0] < np.pi / 2)[..., None] * values.reshape(*u.shape, -1)
 
     def quick(self) -> Covariances:
         """The same up to 2Δ, from a table."""

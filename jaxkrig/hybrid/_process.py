@@ -95,13 +95,13 @@ def least_squares_fill(
     gaps: Mask,
     diagonal: Float[Array, " site"],
     tolerance: Float[Array, ""] | float,
-    *jolt: Panel,
+    jolt: Panel | float,
 ) -> tuple[Panel, Bool[Array, ""]]:
     """`x` with its `gaps` moved until a linear `pull` on them is 0, and whether that converged."""
     scale = divide(gaps, diagonal).ravel()
     change, converged = conjugate_gradients(
         lambda z: (gaps * pull(z.reshape(x.shape))).ravel(),
-        -(gaps * pull(x, *jolt)).ravel(),
+        -(gaps * pull(x, jolt)).ravel(),
         lambda z: scale * z,
         tolerance,
     )
@@ -127,6 +127,15 @@ def gap_variances(precisions: Callable[[], Float[Array, "2 site site"]], seen: M
         return alone * divide(lost[0] * lost[1], lost[2])
 
     return only_if(~seen, variance)
+
+
+def passed_on(
+    apart: Float[Array, "time place"],
+    together: Float[Array, "time place"],
+    missing: Float[Array, " time #place"],
+) -> Float[Array, "time place"]:
+    """The variance that imputed values pass on. The more are `missing`, the more they err alike."""
+    return apart + missing * (together - apart)
 
 
 def _by_row(e: Panel, matrices: Float[Array, "2 site site"]) -> Panel:

@@ -25,7 +25,7 @@ from ._bands import RUN_UP
 from ._data import Roster
 from ._mean import Covariates, Design
 from ._network import Places
-from ._process import Mask, Panel, Process, gap_variance, impute
+from ._process import Mask, Panel, Process, gap_variance, impute, passed_on
 from ._scale import Scale
 from ._space import Space
 
@@ -106,13 +106,12 @@ class Structure(eqx.Module):
     def gap_error(
         self, period: Period, weights: Float[Array, "site place"]
     ) -> Float[Array, "time place"]:
-        """The variance that imputed values pass on. The more there are, the more they err alike."""
-        alike = 1 - masked_mean(period.seen.astype(weights.dtype), self.process.active, 1)[:, None]
-        apart, together = (
-            period.gap_variance @ weights**2,
-            (root(period.gap_variance) @ weights) ** 2,
+        """The variance that imputed values pass on to places with these weights."""
+        missing = (
+            1 - masked_mean(period.seen.astype(weights.dtype), self.process.active, 1)[:, None]
         )
-        return apart + alike * (together - apart)
+        variance = period.gap_variance
+        return passed_on(variance @ weights**2, (root(variance) @ weights) ** 2, missing)
 
     def forecast(
         self, period: Period, steps: int, targets: Targets | None, covariates: Covariates

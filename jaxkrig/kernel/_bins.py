@@ -28,6 +28,15 @@ class Grid(NamedTuple):
         """The number of nodes on each axis."""
         return (NODES[len(self.low)],) * len(self.low)
 
+    @property
+    def cell(self) -> Float[Array, " axis"]:
+        """The distance between nodes."""
+        return (self.high - self.low) / (self.shape[0] - 1)
+
+    def within(self, low: Float[Array, " axis"], high: Float[Array, " axis"]) -> "Grid":
+        """This grid, cut to lie between the limits."""
+        return Grid(*(jnp.clip(end, low, high) for end in self))
+
     def corners(
         self, points: Float[Array, "point axis"]
     ) -> tuple[Int[Array, "point corner"], Float[Array, "point corner"]]:

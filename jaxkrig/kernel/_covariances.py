@@ -57,7 +57,7 @@ class Landmarks(eqx.Module):
         start = seen * (1e3 - (candidates[:, 0] - candidates[jnp.argmax(seen), 0]) / spread[0])
         self.places, gaps = jax.lax.scan(add, start, length=min(count, len(seen)))[1]
         self.real = gaps > 1e-3
-        spacing = jnp.minimum(masked_mean(gaps, self.real & (gaps < 100)), 1)
+        spacing = jnp.minimum(masked_mean(gaps, self.real & (gaps < 6)), 1)
         self.lengths = spread * jnp.where(spacing > 0, spacing, 1)
         among = self._closeness(self.places) * self.real[:, None]
         jitter = jnp.where(self.real, epsilon(among) ** 0.4, 1)
@@ -80,11 +80,14 @@ class Landmarks(eqx.Module):
 
 
 class Among(NamedTuple):
-    """Covariances among landmarks at each lag, and variances less the overall one."""
+    """Covariances among landmarks at each lag, and variances less the overall one.
+
+    A refined model has one noise variance, and `excess` is that less the overall variance.
+    """
 
     landmarks: Landmarks
     lagged: dict[int, Float[Array, "landmark landmark"]]
-    excess: Float[Array, " landmark"]
+    excess: Float[Array, "..."]
     filter: Float[Array, "landmark landmark"]
 
     def between(
@@ -96,7 +99,11 @@ class Among(NamedTuple):
     def at(self, places: Places) -> tuple[Float[Array, " place"], Float[Array, " place"]]:
         """The variance of Φ, and that of an observation less the overall one."""
         weights = self.landmarks.weights(places)
-        return jnp.sum(weights @ self.lagged[0] * weights, axis=1), weights @ self.excess
+        signal = jnp.sum(weights @ self.lagged[0] * weights, axis=1)
+        if self.excess.ndim:
+            return signal, weights @ self.excess
+        # Away from the landmarks the signal fades, and the overall variance takes its place.
+        return signal, signal + jnp.clip(jnp.sum(weights, axis=1), 0, 1) ** 2 * self.excess
 
 
 class Terms(NamedTuple):
@@ -149,9 +156,18 @@ class Estimator(eqx.Module):
     pairs: str = eqx.field(static=True)
 
     def grid(self, pairs: Pairs) -> Grid | None:
-        """The grid on which these pairs are binned, if they are."""
-        binned = self.landmarks is None and len(self.bandwidth) in NODES
-        return pairs.grid(jax.lax.stop_gradient(self.structure)) if binned else None
+        """The grid on which these pairs are binned, if they are.
+
+        Its cells are no wider than the bandwidth, so remote pairs may count as uncorrelated.
+        """
+        if self.landmarks is not None or len(self.bandwidth) not in NODES:
+            return None
+        structure, bandwidth, now = jax.lax.stop_gradient(
+            (self.structure, self.bandwidth, pairs.now.flat())
+        )
+        centre = masked_mean(structure(now.places, now.places), now.seen[:, None] > 0, 0)
+        half = NODES[len(bandwidth)] * bandwidth / 2
+        return pairs.grid(structure).within(centre - half, centre + half)
 
     def collect(self, pairs: Pairs, grid: Grid | None) -> Sums | Terms:
         """What is kept of some pairs."""

@@ -11,7 +11,7 @@ from ._linear import Predictor, Repair
 from ._mean import Mean, mean_bandwidth
 from ._model import KernelModel, Levels
 from ._pairs import Pairs
-from ._refine import refine
+from ._refine import refine, refined_repair
 from ._request import Request
 from ._structure import LEARNED
 from ._survey import Frame, Survey
@@ -81,11 +81,13 @@ def estimate(request: Request) -> KernelModel:
     covariances = estimator.covariances(kept, grids, variance, repair.doubt)
     predictor, scores = Predictor.of(covariances, data, variance, repair), None
     if request.refine and estimator.landmarks:
+        repair = refined_repair(predictor, estimator, data)
         predictor, scores = refine(predictor, estimator.among_landmarks(kept[1]), data)
+        predictor = predictor._replace(repair=repair)
     status = worst_status(
         {
             Status.CONSTANT: jnp.all(raw.y == 0),
-            Status.TOO_FEW_VALUES: ~jnp.any(jnp.sum(data.seen, axis=1) > 1),
+            Status.TOO_FEW_VALUES: jnp.sum(jnp.sum(data.seen, axis=1) > 1) <= any(free.values()),
             Status.INVALID_INPUT: ~(
                 request.is_valid() & jnp.isfinite(predictor.noise * repair.variance)
             ),

@@ -10,7 +10,7 @@ from ._model import KernelModel
 from ._request import LANDMARKS, check_request
 from ._structure import PairFunction
 
-TOO_FEW = "No step has enough observations to pair. Supply more, or use longer steps."
+TOO_FEW = "Too few steps have observations to pair. Supply more, or use longer steps."
 
 
 def fit(

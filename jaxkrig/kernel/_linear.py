@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core import Prediction, descending_eigh, map_blocks, masked_mean
+from ..core import Prediction, descending_eigh, divide, map_blocks, masked_mean, solve
 from ._covariances import Along, Among, Places, trust
 from ._survey import Survey
 
@@ -19,6 +19,13 @@ class Repair(NamedTuple):
     noise: Float[Array, ""]
     doubt: Float[Array, ""]
     variance: Float[Array, ""]
+
+
+class Shift(NamedTuple):
+    """Each given step has an unknown level of this `variance`; the targets' is a sum of them."""
+
+    variance: Float[Array, ""]
+    weights: Float[Array, " step"]
 
 
 class Predictor(NamedTuple):
@@ -39,12 +46,15 @@ class Predictor(NamedTuple):
         noise = masked_mean(variance + excess - signal, seen > 0)
         return Predictor(covariances, variance, jnp.maximum(noise, _LEAST_NOISE * variance), repair)
 
-    def __call__(self, given: Survey, lags: tuple[int, ...], targets: Places) -> Prediction:
+    def __call__(
+        self, given: Survey, lags: tuple[int, ...], targets: Places, shift: Shift | None = None
+    ) -> Prediction:
         """The estimate from residuals `given` at each of `lags` steps before the targets' time.
 
         R̂ is split into the noise D and the rest. In units of the noise, the eigenvectors of the
         rest keep their weight 1 / (1 + λ) as far as λ stands out from the negative eigenvalues,
-        which only errors of estimation can make. The others get none.
+        which only errors of estimation can make. The others get none. The levels of a `shift`
+        are estimated by generalised least squares, as in ordinary kriging.
         """
 
         def block(i: int, j: int) -> Float[Array, "slot slot"]:
@@ -61,17 +71,28 @@ class Predictor(NamedTuple):
             trust(values, doubt) / (1 + jnp.maximum(values, 0)),
             scale[:, None] * vectors,
         )
-        scores = gain * (flat.y @ vectors)
+        rotated = flat.y @ vectors
+        shift = shift or Shift(jnp.zeros_like(doubt), jnp.zeros(len(lags), doubt.dtype))
+        design = jnp.sum(vectors.reshape(len(lags), -1, len(scale)), axis=1)
+        weighted = shift.variance * design / (1 + jnp.maximum(values, 0))
+        identity = jnp.eye(len(lags), dtype=doubt.dtype)
+        shrunk = solve(identity + weighted @ design.T, identity)
+        levels = shrunk @ (weighted @ rotated)
+        scores = gain * (rotated - levels @ design)
 
         def at(targets: Places) -> Prediction:
             cross = jnp.hstack(
                 [self.covariances.between(targets, given.places[i], lags[i]) for i in steps]
             )
             loaded, (signal, noise) = cross @ vectors, self._parts(targets)
-            return Prediction(
-                loaded @ scores,
-                self.repair.variance * (jnp.maximum(signal - loaded**2 @ gain, 0) + noise),
-            )
+            missed = shift.weights - loaded * gain @ design.T
+            explained = loaded**2 @ gain
+            variance = jnp.maximum(signal - explained, 0) + noise
+            variance += shift.variance * jnp.sum(missed @ shrunk * missed, axis=1)
+            # The repair was measured near data, and must not narrow the variance far from them.
+            near = jnp.clip(divide(2 * explained, signal + noise), 0, 1)
+            factor = jnp.maximum(self.repair.variance, 1 + near * (self.repair.variance - 1))
+            return Prediction(loaded @ scores + shift.weights @ levels, factor * variance)
 
         return map_blocks(at, targets, entries_per_row=16 * len(scale) + 512)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core import divide, map_blocks, minimise, sum_blocks
-from ._bins import NODES, Table, bounds
+from ._bins import NODES, Grid, Table, bounds
 from ._kernels import Kernel, Sums
 from ._survey import FOLDS, Survey
 
@@ -34,14 +34,14 @@ class Mean(NamedTuple):
         flat, limit = data.flat(), jnp.max(jnp.abs(data.y))
         many = data.y.size > MOST_EXACT if binned is None else binned
         if many and len(bandwidth) in NODES:
-            grid = bounds(flat.places, flat.seen)
+            grid = _grid(data)
             bins = sum_blocks(
                 lambda real, y, places, seen: grid.collect(places, y, real * seen),
                 *flat,
                 entries_per_row=64,
             )
             return Mean(grid.smooth(bins, kernel, bandwidth), kernel, bandwidth, limit)
-        return Mean(_sample(data, MOST_EXACT).flat() if many else flat, kernel, bandwidth, limit)
+        return Mean(data.sample(MOST_EXACT).flat() if many else flat, kernel, bandwidth, limit)
 
     def sums(self, places: Float[Array, "place dim"]) -> Sums:
         """The kernel sums at `places`."""
@@ -67,19 +67,19 @@ class Mean(NamedTuple):
         return jnp.clip(mean, -self.limit, self.limit).reshape(places.shape[:-1])
 
 
-def _sample(data: Survey, size: int) -> Survey:
-    slots = min(data.y.shape[1], max(size // len(data.y), 8))
-    return data.thinned(size // slots, slots)
+def _grid(data: Survey) -> Grid:
+    """A grid over the places, which a few remote ones would make too coarse."""
+    return bounds(data.places, data.seen).within(*data.reach())
 
 
 def mean_bandwidth(data: Survey, kernel: Kernel) -> Float[Array, " dim"]:
     """The bandwidths with which the other blocks of time best predict each block's values."""
     spread, dim = data.spread() * kernel.spread, data.places.shape[2]
-    folds = jax.vmap(Survey.flat)(_sample(data, 50_000 if dim in NODES else 2000).in_folds())
-    grid = bounds(folds.places, folds.seen) if dim in NODES else None
+    folds = jax.vmap(Survey.flat)(data.sample(50_000 if dim in NODES else 2000).in_folds())
+    grid = _grid(data) if dim in NODES else None
     bins = grid and jax.vmap(grid.collect)(folds.places, folds.y, folds.seen)
     # A bandwidth under two cells cannot be binned, and is hardly ever wanted.
-    least = 2 * (grid.high - grid.low) / NODES[dim] if grid else 0
+    least = 2 * grid.cell if grid else 0
 
     def loss(knobs: Float[Array, " dim"]) -> tuple[Float[Array, ""], Float[Array, " dim"]]:
         bandwidth = least + spread * jnp.exp(knobs)

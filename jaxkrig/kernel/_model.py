@@ -22,10 +22,11 @@ from ..core import (
     keeps_float64,
     map_blocks,
     masked_mean,
+    only_if,
 )
 from ._bins import NODES
 from ._covariances import Estimator, Places
-from ._linear import Predictor
+from ._linear import Predictor, Shift
 from ._mean import Mean
 from ._pairs import Pairs
 from ._refine import Scores
@@ -43,16 +44,15 @@ class Levels(NamedTuple):
     values: Float[Array, " time"]
     seen: Float[Array, " time"]
 
-    def carried(self, level: Float[Array, ""], present: Array, lag: int) -> Prediction:
-        """The level `lag` steps after this one, by a regression on it if it is `present`."""
-        (values, seen), stop = self, len(self.values) - lag
-        both = seen[lag:] * seen[:stop] > 0
-        slope = present * divide(
+    def shift(self, lags: tuple[int, ...]) -> tuple[Shift, Float[Array, ""]]:
+        """A regression of the targets' level on the latest given one, and its error variance."""
+        (values, seen), lag = self, min(lags)
+        both, stop = seen[lag:] * seen[: len(seen) - lag] > 0, len(values) - lag
+        slope = divide(
             masked_mean(values[lag:] * values[:stop], both), masked_mean(values[:stop] ** 2, both)
         )
-        return Prediction(
-            slope * level, masked_mean((values[lag:] - slope * values[:stop]) ** 2, both)
-        )
+        shift = Shift(masked_mean(values**2, seen > 0), slope * (np.array(lags) == lag))
+        return shift, masked_mean((values[lag:] - slope * values[:stop]) ** 2, both)
 
 
 class KernelModel(eqx.Module, Saveable):
@@ -183,10 +183,6 @@ def _estimate(
 ) -> Float[Array, " query"]:
     structure, kernel, bandwidth = (own := model._estimator).structure, own.kernel, own.bandwidth
     many = pairs.size * len(queries) > _MOST_EXACT if model._binned is None else model._binned
-    if many and len(bandwidth) in NODES:
-        grid = pairs.grid(structure)
-        table = grid.smooth(pairs.total(grid.collect, structure, 64), kernel, bandwidth)
-        return kernel.ratio(table(queries), bandwidth)
 
     def exact(queries: Float[Array, "block axis"]) -> Float[Array, " block"]:
         sums = pairs.total(
@@ -196,7 +192,16 @@ def _estimate(
         )
         return kernel.ratio(sums, bandwidth)
 
-    return map_blocks(exact, queries, entries_per_row=2**12)
+    def all_exact() -> Float[Array, " query"]:
+        return map_blocks(exact, queries, entries_per_row=2**12)
+
+    if not many or len(bandwidth) not in NODES:
+        return all_exact()
+    grid = pairs.grid(structure)
+    table = grid.smooth(pairs.total(grid.collect, structure, 64), kernel, bandwidth)
+    binned = kernel.ratio(table(queries), bandwidth)
+    # A remote place can make the cells too coarse for the bandwidth.
+    return binned if model._binned else only_if(grid.cell > bandwidth / 2, all_exact, binned)
 
 
 @compiled
@@ -243,15 +248,8 @@ def _predict(
     given, flat = frame.survey(y, locations), frame.flatten(targets)
     if model._mean:
         given = given._replace(y=given.seen * (given.y - model._mean(given.places)))
-    level = Prediction(*jnp.zeros(2, frame.unit.dtype))
-    if model._levels:
-        levels, latest = masked_mean(given.y, given.seen > 0, 1), int(np.argmin(lags))
-        given = given._replace(y=given.seen * (given.y - levels[:, None]))
-        level = model._levels.carried(levels[latest], jnp.any(given.seen[latest] > 0), lags[latest])
-    mean, variance = predictor(given, lags, flat)
+    shift, drift = model._levels.shift(lags) if model._levels else (None, 0)
+    mean, variance = predictor(given, lags, flat, shift)
     if model._mean:  # where no data inform the mean, it is as uncertain as it is varied
         variance += model._mean_variance / (1 + jnp.maximum(model._mean.sums(flat).bottom, 0))
-    return Prediction(
-        _mean(model, targets) + frame.unit * (level.mean + mean),
-        frame.unit**2 * (level.variance + variance),
-    )
+    return Prediction(_mean(model, targets) + frame.unit * mean, frame.unit**2 * (variance + drift))

@@ -24,7 +24,6 @@ from ..core import (
     masked_mean,
     minimise,
     report,
-    root,
     worst_status,
 )
 from ._covariances import Places
@@ -32,7 +31,7 @@ from ._fit import TOO_FEW
 from ._kernels import Kernel
 from ._model import GivenPlaces, check_places
 from ._request import check_bandwidth, is_sound
-from ._survey import FOLDS, Frame, Survey, check_survey, spread_of
+from ._survey import FOLDS, Frame, Survey, check_survey, evenly, spread_of
 
 _TRIAL_QUERIES = 1000
 _TRIAL_CASES = 3000
@@ -99,8 +98,8 @@ def regress(
     queries: Cases,
     kernel: Kernel,
     bandwidth: Float[Array, " axis"],
-) -> tuple[Float[Array, " query"], ...]:
-    """Equation (5.2), the variance about it, and the weight behind it.
+) -> Prediction:
+    """Equation (5.2), and the variance about it.
 
     An entry of a query that does not exist is left out of the kernel.
     """
@@ -114,7 +113,10 @@ def regress(
     ).T
     limit, total = jnp.max(jnp.abs(cases.y)), jnp.maximum(total, 0)
     mean = jnp.clip((total > 0) * first / (total + _PRIOR), -limit, limit)
-    return mean, jnp.clip(second / (total + _PRIOR) - mean**2, 0, limit**2), total
+    variance = jnp.clip(second / (total + _PRIOR) - mean**2, 0, limit**2)
+    # With few cases near, their own spread says little, and the overall one takes over.
+    overall = masked_mean(cases.y**2, jnp.max(usable, axis=0) > 0)
+    return Prediction(mean, (total * variance + 2 * overall) / (total + 1))
 
 
 class OptimalModel(eqx.Module, Saveable):
@@ -133,6 +135,7 @@ class OptimalModel(eqx.Module, Saveable):
     _cases: Cases
     _kernel: Kernel
     _bandwidth: Float[Array, " axis"]
+    _optimism: Float[Array, ""]
     _structure: str = eqx.field(static=True)
     _dim: int = eqx.field(static=True)
 
@@ -165,50 +168,60 @@ class OptimalModel(eqx.Module, Saveable):
 def _predict(model: OptimalModel, y: Array, locations: Array, targets: Places) -> Prediction:
     frame, cases = model._frame, model._cases
     given, usable = frame.survey(y, locations), jnp.min(cases.exists, axis=1)[None]
-    overall = masked_mean(cases.y**2, usable[0] > 0)
 
     def block(targets: Places) -> Prediction:
         z, exists = jax.vmap(
             lambda u: describe(nearest(given, u, model.neighbours), u, model._structure)
         )(targets)
-        mean, variance, weight = regress(
+        mean, variance = regress(
             cases, usable, Cases(z, exists, z[:, 0]), model._kernel, model._bandwidth
         )
-        # With few cases near, their own spread says little, and the overall one takes over.
-        variance = (weight * variance + 2 * overall) / (weight + 1)
-        return Prediction(frame.level + frame.unit * mean, frame.unit**2 * variance)
+        return Prediction(
+            frame.level + frame.unit * mean, frame.unit**2 * model._optimism * variance
+        )
 
     return map_blocks(block, frame.flatten(targets), entries_per_row=2 * len(cases.y) + y.size)
 
 
-def _tuned_bandwidth(cases: Cases, kernel: Kernel) -> Float[Array, " axis"]:
+class _Trial(NamedTuple):
+    """Samples of the cases to learn from and to predict, in different blocks of time."""
+
+    sources: Cases
+    usable: Float[Array, "query case"]
+    queries: Cases
+    scored: Float[Array, " query"]
+
+    @staticmethod
+    def of(cases: Cases) -> "_Trial":
+        whole = jnp.min(cases.exists, axis=1)
+        fold = (jnp.cumsum(whole > 0) - 1) * FOLDS // jnp.maximum(jnp.sum(whole > 0), 1)
+        old, new = evenly(whole, _TRIAL_CASES), evenly(whole, _TRIAL_QUERIES)
+        sources, queries = (jax.tree.map(lambda x, i=i: x[i], cases) for i in (old, new))
+        return _Trial(sources, whole[old] * (fold[new, None] != fold[old]), queries, whole[new])
+
+    def optimism(self, kernel: Kernel, bandwidth: Float[Array, " axis"]) -> Float[Array, ""]:
+        """The mean ratio of squared errors to their predicted variances."""
+        mean, variance = regress(*self[:3], kernel, bandwidth)
+        ratios = divide((mean - self.queries.y) ** 2, variance)
+        return (self.scored @ ratios + 5) / (jnp.sum(self.scored) + 5)
+
+
+def _tuned_bandwidth(cases: Cases, trial: _Trial, kernel: Kernel) -> Float[Array, " axis"]:
     """The bandwidths with which other blocks of time best predict a sample of the cases."""
-    size, whole = len(cases.y), jnp.min(cases.exists, axis=1)
-    spread = spread_of(cases.z, whole > 0) * kernel.spread
-    listed = jnp.argsort(-whole, stable=True)
-
-    def sample(most: int) -> tuple[Cases, Array, Array]:
-        most = min(most, size)
-        place = (jnp.arange(most) * (jnp.maximum(jnp.sum(whole), most) / most)).astype(int)
-        fold = place * FOLDS // jnp.maximum(jnp.sum(whole > 0), 1)
-        return jax.tree.map(lambda x: x[listed[place]], cases), whole[listed[place]], fold
-
-    (sources, usable, fold), (queries, scored, own_fold) = (
-        sample(_TRIAL_CASES),
-        sample(_TRIAL_QUERIES),
-    )
+    tried = jnp.min(trial.sources.exists, axis=1)
+    spread = spread_of(trial.sources.z, tried > 0) * kernel.spread
 
     def loss(knobs: Float[Array, " axis"]) -> tuple[Float[Array, ""], Float[Array, " axis"]]:
-        bandwidth = spread * jnp.exp(knobs)
-        mean = regress(sources, usable * (own_fold[:, None] != fold), queries, kernel, bandwidth)[0]
-        error = divide(scored @ (mean - queries.y) ** 2, scored @ queries.y**2)
+        bandwidth, y = spread * jnp.exp(knobs), trial.queries.y
+        mean = regress(*trial[:3], kernel, bandwidth)[0]
+        error = divide(trial.scored @ (mean - y) ** 2, trial.scored @ y**2)
         return error + 2e-4 * jnp.sum(knobs**2), bandwidth
 
     starts = [jnp.full_like(spread, start) for start in (-1.2, -0.4)]
-    share = divide(0.75 * jnp.sum(usable), jnp.sum(whole))
-    return minimise(loss, starts, max_evaluations=16, tolerance=2e-4)[1] * root(
-        root(root(share + (share == 0)))
-    )
+    best = minimise(loss, starts, max_evaluations=16, tolerance=2e-4)[1]
+    # More cases than were tried bear a narrower kernel.
+    share = divide(0.75 * jnp.sum(tried), jnp.sum(jnp.min(cases.exists, axis=1)))
+    return best * (share + (share == 0)) ** (1 / 8)
 
 
 @compiled
@@ -225,8 +238,9 @@ def _estimate(
 ) -> OptimalModel:
     frame = Frame.of(y, locations, True, metric)
     cases = collect(frame.survey(y, locations), count, lag, structure, groups)
+    trial = _Trial.of(cases)
     if bandwidth is None:
-        bandwidth = _tuned_bandwidth(*constant((cases, kernel)))
+        bandwidth = _tuned_bandwidth(*constant((cases, trial, kernel)))
     else:
         bandwidth = bandwidth.at[:count].divide(frame.unit)
     status = worst_status(
@@ -236,8 +250,9 @@ def _estimate(
             Status.INVALID_INPUT: ~(is_sound(y, locations) & jnp.all(bandwidth > 0)),
         }
     )
+    optimism = trial.optimism(kernel, bandwidth)
     return OptimalModel(
-        lag, count, status, frame, cases, kernel, bandwidth, structure, locations.shape[2]
+        lag, count, status, frame, cases, kernel, bandwidth, optimism, structure, locations.shape[2]
     )
 
 

@@ -7,16 +7,20 @@ coefficients is fitted by the EM algorithm.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..core import GroupSums, delay, descending_eigh, effect_posterior, fit_effects, map_blocks
-from ._covariances import Among
+from ._covariances import Among, Estimator
 from ._linear import Predictor, Repair
-from ._survey import Survey
+from ._pairs import Pairs
+from ._survey import Survey, evenly
+from ._tuning import step_errors, trial_data
 
 _FUNCTIONS = 32
 _ROUNDS = 30
+_DOUBLINGS = 4
 _PRIOR_STEPS = 4.0
 _MOST_STEPS = 1500
 
@@ -57,7 +61,8 @@ def refine(
         )
 
     times, entries = len(data.y), 3 * data.y.shape[1] * len(functions) + 4 * len(values) ** 2
-    some = map_blocks(sums, jnp.arange(0, times, -(-times // _MOST_STEPS)), entries_per_row=entries)
+    used = jnp.max(data.seen, axis=1)
+    some = map_blocks(sums, evenly(used, _MOST_STEPS), entries_per_row=entries)
     start = jnp.diag(jnp.maximum(values, 0) + 0.02 * predictor.noise) ** 0.5
     root, noise = fit_effects(some, start, predictor.noise, _ROUNDS, _PRIOR_STEPS)
 
@@ -66,13 +71,30 @@ def refine(
         return (effect_posterior(root, own.gram / noise)[0] @ own.moment[..., None])[..., 0] / noise
 
     loaded = functions @ root
-    excess = (jnp.sum(loaded**2, axis=1) + noise - predictor.variance) * among.landmarks.real
-    covariances = among._replace(lagged={0: loaded @ loaded.T}, excess=excess)
+    covariances = among._replace(lagged={0: loaded @ loaded.T}, excess=noise - predictor.variance)
     series = map_blocks(estimate, jnp.arange(times), entries_per_row=entries)
-    steps = jnp.maximum(jnp.sum(jnp.max(data.seen, axis=1)), 1)
-    # The fit has seen these steps, so it flatters itself by about the share of its parameters.
-    optimism = 1 + jnp.minimum(len(values) ** 2 / 2 / jnp.maximum(jnp.sum(data.seen), 1), 1)
-    repair = Repair(jnp.ones_like(noise), jnp.ones_like(noise), optimism)
-    return Predictor(covariances, predictor.variance, noise, repair), Scores(
-        functions, series, steps
-    )
+    steps = jnp.maximum(jnp.sum(used), 1)
+    refined = Predictor(covariances, predictor.variance, noise, Repair(*jnp.ones(3, noise.dtype)))
+    return refined, Scores(functions, series, steps)
+
+
+def refined_repair(predictor: Predictor, estimator: Estimator, data: Survey) -> Repair:
+    """The factors on the noise and the variances with which a refinement suits withheld steps.
+
+    Eigenfunctions that follow the noise flatter the steps that they came from.
+    """
+    folds = trial_data(data).in_folds()
+    early = jax.tree.map(lambda x: x[:-1].reshape(-1, *x.shape[2:]), folds)
+    late = jax.tree.map(lambda x: x[-1], folds)
+    sums = estimator.collect(Pairs.of(early, 0, estimator.pairs), None)
+    trial = refine(predictor, estimator.among_landmarks(sums), early)[0]
+    doublings = jnp.arange(_DOUBLINGS, dtype=data.y.dtype)
+
+    def score(task: Int[Array, ""]) -> Float[Array, " 3"]:
+        repair = trial.repair._replace(noise=2 ** doublings[task // 4])
+        return step_errors(trial._replace(repair=repair), late, task % 4)
+
+    scores = jax.lax.map(score, jnp.arange(4 * _DOUBLINGS)).reshape(-1, 4, 3)
+    squares, ratios, count = jnp.sum(scores, axis=1).T
+    best = jnp.argmin(squares * 1.005**doublings)
+    return Repair(2 ** doublings[best], trial.repair.doubt, (ratios[best] + 5) / (count[best] + 5))

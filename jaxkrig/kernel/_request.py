@@ -86,11 +86,8 @@ def check_request(
     else:
         axes = 1 if own.name in LEARNED else own.axes(locations)
         # The mean shares a bandwidth that is a length in the places' own units.
-        shared = (
-            bandwidth
-            if (bandwidth is None or np.ndim(bandwidth) == 0) or own.name == "stationary"
-            else None
-        )
+        single = bandwidth is None or as_float(bandwidth, "bandwidth").ndim == 0
+        shared = bandwidth if single or own.name == "stationary" else None
         bandwidth = check_bandwidth(bandwidth, "bandwidth", axes, y)
     return Request(
         y=y,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core import (
     METRICS,
@@ -17,10 +17,12 @@ from ..core import (
     divide,
     known,
     masked_mean,
+    reach_of,
     root,
 )
 
 FOLDS = 4
+_ENOUGH = 4096
 
 
 class Survey(NamedTuple):
@@ -37,36 +39,49 @@ class Survey(NamedTuple):
         )
 
     def thinned(self, steps: int, slots: int) -> "Survey":
-        """At most so many evenly spaced steps, and evenly spaced observations in each."""
-        rows = np.unique(np.linspace(0, len(self.y) - 1, steps).round().astype(int))
-        some = jax.tree.map(lambda x: x[rows], self)
-        slots = min(slots, self.y.shape[1])
-        count = jnp.maximum(jnp.sum(some.seen > 0, axis=1, keepdims=True), slots)
-        chosen = jnp.take_along_axis(
-            jnp.argsort(-some.seen, axis=1, stable=True), jnp.arange(slots) * count // slots, 1
-        )
-        return jax.tree.map(lambda x: x[np.arange(len(rows))[:, None], chosen], some)
+        """At most so many steps and slots, evenly spaced among those that are in use."""
+        some = jax.tree.map(lambda x: x[evenly(jnp.max(self.seen, axis=1), steps)], self)
+        chosen = jax.vmap(lambda seen: evenly(seen, slots))(some.seen)
+        return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], chosen], some)
 
     def in_folds(self) -> "Survey":
-        """Consecutive blocks of steps, along a new first axis."""
+        """Consecutive blocks with equal shares of the steps in use, along a new first axis."""
+        used = jnp.max(self.seen, axis=1)
+        ends = jnp.arange(FOLDS + 1)[:, None] * jnp.sum(used > 0) // FOLDS
+        place = ends[:-1] + jnp.arange(-(-len(used) // FOLDS))
+        rows = jnp.argsort(-used, stable=True)[jnp.minimum(place, len(used) - 1)]
+        real = (place < ends[1:])[..., None]
+        return Survey(real * self.y[rows], self.places[rows], real * self.seen[rows])
 
-        def cut(x: Array) -> Array:
-            padded = jnp.pad(x, [(0, -len(x) % FOLDS)] + [(0, 0)] * (x.ndim - 1))
-            return padded.reshape(FOLDS, -1, *x.shape[1:])
-
-        return jax.tree.map(cut, self)
+    def sample(self, size: int) -> "Survey":
+        """About `size` of the observations."""
+        slots = min(self.y.shape[1], max(size // len(self.y), 8))
+        return self.thinned(size // slots, slots)
 
     def spread(self) -> Float[Array, " dim"]:
-        """The places' standard deviation on each axis, or 1 if they do not vary along it."""
-        flat = self.flat()
+        """`spread_of` the places."""
+        flat = self.sample(_ENOUGH).flat()
         return spread_of(flat.places, flat.seen > 0)
+
+    def reach(self) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
+        """`reach_of` the places."""
+        flat = self.sample(_ENOUGH).flat()
+        return reach_of(flat.places, flat.seen > 0)
+
+
+def evenly(used: Float[Array, " item"], most: int) -> Int[Array, " chosen"]:
+    """Evenly spaced items among those `used`. If they are few: all of them, then the others."""
+    most = min(most, len(used))
+    stride = jnp.maximum(jnp.sum(used > 0), most) / most
+    return jnp.argsort(-used, stable=True)[(jnp.arange(most) * stride).astype(int)]
 
 
 def spread_of(
     points: Float[Array, "point axis"], present: Bool[Array, " point"]
 ) -> Float[Array, " axis"]:
-    """The standard deviation on each axis, or 1 where there is none."""
-    points = jax.lax.stop_gradient(points - points[jnp.argmax(present)])
+    """The standard deviation on each axis, with remote points drawn in, or 1 if there is none."""
+    points = jnp.clip(jax.lax.stop_gradient(points), *reach_of(points, present))
+    points -= points[jnp.argmax(present)]
     spread = root(
         masked_mean((points - masked_mean(points, present[:, None], 0)) ** 2, present[:, None], 0)
     )

@@ -38,13 +38,28 @@ def overall_variance(data: Survey) -> Float[Array, ""]:
     return jnp.where(variance > 0, variance, 1)
 
 
+def step_errors(predictor: Predictor, data: Survey, turn: Array | int = 0) -> Float[Array, " 3"]:
+    """Sums of squared errors, of their ratios to the predicted variance, and of their count.
+
+    At a sample of the steps, every fourth observation from `turn` on is predicted from the rest.
+    """
+
+    def step(own: Survey) -> Float[Array, " 3"]:
+        own = jax.tree.map(lambda x: jnp.roll(x, -turn, axis=0), own)
+        given = own._replace(seen=own.seen.at[::4].set(0))
+        mean, expected = predictor(jax.tree.map(lambda x: x[None], given), (0,), own.places[::4])
+        squares = (mean - own.y[::4]) ** 2
+        return jnp.stack([squares, squares / expected, jnp.ones_like(mean)]) @ own.seen[::4]
+
+    return jnp.sum(jax.vmap(step)(data.thinned(_SCORED_STEPS, _SLOTS)), axis=0)
+
+
 def withheld_errors(
     estimator: Estimator, data: Survey, repair: Repair
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The mean squared error, and its mean ratio to the predicted variance.
 
-    Each block of time is predicted with covariances from the others: at each of its steps, a
-    quarter of the observations from the rest.
+    Each block of time is predicted with covariances from the others.
     """
     folds, variance = data.in_folds(), overall_variance(data)
 
@@ -66,17 +81,7 @@ def withheld_errors(
         covariances = estimator.covariances(list(map(without, kept)), grids, variance, repair.doubt)  # pyright: ignore[reportArgumentType]
         predictor = Predictor.of(covariances, data, variance, repair)
 
-        def step(own: Survey) -> Float[Array, " 3"]:
-            out = jnp.arange(len(own.y)) % 4 == 0
-            given = own._replace(seen=own.seen * ~out)
-            mean, expected = predictor(
-                jax.tree.map(lambda x: x[None], given), (0,), own.places[::4]
-            )
-            squares = (mean - own.y[::4]) ** 2
-            return jnp.stack([squares, squares / expected, jnp.ones_like(mean)]) @ own.seen[::4]
-
-        steps = jax.tree.map(lambda x: x[fold], folds).thinned(_SCORED_STEPS, _SLOTS)
-        return jnp.sum(jax.vmap(step)(steps), axis=0)
+        return step_errors(predictor, jax.tree.map(lambda x: x[fold], folds))
 
     squares, ratios, count = jnp.sum(jax.lax.map(score, jnp.arange(FOLDS)), axis=0)
     return divide(squares, count), (ratios + 5) / (count + 5)

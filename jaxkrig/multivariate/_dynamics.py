@@ -12,6 +12,7 @@ from ._spaces import Factors
 DYNAMICS = ("mar", "var")
 
 _MAX_SWEEPS = 400
+_FEW_TIMES = 8
 
 Matrices = tuple[Float[Array, "lag d d"], Float[Array, "lag r r"]]
 
@@ -25,10 +26,22 @@ class Dynamics(eqx.Module):
     converged: Bool[Array, ""]
     lags: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, factors: Factors, lags: tuple[int, ...], kind: str):
+    def __init__(
+        self,
+        factors: Factors,
+        doubt: Factors,
+        observed: Bool[Array, " time"],
+        lags: tuple[int, ...],
+        kind: str,
+    ):
+        """Least squares over the times that were `observed`, like their lags."""
         (times, d, r), first = factors.shape, max(lags)
         z = factors.reshape(times, -1)
         past = jnp.concatenate([z[first - lag : times - lag] for lag in lags], axis=1)
+        whole = jnp.all(jnp.stack([observed[first - lag : times - lag] for lag in (0, *lags)]), 0)
+        # If hardly any were, the imputed times must serve.
+        used = (whole | (jnp.sum(whole) < _FEW_TIMES))[:, None]
+        count, past = jnp.sum(used, dtype=z.dtype), used * past
         gram, cross = past.T @ past, past.T @ z[first:]
         live = jnp.any(factors != 0, axis=0)
         rows, columns = (jnp.sum(jnp.any(live, axis), dtype=z.dtype) for axis in (1, 0))
@@ -41,10 +54,11 @@ class Dynamics(eqx.Module):
             )
             transition = jnp.einsum("lia,lbj->labij", *self.matrices).reshape(-1, d * r)
             fitted = divide(rows**2 + columns**2 - 1, rows * columns)
-        errors = z[first:] - past @ transition
+        errors = used * z[first:] - past @ transition
         # Akaike's final prediction error, for the coefficients fitted to each entry.
-        share = jnp.minimum(len(lags) * fitted / len(errors), 0.9)
-        self.shocks = errors.T @ errors / len(errors) * (1 + share) / (1 - share)
+        share = jnp.minimum(len(lags) * fitted / count, 0.9)
+        squares = errors.T @ errors + jnp.diag(jnp.sum(used * doubt.reshape(z.shape)[first:], 0))
+        self.shocks = squares / count * (1 + share) / (1 - share)
         self.transition, self.lags = transition.reshape(len(lags), d * r, d * r), lags
 
     def run(self, recent: Float[Array, "past *batch entry"], steps: int) -> Array:
@@ -58,11 +72,14 @@ class Dynamics(eqx.Module):
 
         return jax.lax.scan(advance, recent[-first:], length=steps)[1]
 
-    def error_covariances(self, steps: int) -> Float[Array, "step entry entry"]:
-        """The covariance of the forecast's error at each horizon."""
+    def error_covariances(
+        self, steps: int, doubt: Float[Array, " entry"]
+    ) -> Float[Array, "step entry entry"]:
+        """The covariance of the error at each horizon, if the last Z_t errs by these variances."""
         impulse = jnp.eye(len(self.shocks), dtype=self.shocks.dtype)[None]
-        responses = jnp.concatenate([impulse, self.run(impulse, steps - 1)])
-        return jnp.cumsum(responses.mT @ self.shocks @ responses, axis=0)
+        responses = jnp.concatenate([impulse, self.run(impulse, steps)])
+        fresh, carried = responses[:-1], responses[1:]
+        return jnp.cumsum(fresh.mT @ self.shocks @ fresh, axis=0) + carried.mT * doubt @ carried
 
 
 def alternate(

@@ -18,8 +18,8 @@ from ..core import (
     worst_status,
 )
 from ._dynamics import Dynamics
-from ._gaps import GapModel, unbiased_start
-from ._model import Functions, MultivariateModel, complete_factors
+from ._gaps import GapModel, complete_factors, unbiased_start
+from ._model import Functions, MultivariateModel
 from ._panel import Cube, Mask, Regression, expected, regress
 from ._request import MIN_SITES, Request
 from ._spaces import Factors
@@ -52,18 +52,24 @@ def estimate(request: Request) -> MultivariateModel:
     ranks, spaces, loadings = learn(request, x, seen, ranks)
 
     factors = loadings.factors(unbiased_start(x, seen) if request.gaps else x)
+    doubt, observed = jnp.zeros_like(factors), jnp.broadcast_to(jnp.any(seen, (0, 1)), len(factors))
     if request.gaps:
-        factors = complete_factors(GapModel(x, seen, loadings, factors), x, seen, factors)
+
+        def again(_: Array, state: tuple[Factors, Factors]) -> tuple[Factors, Factors]:
+            return complete_factors(GapModel(x, seen, loadings, state[0]), x, seen, state[0])
+
+        # The start is too large where times are missing whole, which a second round undoes.
+        factors, doubt = jax.lax.fori_loop(0, 2, again, (factors, doubt))
     gap_model = GapModel(x, seen, loadings, factors)
     regression, functions = _extend(request, regression, x, seen, gap_model, factors)
-    dynamics = Dynamics(factors, request.lags, request.dynamics)
+    dynamics = Dynamics(factors, doubt, observed, request.lags, request.dynamics)
 
     present = regression.present
-    sums = (factors, functions.errors.errors, dynamics.shocks)
+    sums = (factors, functions.errors.errors, dynamics.shocks, regression.unit**2)
     status = worst_status(
         {
             Status.NOT_CONVERGED: ~dynamics.converged,
-            Status.CONSTANT: jnp.all(factors == 0),
+            Status.CONSTANT: only_if(jnp.all(factors == 0), lambda: jnp.all(x == 0)),
             Status.TOO_FEW_VALUES: (jnp.sum(present) < jnp.maximum(MIN_SITES, 2 * ranks[0]))
             | ~jnp.all(jnp.any(regression.known, axis=0)),
             Status.INVALID_INPUT: jnp.any(present)
@@ -81,10 +87,12 @@ def estimate(request: Request) -> MultivariateModel:
         _functions=functions,
         _dynamics=dynamics,
         _history=factors,
+        _observed=observed,
         _standardised=request.standardise,
         _y=request.y[:0],
         _covariates=request.covariates,
         _factors=factors,
+        _doubt=doubt,
     )
 
 

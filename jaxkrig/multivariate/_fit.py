@@ -1,15 +1,16 @@
 """The entry points: `fit` and `cv_loss`."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Real
 
-from ..core import check_count, check_key, factorising, report
+from ..core import FitWarning, check_count, check_key, factorising, known, report
 from ._estimate import cross_validated, estimate
 from ._model import MultivariateModel
-from ._request import check_request
+from ._request import MIN_SITES, Request, check_request
 from ._structure import FOLDS
 
 
@@ -94,7 +95,27 @@ def fit(
     with factorising(request.half_size):
         model = dataclasses.replace(estimate(request), _y=request.y)
     report(model.status)
+    _warn_if_thin(model, request)
     return model
+
+
+def _warn_if_thin(model: MultivariateModel, request: Request) -> None:
+    """Parts of the model that rest on so few data that their variances cannot be trusted."""
+    lags, times = len(request.lags), len(request.y) - max(request.lags)
+    if request.dynamics == "var" and known(lambda d, r: 2 * lags * d * r > times, *model.ranks):
+        warnings.warn(
+            f"{times} times are few for a vector autoregression of these ranks, whose forecasts "
+            'may explode. Use dynamics="mar" or lower `ranks`.',
+            FitWarning,
+            stacklevel=3,
+        )
+    if known(lambda own: (own.sum(axis=0) < MIN_SITES).any(), model._regression.known):
+        warnings.warn(
+            f"A variable is observed at fewer than {MIN_SITES} sites, so its level elsewhere is a "
+            "guess, with too small a variance. Leave it out, or use it at its own sites only.",
+            FitWarning,
+            stacklevel=3,
+        )
 
 
 def cv_loss(

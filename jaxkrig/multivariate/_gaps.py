@@ -1,11 +1,13 @@
 """Gaps, which the paper leaves open: their conditional mean given the factor structure."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core import divide, epsilon, inverse_and_logdet, masked_mean, root
+from ..core import divide, epsilon, inverse_and_logdet, masked_mean, only_if, root
 from ._panel import Cube, Mask
 from ._spaces import Factors, Loadings
 
@@ -33,6 +35,14 @@ def normal_matrix(
     return jnp.einsum("sv,sab,vcd->acbd", weights, _pairs(sites), _pairs(variables))
 
 
+class Completed(NamedTuple):
+    """Data with their gaps estimated, the errors' variances, and those of the entries of Z_t."""
+
+    x: Cube
+    variance: Cube
+    doubt: Factors
+
+
 class GapModel(eqx.Module):
     """Each entry of Z_t as an AR(1) process, seen through noise of each series' own variance."""
 
@@ -55,7 +65,7 @@ class GapModel(eqx.Module):
         typical = divide(jnp.sum(squares, axis=0), jnp.sum(count, axis=0))
         self.noise = (squares + 3 * typical) / (count + 3)
 
-    def complete(self, x: Cube, seen: Mask) -> tuple[Cube, Cube]:
+    def complete(self, x: Cube, seen: Mask) -> Completed:
         """`x` with its gaps at their conditional mean, and their variances.
 
         The factors' precision over all times is block tridiagonal. One sweep eliminates each
@@ -81,12 +91,32 @@ class GapModel(eqx.Module):
             mean, covariance = now[0] + gain @ after[0], now[1] + gain @ after[1] @ gain.T
             blocks = (sizes * covariance).reshape(*shape, *shape)
             variance = jnp.einsum("acbd,sab,vcd->sv", blocks, _pairs(sites), _pairs(variables))
-            return (mean, covariance), (self.size * mean, variance)
+            return (mean, covariance), (self.size * mean, variance, jnp.diag(sizes * covariance))
 
         none, step = (jnp.zeros_like(link), jnp.zeros_like(sizes)), jnp.arange(times)
         neighbours = (step > 0).astype(x.dtype) + (step < times - 1)
         _, swept = jax.lax.scan(eliminate, none, (jnp.moveaxis(weights, 2, 0), pulls, neighbours))
-        _, (factors, variance) = jax.lax.scan(substitute, none, swept, reverse=True)
+        _, (factors, variance, doubt) = jax.lax.scan(substitute, none, swept, reverse=True)
         signal = self.loadings.load(factors.reshape(times, *shape), sites)
         variance = jnp.maximum(jnp.moveaxis(variance, 0, 2), 0) + self.noise[..., None]
-        return jnp.where(seen, x, signal), jnp.where(seen, 0, variance)
+        return Completed(
+            jnp.where(seen, x, signal), jnp.where(seen, 0, variance), doubt.reshape(times, *shape)
+        )
+
+
+def complete_factors(
+    gap_model: GapModel, x: Cube, seen: Mask, otherwise: Factors
+) -> tuple[Factors, Factors]:
+    """Z_t of the data with any gaps imputed, and the variance that the gaps add to each entry."""
+    used = jnp.any(gap_model.loadings.sites != 0, axis=1)[:, None, None]
+
+    def imputed() -> tuple[Factors, Factors]:
+        completed, missing = (
+            gap_model.complete(x, seen),
+            masked_mean((~seen).astype(x.dtype), used, 0),
+        )
+        return gap_model.loadings.factors(completed.x), jnp.mean(missing, axis=0)[
+            :, None, None
+        ] * completed.doubt
+
+    return only_if(~seen & used, imputed, (otherwise, jnp.zeros_like(otherwise)))

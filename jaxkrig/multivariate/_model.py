@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from ..core import (
     ErrorMap,
@@ -20,21 +20,23 @@ from ..core import (
     check_variables,
     compiled,
     delay,
+    divide,
     each_replicate,
     keeps_float64,
     map_blocks,
-    only_if,
     where_present,
 )
 from ._dynamics import Dynamics, Matrices
-from ._gaps import GapModel
-from ._panel import Covariates, Cube, Mask, Regression, Values, expected
+from ._gaps import GapModel, complete_factors
+from ._panel import Covariates, Regression, Values, expected
 from ._spaces import Factors, Ranks
 from ._surface import Surface
 
 GivenCovariates = Real[ArrayLike, "#time #place covariate"] | None
 GivenPlaces = Real[ArrayLike, "place dim"]
 Targets = Float[Array, "place dim"]
+# The covariances of the errors in Z_t at each step, or only their variances.
+Errors = Float[Array, "step entry entry"] | Float[Array, "step entry"]
 
 
 class Functions(NamedTuple):
@@ -72,11 +74,13 @@ class MultivariateModel(eqx.Module, Saveable):
     _functions: Functions
     _dynamics: Dynamics
     _history: Float[Array, "past site_factor variable_factor"]
+    _observed: Bool[Array, " past"]
     _standardised: bool = eqx.field(static=True)
     # The period that the model is conditioned on.
     _y: Float[Array, "_time site variable"]
     _covariates: Covariates
     _factors: Factors
+    _doubt: Factors  # the variance that gaps add to each entry of the factors
 
     @property
     def site_loadings(self) -> Float[Array, "*batch site site_factor"]:
@@ -187,14 +191,6 @@ class MultivariateModel(eqx.Module, Saveable):
         return check_covariates(covariates, (times, places), self._y, self._covariates.shape[2])
 
 
-def complete_factors(gap_model: GapModel, x: Cube, seen: Mask, otherwise: Factors) -> Factors:
-    """Z_t of the data with their gaps imputed, or `otherwise` if they have none."""
-    gaps = ~seen & jnp.any(gap_model.loadings.sites != 0, axis=1)[:, None, None]
-    return only_if(
-        gaps, lambda: gap_model.loadings.factors(gap_model.complete(x, seen)[0]), otherwise
-    )
-
-
 def _latent(
     model: MultivariateModel, factors: Factors, sites: Float[Array, "place site_factor"]
 ) -> Float[Array, "time place variable"]:
@@ -204,10 +200,13 @@ def _latent(
 
 def _factor_variance(
     model: MultivariateModel,
-    covariances: Float[Array, "step entry entry"],
+    covariances: Errors,
     sites: Float[Array, "place site_factor"],
 ) -> Float[Array, "step place variable"]:
     b = model.variable_loadings
+    if covariances.ndim == 2:
+        entries = covariances.reshape(-1, sites.shape[1], b.shape[1])
+        return jnp.einsum("sd,tdv->tsv", sites**2, entries @ b.T**2)
     blocks = covariances.reshape(-1, sites.shape[1], b.shape[1], sites.shape[1], b.shape[1])
     return jnp.maximum(jnp.einsum("hacbd,vc,vd,sa,sb->hsv", blocks, b, b, sites, sites), 0)
 
@@ -215,7 +214,7 @@ def _factor_variance(
 def _at_places(
     model: MultivariateModel,
     factors: Factors,
-    covariances: Float[Array, "step entry entry"] | None,
+    covariances: Errors,
     targets: Targets,
     covariates: Covariates,
 ) -> Prediction:
@@ -228,10 +227,8 @@ def _at_places(
         z = at_places(covariates, index)
         coefficients = jnp.tensordot(basis, functions.coefficients, 1).swapaxes(0, 1)
         mean = expected(coefficients, z) + _latent(model, factors, sites)
-        variance = functions.errors(targets[index]).T
-        if covariances is not None:
-            variance += _factor_variance(model, covariances, sites)
-        return Prediction(mean, jnp.broadcast_to(variance * model._regression.unit**2, mean.shape))
+        variance = functions.errors(targets[index]).T + _factor_variance(model, covariances, sites)
+        return Prediction(mean, variance * model._regression.unit**2)
 
     entries = len(functions.loadings) + len(factors) * model._y.shape[2]
     return map_blocks(block, jnp.arange(len(targets)), entries_per_row=entries, axis=1)
@@ -254,7 +251,8 @@ def _signal(model: MultivariateModel) -> Values:
 
 @compiled
 def _predict(model: MultivariateModel, targets: Targets, covariates: Covariates) -> Prediction:
-    return _at_places(model, model._factors, None, targets, covariates)
+    doubt = model._doubt.reshape(len(model._doubt), -1)
+    return _at_places(model, model._factors, doubt, targets, covariates)
 
 
 def _level_error(model: MultivariateModel) -> Float[Array, "site variable"]:
@@ -269,7 +267,7 @@ def _forecast(
     recent, regression = model._factors, model._regression
     factors = model._dynamics.run(recent.reshape(len(recent), -1), steps)
     factors = factors.reshape(steps, *recent.shape[1:])
-    covariances = model._dynamics.error_covariances(steps)
+    covariances = model._dynamics.error_covariances(steps, model._doubt[-1].ravel())
     if targets is not None:
         return _at_places(model, factors, covariances, targets, covariates)
     sites = model.site_loadings
@@ -289,8 +287,13 @@ def _forecast(
 def _covariance(
     model: MultivariateModel, u: Targets, v: Float[Array, "other dim"], lag: Int[Array, ""]
 ) -> Float[Array, "place other variable variable"]:
-    z = model._history.reshape(len(model._history), -1)
-    blocks = (z.T @ delay(z, lag) / len(z)).reshape(2 * model._history.shape[1:])
+    observed = model._observed[:, None].astype(model._history.dtype)
+    z = observed * model._history.reshape(len(observed), -1)
+    # The divisor is T, times the share of the pairs of times that were observed.
+    share = divide(jnp.sum(observed * delay(observed, lag)), len(z) - jnp.abs(lag))
+    blocks = divide(z.T @ delay(z, lag), len(z) * share.astype(z.dtype)).reshape(
+        2 * model._history.shape[1:]
+    )
     b = model.variable_loadings * model._regression.unit[:, None]
     left, right = _loading_functions(model, u), _loading_functions(model, v)
     return jnp.einsum("acbd,ic,jd,ua,vb->uvij", blocks, b, b, left, right)
@@ -299,7 +302,7 @@ def _covariance(
 @compiled
 def _fill(model: MultivariateModel) -> Prediction:
     regression, y, z = model._regression, model._y, model._covariates
-    x, variance = model._gap_model.complete(*regression.depart(y, z, True))
+    x, variance, _ = model._gap_model.complete(*regression.depart(y, z, True))
     own = Prediction(
         expected(regression.coefficients, z) + jnp.moveaxis(x, 2, 0) * regression.unit,
         (jnp.moveaxis(variance, 2, 0) + _level_error(model)) * regression.unit**2,
@@ -313,5 +316,7 @@ def _fill(model: MultivariateModel) -> Prediction:
 @compiled
 def _condition(model: MultivariateModel, y: Values, covariates: Covariates) -> MultivariateModel:
     x, seen = model._regression.depart(y, covariates, True)
-    factors = complete_factors(model._gap_model, x, seen, model._gap_model.loadings.factors(x))
-    return dataclasses.replace(model, _y=y, _covariates=covariates, _factors=factors)
+    factors, doubt = complete_factors(
+        model._gap_model, x, seen, model._gap_model.loadings.factors(x)
+    )
+    return dataclasses.replace(model, _y=y, _covariates=covariates, _factors=factors, _doubt=doubt)

@@ -65,7 +65,7 @@ def learn(
         filled, (_, _, loadings) = state
 
         def impute() -> Cube:
-            return GapModel(x, seen, loadings, loadings.factors(filled)).complete(x, seen)[0]
+            return GapModel(x, seen, loadings, loadings.factors(filled)).complete(x, seen).x
 
         def advance() -> tuple[Cube, tuple]:
             again = only_if(step > 0, impute, filled)
@@ -106,7 +106,7 @@ def withheld_errors(request: Request, x: Cube, seen: Mask, folds: int) -> Float[
         _, _, loadings = learn(request, own, own_seen, (ranks[0], ranks[1]))
         if request.gaps:
             rough = loadings.factors(unbiased_start(own, own_seen))
-            own, _ = GapModel(own, own_seen, loadings, rough).complete(own, own_seen)
+            own = GapModel(own, own_seen, loadings, rough).complete(own, own_seen).x
         z, surface = (
             loadings.factors(own),
             Surface(request.sites, kept, request.knots, request.metric),

@@ -19,6 +19,7 @@ from ..core import (
     divide,
     epsilon,
     masked_mean,
+    reach_of,
 )
 
 # Candidate penalties, on a scale where 1 makes the penalty's matrix as large as the data's.
@@ -55,7 +56,11 @@ class Surface(eqx.Module):
         metric: str,
     ):
         self.centre, self.knots, self.metric = centre_of(sites, present, metric), knots, metric
-        points = jnp.where(present[:, None], chart(sites, self.centre, metric), 0)
+        points = chart(sites, self.centre, metric)
+        # A remote site would leave all the others in one cell, so it stays outside the box.
+        low, high = reach_of(points, present)
+        inside = present[:, None] & (points >= low) & (points <= high)
+        points = jnp.where(inside, points, masked_mean(points, inside, 0))
         self.low = jnp.min(points, axis=0)
         width = jnp.max(points, axis=0) - self.low
         # Sites on a line span no area, and sites at one place no length.

@@ -1,10 +1,10 @@
 """One compiled program that runs a batch of replicates, on one device or across a mesh."""
 
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Bool, Int, PRNGKeyArray
@@ -15,6 +15,11 @@ from ..core import memory_limit
 _BATCHES = 10
 # On a CPU, a larger batch is no faster.
 _CPU_BATCH_BYTES = 2**30
+
+
+def _as_numbers(leaf: Any) -> Any:
+    is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(leaf) if is_key else leaf
 
 
 class Batches:
@@ -32,11 +37,8 @@ class Batches:
 
         @jax.jit  # so that `fn` is traced once, however often it is batched
         def one(number: jax.Array) -> Any:
-            return fn(
-                jax.random.fold_in(
-                    jax.random.wrap_key_data(jax.numpy.asarray(key_data), impl=kind), number
-                )
-            )
+            own = jax.random.wrap_key_data(jnp.asarray(key_data), impl=kind)
+            return jax.tree.map(_as_numbers, fn(jax.random.fold_in(own, number)))
 
         self._one, self._mesh = one, mesh
         self.shapes, self.structure = jax.tree.flatten(one.eval_shape(np.uint32(0)))
@@ -51,9 +53,9 @@ class Batches:
             if needed > allowed:
                 self._compile(max(each * allowed // needed, 1) * devices)
 
-    def digest(self) -> str:
-        """A hash of the program for one replicate, with its key and all its constants."""
-        return hashlib.sha256(self._one.lower(np.uint32(0)).as_text().encode()).hexdigest()
+    def text(self) -> str:
+        """The program for one replicate, with its key and all its constants."""
+        return self._one.lower(np.uint32(0)).as_text()
 
     def run(
         self, numbers: Int[np.ndarray, " replicate"]

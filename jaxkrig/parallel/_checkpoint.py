@@ -26,7 +26,12 @@ class Checkpoint:
             "number of replicates": replicates,
             "shape of results": [[list(s.shape), s.dtype.name] for s in batches.shapes],
         }
-        self._build = {"program": batches.digest(), "software": _software()}
+        text = batches.text()
+        self._calls_back = "callback" in text
+        self._build = {
+            "program": hashlib.sha256(text.encode()).hexdigest(),
+            "software": _software(),
+        }
 
     def load(self) -> Finished:
         """The results so far, and which replicates raised an error."""
@@ -36,10 +41,8 @@ class Checkpoint:
             return empty
         saved, (raised, *leaves) = read_archive(self._path, "checkpoint")
         differs = next((name for name in self._study if saved[name] != self._study[name]), None)
-        # Under other software the same function is another program, so its results must tell.
-        if differs is None and saved["program"] != self._build["program"]:
-            same = saved["software"] != self._build["software"] and self._reproduces(leaves)
-            differs = None if same else "function"
+        if differs is None and not self._same_function(saved, leaves):
+            differs = "function"
         if differs:
             raise ValueError(
                 f"{os.fspath(self._path)!r} is the checkpoint of another study: its {differs} "
@@ -55,6 +58,13 @@ class Checkpoint:
             write_archive(self._path, "checkpoint", self._study | self._build, arrays)
             spent = time.monotonic() - start
             self._next_save = start + 20 * spent * (spent > 0.1)
+
+    def _same_function(self, saved: dict[str, Any], leaves: list[np.ndarray]) -> bool:
+        # Other software makes another program of one function, and a program does not show what
+        # its callbacks do. Then the results must tell.
+        if saved["program"] == self._build["program"]:
+            return not self._calls_back or self._reproduces(leaves)
+        return saved["software"] != self._build["software"] and self._reproduces(leaves)
 
     def _reproduces(self, leaves: list[np.ndarray]) -> bool:
         count = min(len(leaves[0]), self._batches.size)

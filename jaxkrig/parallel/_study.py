@@ -32,7 +32,8 @@ def monte_carlo(
     called `status`, or raised an error. It stays in the results, and a `FitWarning` names it.
 
     Args:
-        fn: Takes a key and returns any pytree of arrays. It must work under `jit` and `vmap`.
+        fn: Takes a key and returns any pytree of arrays, in which a key becomes its `key_data`.
+            It must work under `jit` and `vmap`.
         key: The study's key.
         replicates: How many to run.
         batch_size: How many to run at once, over all devices. By default it is a tenth of them,
@@ -55,6 +56,11 @@ def monte_carlo(
         if jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key)
         else jax.random.wrap_key_data(key)
     )
+    if "rbg" in str(jax.random.key_impl(key)):
+        raise ValueError(
+            "An rbg key draws other numbers in another batch. Pass "
+            '`jax.random.key(seed, impl="threefry2x32")`.'
+        )
     replicates = check_count(replicates, "replicates", 1, 2**32 - 1)
     batch_size = None if batch_size is None else check_count(batch_size, "batch_size", 1)
     if mesh is not None and not isinstance(mesh, Mesh):
@@ -101,7 +107,7 @@ def _failures(results: Any) -> Bool[np.ndarray, " replicate"]:
         names = [jax.tree_util.keystr((step,), simple=True) for step in path]
         # A fitted model keeps its data, gaps included, in private members.
         private = any(name.startswith("_") for name in names)
-        flags = leaf != 0 if names[-1:] == ["status"] else ~np.isfinite(leaf)
+        flags = leaf != 0 if "status" in names else ~np.isfinite(leaf)
         return flags.reshape(len(leaf), -1).any(axis=1) & (not private)
 
     return np.asarray(np.stack(jax.tree.leaves(jax.tree.map_with_path(wrong, results))).any(axis=0))

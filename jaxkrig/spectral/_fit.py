@@ -19,6 +19,7 @@ from ..core import (
     check_rank,
     compiled,
     divide,
+    epsilon,
     factorising,
     known,
     masked_mean,
@@ -30,7 +31,7 @@ from ..core import (
 )
 from ._lags import Field
 from ._model import SpectralModel, check_field
-from ._rank import RANK_RULES, rank_by_ratio, stability_scan, stable_rank
+from ._rank import RANK_RULES, above_noise, rank_by_ratio, stability_scan, stable_rank
 from ._spectrum import WINDOWS, Spectrum, autocovariances
 
 _MAX_RANK = 8
@@ -153,6 +154,8 @@ def _estimate(
     level = site_regression(jnp.where(seen, flat, 0), seen, jnp.zeros((1, 1, 0), x.dtype))[0]
     centred = jnp.where(seen, flat - level, 0)
     size = jax.lax.stop_gradient(masked_mean(jnp.abs(centred), seen, 0))
+    varies = size > 4 * epsilon(x) * jnp.abs(level)  # a constant's mean is rounded
+    centred, size = varies * centred, varies * size
     if standardise:
         size *= root(masked_mean(divide(centred, size) ** 2, seen, 0))
     unit = size if standardise else jnp.full_like(size, jnp.max(size))
@@ -163,13 +166,16 @@ def _estimate(
     )
     spectrum, scan = Spectrum(covariances, bandwidth, window, reach), None
     values, vectors = spectrum.components(most)
-    if rank is None and rank_rule == "ratio":
-        rank = rank_by_ratio(jax.lax.stop_gradient(values), most)
-    elif rank is None:
-        scan = stability_scan(jax.lax.stop_gradient(spectrum), len(flat), most)
-        # On a small lattice even strong factors may have no stable interval.
-        stable = stable_rank(scan, most)
-        rank = jnp.where(stable > 0, stable, rank_by_ratio(jax.lax.stop_gradient(values), most))
+    if rank is None:
+        fixed = jax.lax.stop_gradient(values)
+        rank = rank_by_ratio(fixed, most)
+        if rank_rule == "criterion":
+            scan = stability_scan(jax.lax.stop_gradient(spectrum), len(flat), most)
+            # On a small lattice even strong factors may have no stable interval.
+            stable = stable_rank(scan, most)
+            rank = jnp.where(stable > 0, stable, rank)
+        pairs = len(flat) * jnp.mean(jnp.mean(seen, axis=1, dtype=x.dtype) ** 2)
+        rank = jnp.minimum(rank, above_noise(fixed, jnp.sum(varies), pairs / spectrum.span))
 
     valid = jnp.isfinite(jnp.sum(values)) & (rank >= 0) & (rank <= most) & jnp.all(bandwidth >= 0)
     status = worst_status(

@@ -71,3 +71,18 @@ def rank_by_ratio(values: Float[Array, "frequency series"], most: int) -> Int[Ar
     means = jnp.maximum(jnp.mean(values, axis=0), 0)
     mock = jnp.sum(means) / math.log(len(means) + 1)
     return ratio_rank(jnp.concatenate([mock[None], means]), most + 1) - 1
+
+
+def above_noise(
+    values: Float[Array, "frequency series"], varying: Int[Array, ""], samples: Float[Array, ""]
+) -> Int[Array, ""]:
+    """How many leading eigenvalues are larger than white noise would make them.
+
+    From m independent `samples` of n series, its largest is (1 + √(n / m))² times their mean
+    (Marchenko and Pastur). Both rules assume that m is large, which gaps or short sides undo.
+    """
+    means = jnp.mean(values, axis=0)
+    left = jnp.maximum(varying - jnp.arange(len(means)), 0).astype(means.dtype)
+    edge = (1 + divide(left, samples) ** 0.5) ** 2
+    tails = jnp.cumsum(means[::-1])[::-1]
+    return jnp.sum(jnp.cumprod((left * means > edge * tails) & (left > 1)))

@@ -41,7 +41,10 @@ def autocovariances(x: Field, seen: Bool[Array, "..."] | None, reach: tuple[int,
 
     def rescaled() -> Lagged:
         pairs = jnp.round(lagged_products(seen.astype(x.dtype), reach))
-        return divide(sums, pairs) * inside.astype(x.dtype)
+        # A covariance from far fewer pairs than the rest is shrunk, or it would be a factor.
+        share = inside.astype(x.dtype)
+        least = share * jnp.mean(pairs[0, pairs.shape[1] // 2]) / 4
+        return divide(sums, jnp.maximum(pairs, least)) * share
 
     return only_if(~seen, rescaled, complete)
 
@@ -50,6 +53,7 @@ class Spectrum(eqx.Module):
     """Σ(θ) = Σ_h Π_k K(h_k / B_k) Γ(h) exp(−i h·θ)."""
 
     weighted: Float[Array, "lag series series"]
+    span: Float[Array, ""]  # the sum of the squared weights: so many points make one sample
     reach: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
@@ -64,7 +68,8 @@ class Spectrum(eqx.Module):
             (lags < bandwidth) | (lags == 0), WINDOWS[window](divide(lags, bandwidth)), 0
         )
         # Adding the adjoint gives the lags h₀ < 0, and those with h₀ = 0 a second time.
-        weights = jnp.prod(weights, axis=1) / (1 + (lags[:, 0] == 0)).astype(bandwidth.dtype)
+        weights, copies = jnp.prod(weights, axis=1), (1 + (lags[:, 0] == 0)).astype(bandwidth.dtype)
+        self.span, weights = 2 * jnp.sum(weights**2 / copies), weights / copies
         self.weighted = weights[:, None, None] * covariances.reshape(-1, *covariances.shape[2:])
         self.reach = reach
 

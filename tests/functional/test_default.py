@@ -44,3 +44,12 @@ def test_lone_readings_twins_a_hole_in_time_and_odd_units(data):
     errors = np.mean((1e3 * (curves.mean - 1e9) - data.new_curves(GRID)) ** 2, axis=1)
     assert errors[np.abs(GRID - 0.52) > 0.15].mean() < 1.6 and errors.max() < 10
     assert (curves.variance > 0).all()
+
+
+def test_a_long_stretch_without_readings_is_bridged_and_uncertain(data):
+    y, site, t, sites = map(np.array, data[:4])
+    y[(t > 0.6) & (t < t.max())] = np.nan
+    curves = functional.fit(y, site, t, sites).predict(data.new_sites, GRID, signal=True)
+    truth, late = np.asarray(data.new_curves(GRID)), GRID[:, None] > 0.7
+    assert np.abs(curves.mean).max() < np.nanmax(np.abs(y))
+    assert cover(curves, np.where(late, truth, np.nan)) > 0.75

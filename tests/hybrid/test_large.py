@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 from jaxkrig import hybrid, latent
-from tests.support import KEY, mse, with_gaps
+from tests.support import KEY, cover, mse, with_gaps
 
 
 def test_maps_gaps_and_forecasts_are_near_the_best():
@@ -40,6 +40,10 @@ def test_maps_gaps_and_forecasts_are_near_the_best():
     ahead = model.forecast(1)
     assert mse(ahead.mean[:, 2:], truth[99, 2:300] - 0.6 * maps[100, 2:300]) < 0.1
     assert np.isclose(ahead.mean[0, 1], 3) and 0.25 < np.median(ahead.variance) < 0.55
+
+    y[40:60] = np.nan  # neighbours that are missing together err together
+    hole = np.where(far & (np.abs(np.arange(99) - 50) < 8)[:, None], truth[:99, 300:], np.nan)
+    assert cover(model.condition(y, start=0).predict(places[300:]), hole) > 0.8
 
 
 def test_no_program_holds_a_matrix_of_all_sites():

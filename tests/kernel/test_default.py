@@ -59,3 +59,22 @@ def test_the_optimal_predictor_wins_where_the_past_acts_nonlinearly():
     optimal = later(kernel.fit_optimal(*training, lag=1), data, 1)
     assert mse(optimal.mean, truth) < 0.9 * mse(later(kernel.fit(*training), data, 1).mean, truth)
     assert 0.85 < cover(optimal, truth) < 0.95
+
+
+def test_a_remote_place_and_padded_steps_do_no_harm():
+    data = kernel.simulate(KEY, 310, 80)
+    y, locations = np.array(data.y[:250, :60]), np.array(data.locations[:250, :60])
+    truth = np.asarray(data.y[-60:, -20:])
+    usual = mse(later(kernel.fit(y, locations), data).mean, truth)
+    y[60:], locations[3, 4] = np.nan, 300
+    ours = later(kernel.fit(y, locations), data)
+    assert mse(ours.mean, truth) < 1.2 * usual and 0.85 < cover(ours, truth) < 0.95
+
+
+def test_step_levels_from_few_values_are_uncertain():
+    data = kernel.simulate(KEY, 200, 24)
+    data = data._replace(y=data.y + 5 * np.random.default_rng(0).normal(size=(200, 1)))
+    model = kernel.fit(*data[:2], bandwidth=0.08, structure="isotropic", step_levels=True)
+    for count in (0, 1, 4):
+        ours = later(model, data._replace(y=data.y.at[:, count:4].set(np.nan)))
+        assert 0.83 < cover(ours, np.asarray(data.y[-60:, -20:])) < 0.97

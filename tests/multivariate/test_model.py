@@ -113,3 +113,15 @@ def test_gradients_match_finite_differences(y, sites):
 def test_bad_input_names_its_remedy(y, sites, change, message):
     with pytest.raises(ValueError, match=message):
         multivariate.fit(**{"y": y, "sites": sites, "key": KEY} | change)
+
+
+def test_missing_times_widen_intervals_and_a_remote_site_does_no_harm(model, data, y, sites):
+    holed, moved = gappy(y), sites.copy()
+    holed[50:], moved[1] = np.nan, 300
+    own = multivariate.fit(holed, moved, key=KEY)
+    mapped = own.predict(data.sites[81:])
+    for times in (np.s_[:50], np.s_[55:]):
+        part = jax.tree.map(lambda x, t=times: x[t], mapped)
+        assert 0.85 < cover(part, data.y[:100, 81:][times]) < 0.97
+    assert mapped.variance[55:].mean() > 1.5 * mapped.variance[:50].mean()
+    assert own.forecast(2).variance[0].mean() > model.forecast(2).variance[0].mean()

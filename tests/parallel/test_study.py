@@ -99,3 +99,21 @@ def test_failed_replicates_are_named_and_kept():
         results = jaxkrig.monte_carlo(fragile, KEY, 23, 8)
     assert np.isnan(results["score"][worst[2]])
     np.testing.assert_allclose(np.delete(results["score"], worst), np.delete(x, worst))
+
+
+def test_keys_whose_draws_depend_on_the_batch_are_refused():
+    with pytest.raises(ValueError, match="threefry"):
+        jaxkrig.monte_carlo(draw, jax.random.key(0, impl="rbg"), 4)
+
+
+def test_a_checkpoint_is_refused_if_only_a_callback_differs(tmp_path):
+    def study(factor):
+        def fn(key):
+            x = jax.random.normal(key)
+            return key, jax.pure_callback(lambda x: factor * x, x, x, vmap_method="sequential")
+
+        return jaxkrig.monte_carlo(fn, KEY, 3, checkpoint=tmp_path / "study")
+
+    np.testing.assert_array_equal(study(1)[1], study(1)[1])
+    with pytest.raises(ValueError, match="its function differs"):
+        study(2)

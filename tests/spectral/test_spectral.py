@@ -95,3 +95,11 @@ def test_gradients_in_the_data_and_the_bandwidth():
 def test_bad_input_names_its_remedy(change, message):
     with pytest.raises(ValueError, match=message):
         spectral.fit(**{"x": np.ones((9, 9, 3))} | change)
+
+
+def test_noise_has_no_factors_however_little_of_it_there_is():
+    noise = np.random.default_rng(0).normal(size=(20, 12, 20))
+    island, constant = np.full_like(noise, np.nan), noise.copy()
+    island[:, :2], constant[..., 4:], constant[0, 0] = noise[:, :2], 0.1, np.nan
+    for x in (island, constant, with_gaps(noise, 0.85)):
+        assert spectral.fit(x).rank == 0

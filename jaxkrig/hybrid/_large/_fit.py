@@ -48,7 +48,7 @@ class _Patched(NamedTuple):
     patches: Patches
     modes: Modes | None
     coefficients: Float[Array, "coefficient site"]
-    anomalies: Rows
+    anomalies: Rows  # with the gaps drawn rather than imputed
     gap_factor: Float[Array, " site"]
     in_gaps: Withheld
 
@@ -94,7 +94,15 @@ def _fit_patches(
         own, some = scale.inward(own, seen), roster.some(members, real)
         hidden = seen & hide & some.active & (jnp.sum(seen, axis=0) > 4)
         regressors = design.regressors(steps, at_places(covariates, members))
-        local = fit_patch(own * ~hidden, seen & ~hidden, regressors, design, some, blend)
+        local = fit_patch(
+            own * ~hidden,
+            seen & ~hidden,
+            regressors,
+            design,
+            some,
+            blend,
+            jax.random.fold_in(key, 2**31 - 1),
+        )
         return (
             local,
             own - regression_mean(local.coefficients, regressors),
@@ -124,7 +132,7 @@ def _fit_patches(
 
     def final(members: Array, real: Array) -> tuple[list[Array], Modes]:
         local = fit(members, real, False, blend)[0]
-        return [local.coefficients.T, local.anomalies.T], local.modes
+        return [local.coefficients.T, (local.anomalies + local.error).T], local.modes
 
     (coefficients, x), modes = patches.gather(final, len(rows))
     return _Patched(

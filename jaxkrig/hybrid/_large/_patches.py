@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...core import (
     Tiles,
@@ -98,6 +98,9 @@ class Modes(NamedTuple):
             for k in (1, 2)
         )
         one = jnp.clip(one, -0.95, 0.999)
+        # A blend is chosen for the many fine modes, and can understate the few broad ones, on
+        # which long gaps depend.
+        vectors /= jnp.maximum(jnp.mean(z**2, 0) @ alike / jnp.sum(alike, 0), 1) ** 0.5
         return Modes(vectors, jnp.stack([one, jnp.clip((two - one**2) / (1 - one**2), -0.8, 0.6)]))
 
     def whiten(self, x: Panel) -> Panel:
@@ -116,17 +119,22 @@ class Modes(NamedTuple):
         gain = (1 + (one * (1 - two)) ** 2 + two**2) / ((1 - one**2) * (1 - two**2))
         return jnp.stack([self.vectors, self.vectors * gain]) @ self.vectors.T
 
-    def impute(self, x: Panel, gaps: Mask, tolerance: float) -> tuple[Panel, Bool[Array, ""]]:
-        """`x` with its `gaps` moved to their conditional mean, and whether that converged."""
+    def impute(
+        self, x: Panel, gaps: Mask, tolerance: float, jolt: Panel | float = 0.0
+    ) -> tuple[Panel, Bool[Array, ""]]:
+        """`x` with its `gaps` moved to their conditional mean, and whether that converged.
 
-        def pull(z: Panel) -> Panel:
+        With `x` all zero and white noise as the `jolt`, it is a draw of that mean's error.
+        """
+
+        def pull(z: Panel, jolt: Panel | float = 0.0) -> Panel:
             shocks, back = jax.vjp(self.whiten, z)
-            return back(shocks)[0]
+            return back(shocks + jolt)[0]
 
         diagonal = jnp.diag(self.precisions()[1])
         return only_if(
             gaps,
-            lambda: least_squares_fill(pull, x, gaps, diagonal, tolerance),
+            lambda: least_squares_fill(pull, x, gaps, diagonal, tolerance, jolt),
             (x, jnp.array(True)),
         )
 
@@ -140,6 +148,7 @@ class Local(NamedTuple):
 
     coefficients: Float[Array, "coefficient member"]
     anomalies: Panel
+    error: Panel  # a draw of the imputed values' errors
     modes: Modes
     blend: Blend
 
@@ -151,6 +160,7 @@ def fit_patch(
     design: Design,
     roster: Roster,
     blend: Blend | None,
+    key: PRNGKeyArray,
 ) -> Local:
     """A few rounds of imputing and fitting. A `blend` of None is learned on the way."""
     active, times = roster.active, len(y)
@@ -162,31 +172,29 @@ def fit_patch(
     x = (seen & active) * (y - level)
     variance = masked_mean(x**2, seen & active)
 
-    def improve(_: Array, state: Local) -> Local:
-        x, _ = state.modes.impute(state.anomalies, gaps, _FITTING_TOLERANCE)
+    def improve(step: Array, state: Local) -> Local:
+        # Imputed values lack their errors, and would make the sites look too alike and too calm.
+        white = jax.random.rademacher(jax.random.fold_in(key, step), y.shape, y.dtype)
+        x, error = jax.lax.map(
+            lambda task: state.modes.impute(task[0], gaps, _FITTING_TOLERANCE, task[1])[0],
+            (jnp.stack([state.anomalies, 0 * y]), jnp.stack([0 * y, white])),
+        )
         full = jnp.where(active, regression_mean(state.coefficients, regressors) + x, level)
         coefficients = fit_mean(full, regressors, design, jnp.ones(times, bool), active)
         x = active * (full - regression_mean(coefficients, regressors))
-        # Imputed values lack their errors, and would make the sites look too alike.
-        lost = gaps * root(divide(1, jnp.diag(state.modes.precisions()[1])))
-        jolts = lost * jax.random.rademacher(jax.random.key(0), x.shape, x.dtype)
         own = (
-            learn_blend(jnp.stack([x, jolts]), no_basis, network, active)
+            learn_blend(jnp.stack([x, error]), no_basis, network, active)
             if blend is None
             else blend
         )
-        sample = (x.T @ x + jnp.diag(jnp.sum(lost**2, axis=0))) / times
-        return Local(
-            coefficients,
-            x,
-            Modes.of(blended(sample, own, no_basis, network, active), x + jolts, active),
-            own,
-        )
+        covariance = blended((x.T @ x + error.T @ error) / times, own, no_basis, network, active)
+        return Local(coefficients, x, error, Modes.of(covariance, x + error, active), own)
 
     first = Modes.of(jnp.where(variance > 0, variance, 1) * rough_correlation(network), x, active)
     start = Local(
         jnp.pad(level[None], ((0, regressors.shape[2]), (0, 0))),
         x,
+        0 * x,
         first,
         jnp.zeros(CANDIDATES, y.dtype),
     )

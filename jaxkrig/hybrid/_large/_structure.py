@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core import Prediction, Stage, Tiles, at_places, divide, map_blocks, regression_mean
+from ...core import Prediction, Stage, Tiles, at_places, divide, map_blocks, regression_mean, root
 from .._bands import RUN_UP, slow_part
 from .._data import Roster
 from .._mean import Covariates, Design
 from .._network import Places
-from .._process import Panel
+from .._process import Panel, passed_on
 from .._scale import Scale
 from .._space import shrunk_roughness
 from .._structure import Targets
@@ -116,7 +116,12 @@ class LargeStructure(eqx.Module):
                 jnp.sum(near.variances[:, :2], axis=1),
                 jnp.sum(near.variances[:, 2:], axis=1),
             )
-            passed = (near.weights[:, -1:] ** 2 @ period.gap_variance[near.sites])[:, 0].T
+            weights, variance = near.weights[:, -1, :, None], period.gap_variance[near.sites]
+            passed = passed_on(
+                jnp.sum(weights**2 * variance, axis=1).T,
+                jnp.sum(weights * root(variance), axis=1).T ** 2,
+                jnp.mean(variance > 0, axis=1, dtype=variance.dtype).T,
+            )
             return steady + period.roughness[:, None] * changing + passed
 
         return self._krige(period.steps, period.anomalies, targets, covariates, error)

@@ -1,0 +1,62 @@
+"""The manual's code runs as a user would run it: in a new process and an empty folder."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+pytestmark = pytest.mark.manual
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+
+
+def name(path):
+    return path.name
+
+
+@pytest.fixture(autouse=True)
+def quick_compiler(monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_notebook(path, tmp_path):
+    notebook = nbformat.read(path, 4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=900)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert outputs and not any("Warning:" in output.get("text", "") for output in outputs)
+
+
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=name)
+def test_page(page, tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-c", code_of(page)], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0 and "FitWarning" not in done.stderr, done.stderr
+
+
+def test_the_reference_is_current():
+    script = "import write_api as w; assert w.page() == w.PATH.read_text('utf-8'), 'run make api'"
+    done = subprocess.run([sys.executable, "-c", script], cwd=ROOT / "docs", capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
