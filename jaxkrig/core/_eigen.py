@@ -17,6 +17,7 @@ from ._linalg import conjugate_gradients, divide, epsilon, root
 Block = Float[Array, "problem _vector size"]
 
 MAX_STEPS = 500
+_POLISHING = 30
 
 
 class AbstractOperator(eqx.Module):
@@ -124,7 +125,7 @@ class _State(NamedTuple):
     values: Float[Array, "problem vector"]
     residual: Block
     converged: Bool[Array, ""]
-    steps: Int[Array, ""]
+    left: Int[Array, ""]  # steps
 
 
 @eqx.filter_custom_jvp
@@ -146,14 +147,18 @@ def _eigenspace(
         values = jnp.sum(basis[:, :count] * image[:, :count], axis=-1)
         residual = _outside(image[:, :count], basis[:, :count])
         size = jnp.abs(values) + penalty
-        allowed = max(tolerance, 100 * eps) * size + 0.05 * eps * size.max(axis=-1, keepdims=True)
-        converged = ~jnp.any(wanted & (_length(residual) > allowed))
+        excess = wanted * (_length(residual) - max(tolerance, 100 * eps) * size)
+        rounding = eps * size.max(axis=-1, keepdims=True)
+        converged = state.converged | ~jnp.any(excess > rounding)
+        # A few steps more often get well below the first eigenvalue's rounding, but not always.
+        left = jnp.where(converged, jnp.minimum(state.left, _POLISHING), state.left) - 1
+        left *= jnp.any(excess > rounding / 20)
         residual = divide(residual, _damping(operator, values))
-        return _State(basis, image, values, residual, converged, state.steps + 1)
+        return _State(basis, image, values, residual, converged, left)
 
     empty = jnp.zeros_like(jnp.concatenate([start, start], axis=1))
-    state = _State(empty, empty, start[..., 0], start, jnp.array(False), jnp.array(0))
-    state = jax.lax.while_loop(lambda s: ~s.converged & (s.steps < MAX_STEPS), step, state)
+    state = _State(empty, empty, start[..., 0], start, jnp.array(False), jnp.array(MAX_STEPS))
+    state = jax.lax.while_loop(lambda s: s.left > 0, step, state)
     vectors = state.basis[:, :count]
     sign = jnp.where(jnp.sum(vectors**3, axis=-1) < 0, -1, 1)
     return Eigenspace(state.values * wanted, vectors * (sign * wanted)[..., None], state.converged)

@@ -1,15 +1,18 @@
 """Progress on a terminal or in a notebook, shown only for work that turns out to be long."""
 
 import contextlib
+import sys
 import threading
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 T = TypeVar("T")
 
-_STYLE: dict[str, Any] = {"delay": 2, "leave": False, "disable": None}
+# Without a terminal, only a notebook shows the bars.
+_DISABLE = False if "ipykernel" in sys.modules else None
+_STYLE: dict[str, Any] = {"delay": 2, "leave": False, "disable": _DISABLE}
 
 
 def counted(items: Iterable[T], name: str, total: int) -> Iterable[T]:

@@ -41,12 +41,14 @@ class Withheld(eqx.Module):
         sizes = jnp.where(scored, divide(jnp.abs(errors), root(variances)), jnp.inf)[rows].ravel()
         count = jnp.sum(scored[rows])
         ranked = jnp.sort(sizes)
-        found = ranked[jnp.minimum((_LEVELS * (count + 1)).astype(int), count - 1)]
+        # JAX 0.10 confuses the dtypes of a bare NumPy constant that is used in both precisions.
+        levels, gaussian = (jnp.asarray(x, errors.dtype) for x in (_LEVELS, _GAUSSIAN))
+        found = ranked[jnp.minimum((levels * (count + 1)).astype(int), count - 1)]
         # Few errors say little about their tails, and are helped out by the normal curve.
         trust = count / (count + 50)
-        self.widths = jnp.where(
-            count > 0, trust * found + (1 - trust) * _GAUSSIAN, _GAUSSIAN
-        ).astype(errors.dtype)
+        self.widths = jnp.where(count > 0, trust * found + (1 - trust) * gaussian, gaussian).astype(
+            errors.dtype
+        )
 
     def width(self, level: Float[Array, ""]) -> Float[Array, ""]:
         """The multiple of the standard error that holds a share `level` of the errors."""

@@ -77,7 +77,9 @@ def _simulate(
             gaussian = design == "gaussian"
             return a * x + size * shock if gaussian else 0.95 * jnp.abs(x) - 0.8 + 0.6 * shock, None
 
-        return jax.lax.scan(advance, 0 * a, history @ waves(places, jnp.asarray(_FREQUENCIES)).T)[0]
+        return jax.lax.scan(
+            advance, 0 * a, history @ waves(places, jnp.asarray(_FREQUENCIES, places.dtype)).T
+        )[0]
 
     entries = weights.shape[1] * (shape[1] + _MEMORY)
     signal = map_blocks(jax.vmap(at), jnp.arange(shape[0]), locations, entries_per_row=entries)

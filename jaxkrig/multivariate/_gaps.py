@@ -5,9 +5,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..core import divide, epsilon, inverse_and_logdet, masked_mean, only_if, root
+from ..core import divide, epsilon, inverse_and_logdet, masked_mean, only_if, root, solve
 from ._panel import Cube, Mask
 from ._spaces import Factors, Loadings
 
@@ -19,7 +19,19 @@ def unbiased_start(x: Cube, seen: Mask) -> Cube:
     share = jnp.mean(seen, axis=2, keepdims=True, dtype=x.dtype)
     # A short series is not blown up alone: its variable's average share stands in.
     typical = masked_mean(share, jnp.any(seen, axis=(1, 2), keepdims=True), 0)
-    return divide(x, jnp.maximum(share, typical))
+    start, known = divide(x, jnp.maximum(share, typical)), jnp.any(seen, axis=2)
+    absent = ~known & jnp.any(known, axis=1, keepdims=True)
+    return only_if(absent, lambda: _with_absent_series(start, known), start)
+
+
+def _with_absent_series(x: Cube, known: Bool[Array, "site variable"]) -> Cube:
+    """Regress what a site lacks on its other variables. Zeros there would pass for a factor."""
+    has = known.astype(x.dtype)
+    covariance = divide(jnp.tensordot(x, x, ((0, 2), (0, 2))), has.T @ has)
+    ridge = jnp.where(known & (jnp.diag(covariance) > 0), 0.05 * jnp.diag(covariance), 1)
+    among = has[:, :, None] * covariance * has[:, None] + jax.vmap(jnp.diag)(ridge)
+    slopes = solve(among, has[:, :, None] * covariance)
+    return jnp.where(known[..., None], x, slopes.mT @ x)
 
 
 def _pairs(loadings: Float[Array, "row factor"]) -> Float[Array, "row factor factor"]:

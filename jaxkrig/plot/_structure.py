@@ -150,6 +150,7 @@ def tuning(
         ax.axvline(float(np.asarray(chosen).item()), color=ORANGE, linestyle="--", label="chosen")
     if points.min() > 0 and points.max() > 20 * points.min():
         ax.set_xscale("log")
+        ax.tick_params("x", which="minor", labelbottom=False)
     return finish(ax, name, "withheld mean squared error", f"Tuning {name}")
 
 

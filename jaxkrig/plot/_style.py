@@ -60,7 +60,7 @@ def time_axis(ax: Axes, times: pd.Index) -> np.ndarray:
     if isinstance(times, pd.DatetimeIndex):
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         times = times.tz_localize(None)
     return times.to_numpy()

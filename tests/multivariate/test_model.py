@@ -125,3 +125,9 @@ def test_missing_times_widen_intervals_and_a_remote_site_does_no_harm(model, dat
         assert 0.85 < cover(part, data.y[:100, 81:][times]) < 0.97
     assert mapped.variance[55:].mean() > 1.5 * mapped.variance[:50].mean()
     assert own.forecast(2).variance[0].mean() > model.forecast(2).variance[0].mean()
+
+
+def test_a_variable_absent_at_half_the_sites_is_no_factor(y, sites):
+    y = y.copy()
+    y[:, :40, 0] = np.nan
+    assert multivariate.fit(y, sites, key=KEY).ranks == (3, 2)
