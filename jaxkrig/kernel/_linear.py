@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -100,6 +99,7 @@ class Predictor(NamedTuple):
         """The variances of Φ and of the noise, which is a small difference and is steadied."""
         signal, excess = self.covariances.at(places)
         local = self.variance + excess - signal
+        clear = jnp.minimum(local, 1.25 * local - self.noise)  # well above the noise, it is real
         return jnp.maximum(signal, 0), jnp.maximum(
-            (self.noise + local) / 2, jax.nn.relu(local - self.noise) + self.noise / 2
+            (self.noise + local) / 2, jnp.maximum(clear, self.noise / 2)
         )
