@@ -110,5 +110,4 @@ def _failures(results: Any) -> Bool[np.ndarray, " replicate"]:
         flags = leaf != 0 if "status" in names else ~np.isfinite(leaf)
         return flags.reshape(len(leaf), -1).any(axis=1) & (not private)
 
-    flags: Any = np.any(jax.tree.leaves(jax.tree.map_with_path(wrong, results)), axis=0)
-    return flags
+    return np.asarray(np.any(jax.tree.leaves(jax.tree.map_with_path(wrong, results)), axis=0))
