@@ -5,10 +5,12 @@ Speed: a whole process, with imports and compiling, reads the daily maximum temp
 quarter of the stations is withheld in turn.
 
 The peers krige day by day. PyKrige fits an exponential variogram to each day, as it does by
-default. GSTools fits one Matérn variogram to all days, and reuses its system while the stations
-with data stay the same.
+default: on great circles like the others, and on a local projection, which is quicker. GSTools
+fits one Matérn variogram to all days, and reuses its system while the stations with data stay the
+same.
 """
 
+import functools
 import json
 import sys
 
@@ -34,15 +36,16 @@ def gaussian(days):
     return mean, mean - half, mean + half
 
 
-def with_pykrige(data, lon, lat, grid):
+def with_pykrige(data, lon, lat, grid, geometry="euclidean"):
     from pykrige.ok import OrdinaryKriging
 
-    # Its great-circle mode takes about twice as long, so it gets a local projection instead.
-    shrink = np.cos(np.radians(float(data.lat.mean())))
+    shrink = np.cos(np.radians(float(data.lat.mean()))) if geometry == "euclidean" else 1
     days, x, y = [], shrink * data.lon.values, data.lat.values
     for row in data.values:
         seen = ~np.isnan(row)
-        model = OrdinaryKriging(x[seen], y[seen], row[seen], "exponential")
+        model = OrdinaryKriging(
+            x[seen], y[seen], row[seen], "exponential", coordinates_type=geometry
+        )
         days.append(model.execute("grid" if grid else "points", shrink * lon, lat))
     return gaussian(days)
 
@@ -64,7 +67,12 @@ def with_gstools(data, lon, lat, grid):
     return gaussian(days)
 
 
-LIBRARIES = {"jaxkrig": with_jaxkrig, "PyKrige": with_pykrige, "GSTools": with_gstools}
+LIBRARIES = {
+    "jaxkrig": with_jaxkrig,
+    "PyKrige, great circles": functools.partial(with_pykrige, geometry="geographic"),
+    "PyKrige, projected": with_pykrige,
+    "GSTools": with_gstools,
+}
 
 
 def map_all_days(name, every=1):

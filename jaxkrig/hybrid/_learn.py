@@ -49,10 +49,11 @@ def learn(data: Data, start: Learned) -> Learned:
 
 
 def warm_up_learning(data: Data, start: Learned) -> None:
-    """Start compiling the stages of `learn`, the longest first."""
-    _fit_mean_and_dynamics.warm_up(data, start, data.y, data.y)
-    impute.warm_up(start.process, *_imputations(data, start)[0])
+    """Start compiling the stages of `learn`: short ones compile while the long one is traced."""
+    impute.warm_up(start.process, data.y, start.visible, start.optimism, data.y)
+    _imputations.warm_up(data, start)
     _fit_precisions.warm_up(data, start)
+    _fit_mean_and_dynamics.warm_up(data, start, data.y, data.y)
 
 
 @Stage

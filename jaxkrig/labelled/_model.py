@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -20,7 +21,7 @@ from ._read import Panel
 from ._records import Records
 
 STATISTICS = ("estimate", "std_error", "lower", "upper")
-CHUNK_VALUES = 2**21
+CHUNK_VALUES = 2**20
 
 Statistics = tuple[Float[Array, "time place *variable"], ...]
 Result = Float[np.ndarray, "4 time place variable"]
@@ -124,7 +125,7 @@ class Model(Saveable):
         return ", ".join(f"{float(length):.3g}" for length in np.ravel(x)) + unit
 
     def _interval(self, prediction: Prediction, level: float, task: str) -> tuple[Array, Array]:
-        half = float(ndtri((1 + level) / 2)) * prediction.variance**0.5
+        half = float(ndtri((1 + level) / 2)) * jnp.sqrt(prediction.variance)
         return prediction.mean - half, prediction.mean + half
 
     def _statistics(
@@ -135,7 +136,7 @@ class Model(Saveable):
         with self._precision():
             return (
                 prediction.mean,
-                prediction.variance**0.5,
+                jnp.sqrt(prediction.variance),
                 *self._interval(prediction, float(level), task),
             )
 

@@ -108,6 +108,6 @@ def _failures(results: Any) -> Bool[np.ndarray, " replicate"]:
         # A fitted model keeps its data, gaps included, in private members.
         private = any(name.startswith("_") for name in names)
         flags = leaf != 0 if "status" in names else ~np.isfinite(leaf)
-        return flags.reshape(len(leaf), -1).any(axis=1) & (not private)
+        return np.asarray(flags.reshape(len(leaf), -1).any(axis=1) & (not private))
 
     return np.asarray(np.any(jax.tree.leaves(jax.tree.map_with_path(wrong, results)), axis=0))
