@@ -47,19 +47,26 @@ def print_table(header, rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
-def against_numpy(ours, theirs, result=lambda x: x, *, repeats=3, their_result=None, share=1):
-    """Print both times, with NumPy's, for its `share` of the work, at one or two BLAS threads."""
+def against_numpy(ours, theirs, result=lambda x: x, *, repeats=5, their_result=None, share=1):
+    """Print both times, with NumPy's, for its `share` of the work, at one or two BLAS threads.
+
+    The two take turns, so that a machine whose speed drifts favours neither.
+    """
     import jax
     from threadpoolctl import threadpool_limits
 
     def wait():
         return jax.block_until_ready(ours())
 
-    first, warm, peak = seconds(wait), seconds(wait, 15), peak_gigabytes()
-    results, times = [None], []
-    for threads in (1, 2):
-        with threadpool_limits(threads):
-            times.append(seconds(lambda: results.__setitem__(0, theirs()), repeats) / share)
+    first, results, turns = seconds(wait), [None], []
+    seconds(wait, 3)
+    peak = peak_gigabytes()
+    for _ in range(repeats):
+        turns.append([seconds(wait, 5)])
+        for threads in (2, 1):  # in this order, no idle BLAS thread spins during our turn
+            with threadpool_limits(threads):
+                turns[-1].append(seconds(lambda: results.__setitem__(0, theirs())) / share)
+    warm, *times = np.median(turns, axis=0)
     difference = np.abs(result(ours()) - (their_result or result)(results[0])).max()
     describe_machine()
     figures = [f"{min(times):.3g} s", f"{warm:.3g} s", f"{min(times) / warm:.1f}"]

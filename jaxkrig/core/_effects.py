@@ -39,10 +39,16 @@ def fit_effects(
     """
     total, present, live = jnp.sum(sums.counts), sums.counts > 0, jnp.any(start != 0, axis=1)
     floor, tiny = epsilon(noise) ** 0.45 * noise, epsilon(noise) ** 0.45 * jnp.sum(start**2, axis=1)
+    both = live[:, None] & live
+
+    def factorise(covariance: Root) -> tuple[Root, Root]:
+        least = tiny + 10 * epsilon(noise) * jnp.diag(covariance)
+        return cholesky(covariance + jnp.diag(jnp.where(live, least, 1)))
 
     def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        root, noise = state
-        spread, _ = effect_posterior(root, sums.gram / noise)
+        # Unlike `effect_posterior`'s, this Σ has an inverse, which spares four products a group.
+        half, noise = factorise(state[0])[1], state[1]
+        spread = both * jax.vmap(inverse_and_logdet)(half.T @ half + both * sums.gram / noise)[0]
         mean = (spread @ sums.moment[..., None])[..., 0] / noise
         second = (spread + mean[:, :, None] * mean[:, None]) * present[:, None, None]
         left = jnp.sum(sums.squares) - 2 * jnp.sum(mean * sums.moment) + jnp.sum(second * sums.gram)
@@ -50,8 +56,7 @@ def fit_effects(
             jnp.sum(second, axis=0) + prior * start @ start.T,
             jnp.sum(present, dtype=noise.dtype) + prior,
         )
-        least = tiny + 10 * epsilon(noise) * jnp.diag(covariance)
-        root, _ = cholesky(covariance + jnp.diag(jnp.where(live, least, 1)))
-        return root * live, jnp.maximum(divide(left, total), floor)
+        return covariance, jnp.maximum(divide(left, total), floor)
 
-    return jax.lax.fori_loop(0, rounds, improve, (start, noise))
+    covariance, variance = jax.lax.fori_loop(0, rounds, improve, (start @ start.T, noise))
+    return factorise(covariance)[0] * live, variance

@@ -18,6 +18,7 @@ Block = Float[Array, "problem _vector size"]
 
 MAX_STEPS = 500
 _POLISHING = 30
+_USUAL_GAP = 0.15  # as a share of the eigenvalue
 
 
 class AbstractOperator(eqx.Module):
@@ -55,7 +56,8 @@ def leading_eigenspace(
     """The `rank` largest eigenpairs of each matrix, by locally optimal block iteration.
 
     This is Knyazev's LOBPCG. Rows of `start` past `rank` only speed it up. It ends when every
-    residual is within `tolerance` of its eigenvalue, or at the level of rounding.
+    residual is within `tolerance` of its eigenvalue, or at the level of rounding. A vector errs by
+    its residual over the gap to the unwanted eigenvalues, so a wide gap allows a larger one.
     """
     wanted = jnp.arange(start.shape[1]) < rank
     return _eigenspace(operator, jax.lax.stop_gradient(start), wanted, tolerance=tolerance)
@@ -69,7 +71,7 @@ def dense_start(operator: AbstractOperator, dimension: int, count: int) -> Block
     mask = operator.mask
     entries = jnp.argsort(-mask, axis=-1)[:, :dimension]
     basis = jax.nn.one_hot(entries, mask.shape[1], dtype=mask.dtype) * mask[:, None]
-    return _ritz_coefficients(basis, [operator(basis)], count) @ basis
+    return _ritz_pairs(basis, [operator(basis)], count)[1] @ basis
 
 
 def _outside(vectors: Block, basis: Block) -> Block:
@@ -98,10 +100,10 @@ def orthonormalise(vectors: Block, basis: Block | None = None) -> Block:
     return jax.lax.fori_loop(0, vectors.shape[1], add_row, jnp.zeros_like(vectors))
 
 
-def _ritz_coefficients(
+def _ritz_pairs(
     basis: Block, images: list[Block], count: int
-) -> Float[Array, "problem _vector _row"]:
-    """The combinations of `basis` with the largest Rayleigh quotients, avoiding zero rows."""
+) -> tuple[Float[Array, "problem _row"], Float[Array, "problem _vector _row"]]:
+    """All Ritz values, and the `count` leading combinations of `basis`, avoiding zero rows."""
     # XLA's CPU kernel for one square product of long rows is several times slower than this.
     projected = jnp.concatenate([basis @ image.mT for image in images], axis=-1)
     quotients = jnp.diagonal(projected, axis1=1, axis2=2)
@@ -109,7 +111,8 @@ def _ritz_coefficients(
     lowest = jnp.min(quotients, axis=-1, keepdims=True)
     below = 2 * lowest - epsilon(basis) * jnp.max(jnp.abs(quotients), axis=-1, keepdims=True)
     projected += jax.vmap(jnp.diag)(jnp.where(present, 0, below - epsilon(basis) ** 2))
-    return eigh(-projected)[1].mT[:, :count] * present[:, None]
+    values, vectors = eigh(-projected)
+    return -values, vectors.mT[:, :count] * present[:, None]
 
 
 def _damping(operator: AbstractOperator, values: Float[Array, "problem vector"]) -> Block:
@@ -139,7 +142,7 @@ def _eigenspace(
         search = orthonormalise(state.residual, state.basis)
         basis = jnp.concatenate([state.basis, search], axis=1)
         image = jnp.concatenate([state.image, operator(search)], axis=1)
-        best = _ritz_coefficients(basis, jnp.split(image, 3, axis=1), count)
+        ritz, best = _ritz_pairs(basis, jnp.split(image, 3, axis=1), count)
         stride = orthonormalise(best.at[:, :, :count].set(0), best)
         update = jnp.concatenate([best, stride], axis=1)
         basis, image = update @ basis, update @ image
@@ -147,7 +150,9 @@ def _eigenspace(
         values = jnp.sum(basis[:, :count] * image[:, :count], axis=-1)
         residual = _outside(image[:, :count], basis[:, :count])
         size = jnp.abs(values) + penalty
-        excess = wanted * (_length(residual) - max(tolerance, 100 * eps) * size)
+        gap = jnp.minimum(values - ritz[:, jnp.sum(wanted), None], size)
+        allowed = jnp.maximum(max(tolerance, 100 * eps) * size, tolerance * gap / _USUAL_GAP)
+        excess = wanted * (_length(residual) - allowed)
         rounding = eps * size.max(axis=-1, keepdims=True)
         converged = state.converged | ~jnp.any(excess > rounding)
         # A few steps more often get well below the first eigenvalue's rounding, but not always.

@@ -62,9 +62,11 @@ class Predictor(NamedTuple):
             return self.covariances.between(given.places[i], given.places[j], lags[j] - lags[i])
 
         flat, steps = given.flat(), range(len(lags))
-        scale = flat.seen * (self.repair.noise * self._parts(flat.places)[1]) ** -0.5
+        scale = flat.seen * self._parts(flat.places)[1] ** -0.5
         rest = scale[:, None] * jnp.block([[block(i, j) for j in steps] for i in steps]) * scale
         values, vectors = descending_eigh((rest + rest.T) / 2)
+        # Applied afterwards, so that a `vmap` over repairs shares the decomposition.
+        values, scale = values / self.repair.noise, scale * self.repair.noise**-0.5
         doubt = 1e-3 - self.repair.doubt * jnp.minimum(values[-1], 0)
         gain, vectors = (
             trust(values, doubt) / (1 + jnp.maximum(values, 0)),

@@ -90,11 +90,11 @@ def refined_repair(predictor: Predictor, estimator: Estimator, data: Survey) -> 
     trial = refine(predictor, estimator.among_landmarks(sums), early)[0]
     doublings = jnp.arange(_DOUBLINGS, dtype=data.y.dtype)
 
-    def score(task: Int[Array, ""]) -> Float[Array, " 3"]:
-        repair = trial.repair._replace(noise=2 ** doublings[task // 4])
-        return step_errors(trial._replace(repair=repair), late, task % 4)
+    def score(doubling: Float[Array, ""], turn: Int[Array, ""]) -> Float[Array, " 3"]:
+        repair = trial.repair._replace(noise=2**doubling)
+        return step_errors(trial._replace(repair=repair), late, turn)
 
-    scores = jax.lax.map(score, jnp.arange(4 * _DOUBLINGS)).reshape(-1, 4, 3)
-    squares, ratios, count = jnp.sum(scores, axis=1).T
+    scores = jax.lax.map(lambda turn: jax.vmap(score, (0, None))(doublings, turn), jnp.arange(4))
+    squares, ratios, count = jnp.sum(scores, axis=0).T
     best = jnp.argmin(squares * 1.005**doublings)
     return Repair(2 ** doublings[best], trial.repair.doubt, (ratios[best] + 5) / (count[best] + 5))

@@ -19,7 +19,7 @@ class Factors(eqx.Module):
 
     def aggregate(
         self,
-        transform: Callable[..., Float[Array, "half row factor"]],
+        transform: Callable[..., Float[Array, "half row factor"]] | None,
         *panels: Float[Array, "_row site"],
     ) -> Float[Array, "row site"]:
         """Take `panels` to each half's factors (3.9), `transform` them, load and average (3.11)."""
@@ -28,11 +28,13 @@ class Factors(eqx.Module):
         def estimate(group: Splits, loadings: Array) -> Array:
             halves = jnp.concatenate([group.first, ~group.first])[..., None]
             basis = halves * jnp.concatenate([loadings, loadings])
+            if transform is None:  # with few sites, einsum sums the projectors first
+                return jnp.einsum("ts,hsk,hrk->tr", panels[0][:, group.members], basis, basis)
             factors = (jnp.einsum("ts,hsk->htk", x[:, group.members], basis) for x in panels)
-            return jnp.einsum("htk,hsk->ts", transform(*factors), basis) * group.kept
+            return jnp.einsum("htk,hsk->ts", transform(*factors), basis)
 
         def add(total: Array, group: tuple[Splits, Array]) -> tuple[Array, None]:
-            return total.at[:, group[0].members].add(estimate(*group)), None
+            return total.at[:, group[0].members].add(estimate(*group) * group[0].kept), None
 
         groups = (self.splits, self.loadings)
         one = jax.tree.map(lambda x: x[0], groups)
@@ -50,4 +52,4 @@ class Factors(eqx.Module):
 
     def project(self, x: Float[Array, "row site"]) -> Float[Array, "row site"]:
         """The aggregated estimate (3.11) of the latent process in each row."""
-        return self.aggregate(lambda factors: factors, x)
+        return self.aggregate(None, x)

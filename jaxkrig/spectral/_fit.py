@@ -91,6 +91,8 @@ def fit(
     check_choice(window, "window", WINDOWS)
     check_choice(rank_rule, "rank_rule", RANK_RULES)
     bandwidth, reach = _check_lags(bandwidth, max_lag, sides, x)
+    # A window is 0 at the bandwidth, so the last lag counts only if `max_lag` cuts it short.
+    support = tuple(max(lag - (max_lag is None), 0) for lag in reach)
     rank, most = check_rank(
         rank, max_rank, min(_MAX_RANK, count // 2), count, ", the number of series", lowest=0
     )
@@ -103,7 +105,7 @@ def fit(
     gaps = may_have_gaps(x, complete)
     with factorising(count):
         model = _estimate(
-            x, rank, bandwidth, reach, window, rank_rule, most, bool(standardise), gaps
+            x, rank, bandwidth, support, reach, window, rank_rule, most, bool(standardise), gaps
         )
     report(model.status, too_few="A series has fewer than two values. Leave it out.")
     return dataclasses.replace(model, _x=x)
@@ -141,6 +143,7 @@ def _estimate(
     x: Field,
     rank: Int[Array, ""] | None,
     bandwidth: Float[Array, " axis"],
+    support: tuple[int, ...],
     reach: tuple[int, ...],
     window: str,
     rank_rule: str,
@@ -162,9 +165,9 @@ def _estimate(
     unit = jnp.where(unit > 0, unit, 1)
 
     covariances = autocovariances(
-        (centred / unit).reshape(x.shape), seen.reshape(x.shape) if gaps else None, reach
+        (centred / unit).reshape(x.shape), seen.reshape(x.shape) if gaps else None, support
     )
-    spectrum, scan = Spectrum(covariances, bandwidth, window, reach), None
+    spectrum, scan = Spectrum(covariances, bandwidth, window, support, reach), None
     values, vectors = spectrum.components(most)
     if rank is None:
         fixed = jax.lax.stop_gradient(values)

@@ -50,10 +50,14 @@ def autocovariances(x: Field, seen: Bool[Array, "..."] | None, reach: tuple[int,
 
 
 class Spectrum(eqx.Module):
-    """Σ(θ) = Σ_h Π_k K(h_k / B_k) Γ(h) exp(−i h·θ)."""
+    """Σ(θ) = Σ_h Π_k K(h_k / B_k) Γ(h) exp(−i h·θ).
+
+    The sum runs over lags up to `support`, and `reach` fixes the frequencies.
+    """
 
     weighted: Float[Array, "lag series series"]
     span: Float[Array, ""]  # the sum of the squared weights: so many points make one sample
+    support: tuple[int, ...] = eqx.field(static=True)
     reach: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
@@ -61,9 +65,10 @@ class Spectrum(eqx.Module):
         covariances: Lagged,
         bandwidth: Float[Array, " axis"],
         window: str,
+        support: tuple[int, ...],
         reach: tuple[int, ...],
     ):
-        lags = np.abs(_forward_lags(reach)).astype(bandwidth.dtype)
+        lags = np.abs(_forward_lags(support)).astype(bandwidth.dtype)
         weights = jnp.where(
             (lags < bandwidth) | (lags == 0), WINDOWS[window](divide(lags, bandwidth)), 0
         )
@@ -71,7 +76,7 @@ class Spectrum(eqx.Module):
         weights, copies = jnp.prod(weights, axis=1), (1 + (lags[:, 0] == 0)).astype(bandwidth.dtype)
         self.span, weights = 2 * jnp.sum(weights**2 / copies), weights / copies
         self.weighted = weights[:, None, None] * covariances.reshape(-1, *covariances.shape[2:])
-        self.reach = reach
+        self.support, self.reach = support, reach
 
     def map(
         self,
@@ -82,7 +87,7 @@ class Spectrum(eqx.Module):
         (lags, count, _), dtype = self.weighted.shape, self.weighted.dtype
 
         def block(theta: Float[Array, "block axis"]) -> T:
-            waves = phases(theta, jnp.asarray(_forward_lags(self.reach), dtype)).reshape(-1, lags)
+            waves = phases(theta, jnp.asarray(_forward_lags(self.support), dtype)).reshape(-1, lags)
             cosines, sines = (
                 (waves @ self.weighted.reshape(lags, -1))
                 .reshape(-1, 2, count, count)
