@@ -1,0 +1,104 @@
+"""The pictures show the numbers of the saved models, with their labels."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib.figure import Figure
+
+import jaxkrig
+from jaxkrig import plot
+
+from .write import HERE, stations
+
+
+def saved(kind):
+    return jaxkrig.load(HERE / "v1" / f"{kind}.jk")
+
+
+@pytest.fixture
+def ax():
+    axes = Figure().subplots()
+    yield axes
+    if axes.has_data():
+        assert axes.get_xlabel() and axes.get_ylabel() and axes.get_title("left")
+        axes.figure.draw_without_rendering()
+
+
+def test_a_map_with_its_stations(ax):
+    model = saved("latent")
+    result = model.predict(xr.Dataset(coords={"lat": [44.0, 47.0], "lon": [3.0, 5.0, 6.5]}))
+    assert plot.map(result, "std_error", time="2001-03", stations=model, ax=ax) is ax
+    mesh, dots = ax.collections
+    np.testing.assert_allclose(mesh.get_array(), result["std_error"][2])
+    np.testing.assert_allclose(dots.get_offsets(), model.sites)
+    assert "(K)" in mesh.colorbar.ax.get_ylabel()
+
+
+def test_a_series_with_its_gaps_and_forecast(ax):
+    model, data = saved("hybrid"), stations()["a"]
+    site = data["site"].values[data.isnull().any("time")][0]
+    filled, ahead = model.fill(), model.forecast(2)
+    estimate, observed, forecast = plot.series(filled, site, forecast=ahead, ax=ax).lines
+    np.testing.assert_array_equal(estimate.get_ydata(), filled["estimate"].sel(site=site))
+    np.testing.assert_array_equal(observed.get_ydata(), data.sel(site=site).dropna("time"))
+    np.testing.assert_array_equal(forecast.get_ydata(), ahead["estimate"].sel(site=site))
+
+
+def test_honest_errors_lie_on_the_diagonal(ax):
+    result = saved("hybrid").forecast(2).isel(time=np.zeros(400, int), drop=True)
+    noise = np.random.default_rng(0).normal(size=result["estimate"].shape)
+    curve = plot.calibration(result, result["estimate"] + result["std_error"] * noise, ax=ax).lines[
+        1
+    ]
+    np.testing.assert_allclose(*curve.get_data(), atol=0.03)
+
+
+@pytest.mark.parametrize("kind", ["latent", "multivariate", "functional", "spectral"])
+def test_ratios_are_those_of_the_scree_plot(kind, ax):
+    values = plot.scree(saved(kind), ax=Figure().subplots()).lines[0].get_ydata()
+    assert values[0] == 1 and (np.diff(values) <= 0).all()
+    ratios = plot.ratios(saved(kind), ax=ax).lines[0].get_ydata()
+    np.testing.assert_allclose(ratios, values[:-1] / values[1:])
+
+
+def test_loadings(ax):
+    model = saved("multivariate")
+    shown = plot.loadings(model, ax=ax).collections[0].get_array()
+    np.testing.assert_allclose(shown, model.estimator.site_loadings[:, 0])
+
+
+def test_components_and_their_correlations(ax):
+    model = saved("functional")
+    curve = plot.components(model, ax=ax).lines[0].get_ydata()
+    assert np.mean(curve**2) == pytest.approx(1, abs=0.1)
+    correlation = plot.correlations(model, ax=Figure().subplots()).lines[0].get_ydata()
+    assert correlation[0] == 1 > correlation[-1]
+
+
+def test_a_covariance_surface_over_times_is_symmetric(ax):
+    surface = plot.covariance(saved("unrefined"), ax=ax).collections[0].get_array()
+    np.testing.assert_allclose(surface, surface.T, atol=1e-6)
+
+
+def test_a_covariance_map(ax):
+    model = saved("kernel")
+    surface = plot.covariance(model, model.sites.min(0), ax=ax).collections[0].get_array()
+    corner = model.sites.min(0)[None]
+    assert surface[0, 0] == pytest.approx(float(model.estimator.covariance(corner, corner)[0, 0]))
+
+
+def test_dynamic_eigenvalues(ax):
+    model = saved("arrays")
+    shown = plot.dynamic_eigenvalues(model, ax=ax).lines[0].get_ydata()
+    np.testing.assert_allclose(shown, model.eigenvalues[model.max_lag[0] :, 0])
+
+
+def test_a_tuning_curve(ax):
+    curve = plot.tuning(np.square, [0.1, 1, 10], chosen=1.0, name="τ", ax=ax).lines[0]
+    np.testing.assert_allclose(curve.get_ydata(), [0.01, 1, 100])
+    assert ax.get_xscale() == "log"
+
+
+def test_the_wrong_family_is_named():
+    with pytest.raises(ValueError, match="of a functional model"):
+        plot.components(saved("latent"), ax=Figure().subplots())

@@ -1,0 +1,33 @@
+"""Files that another process wrote, in this release or an earlier one, still give their results."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import jaxkrig
+from jaxkrig.core._archive import FORMAT_VERSION
+
+from .write import HERE, results, study
+
+FOLDERS = [HERE / f"v{version}" for version in range(1, FORMAT_VERSION + 1)]
+FILES = [path for folder in FOLDERS for path in sorted(folder.glob("*.jk"))]
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_saved_model_gives_its_results(path, tmp_path):
+    model, expected = jaxkrig.load(path), np.load(path.parent / "expected.npz")
+    model.save(tmp_path / "again")
+    again = results(path.stem, jaxkrig.load(tmp_path / "again"))
+    for name, values in results(path.stem, model).items():
+        tolerance = 1e-4 if values.dtype == np.float32 else 1e-7
+        assert np.isfinite(values).all()
+        np.testing.assert_allclose(values, expected[f"{path.stem} {name}"], tolerance, tolerance)
+        np.testing.assert_array_equal(values, again[name])
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_checkpoint_resumes(folder, tmp_path):
+    assert len(list(folder.glob("*.jk"))) >= 12
+    path = shutil.copy(folder / "study.checkpoint", tmp_path)
+    np.testing.assert_array_equal(study(path), np.load(folder / "expected.npz")["study"])

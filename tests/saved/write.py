@@ -1,0 +1,92 @@
+"""Freeze one small model of each kind, with its results: python -m tests.saved.write
+
+Run it once for each format version. Later releases must open these files as they are.
+"""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import jaxkrig
+from jaxkrig.core._archive import FORMAT_VERSION
+
+HERE = Path(__file__).parent
+PLACES = pd.DataFrame({"lon": [3.0, 6.5], "lat": [44.0, 47.0]})
+MONTHS = pd.date_range("2001", periods=26, freq="MS")
+
+
+def stations(sites=12, times=26):
+    rng = np.random.default_rng(0)
+    lon, lat = rng.uniform([0, 40], [10, 50], (sites, 2)).T
+    shared = rng.normal(size=(times, 2)) @ [lon / 5, np.sin(lat / 3)]
+    values = {}
+    for slope, name in enumerate("abc", 1):
+        y = 30 + slope * shared + 0.2 * rng.normal(size=shared.shape)
+        values[name] = (
+            ("time", "site"),
+            np.where(rng.random(y.shape) < 0.05, np.nan, y),
+            {"units": "K"},
+        )
+    ids = [f"{n:03}" for n in range(sites)]
+    coords = {"time": MONTHS[:times], "site": ids, "lon": ("site", lon), "lat": ("site", lat)}
+    return xr.Dataset(values, coords)
+
+
+def lattice():
+    x = np.asarray(jaxkrig.spectral.simulate(jax.random.key(0), (12, 6, 5), 4, rank=1).x)
+    coords = {"time": MONTHS[:12], "y": np.arange(6.0), "x": np.arange(5.0)}
+    return xr.Dataset({f"v{i}": (tuple(coords), x[..., i]) for i in range(4)}, coords)
+
+
+def models():
+    data, fit = stations(), jaxkrig.fit
+    table = data["a"].to_dataframe().reset_index()
+    yield "hybrid", fit(data["a"], transform="log")
+    yield "joint", fit(data[["a", "b"]], transform="log")
+    yield "large", fit(stations(128, 12)["a"], large=True, dtype="float32")
+    yield "latent", fit(data["a"], method="latent", partitions=3)
+    yield "multivariate", fit(data, method="multivariate")
+    yield "functional", fit(table, method="functional", knots=(1, 1))
+    yield "unrefined", fit(table, method="functional", knots=(1, 1), refine=False)
+    table = table.drop(columns="site")
+    yield "kernel", fit(table, method="kernel", bandwidth=200.0, landmarks=10)
+    yield "isotropic", fit(table, method="kernel", bandwidth=100.0, structure="isotropic")
+    yield "optimal", fit(table, method="kernel", optimal=True)
+    yield "spectral", fit(lattice(), method="spectral", rank=1)
+    yield "arrays", jaxkrig.spectral.fit(data["a"].values, rank=1)
+
+
+def results(kind, model):
+    """Numbers that depend on every part of a model."""
+    if kind == "arrays":
+        return {"signal": np.asarray(model.signal)}
+    if kind == "spectral":
+        return {"common": model.components()["common"].values}
+    calls = {"predict": lambda: model.predict(PLACES)}
+    if kind in ("functional", "unrefined"):
+        calls = {"predict": lambda: model.predict(PLACES, times=MONTHS[::5])}
+    if kind in ("hybrid", "large", "latent", "multivariate"):
+        calls["forecast"] = lambda: model.forecast(2)
+    if kind == "joint":
+        calls = {"fill": model.fill}
+    return {name: call().to_dataarray("statistic").values for name, call in calls.items()}
+
+
+def study(path):
+    """A study that resumes from `path`."""
+    return jaxkrig.monte_carlo(jax.random.normal, jax.random.key(7), 6, 2, checkpoint=path)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    folder, expected = HERE / f"v{FORMAT_VERSION}", {}
+    folder.mkdir()
+    for kind, model in models():
+        model.save(folder / f"{kind}.jk")
+        expected |= {f"{kind} {name}": x for name, x in results(kind, model).items()}
+    np.savez_compressed(
+        folder / "expected.npz", study=study(folder / "study.checkpoint"), **expected
+    )
