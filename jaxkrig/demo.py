@@ -101,7 +101,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--output", type=Path, default=Path("jaxkrig-demo.png"), help="the picture")
     options = parser.parse_args(arguments)
     if not all(map(importlib.util.find_spec, ("iris_sample_data", "matplotlib", "netCDF4"))):
-        parser.exit(1, 'The demo needs its extra. In the checkout, run: pip install ".[demo]"\n')
+        remedy = "pip install iris-sample-data matplotlib netCDF4"
+        parser.exit(1, f"The demo needs the packages of the `demo` extra. Run: {remedy}\n")
 
     field = load()
     past = field.isel(time=slice(-_STEPS))
