@@ -26,37 +26,24 @@ def zillow():
     time, site = np.indices(y.shape).reshape(2, -1)
 
     def left_out(predict):
-        errors = [
-            np.nanmean(
-                (
-                    predict(np.where(np.arange(len(places)) == i, np.nan, y), places[[i]])[:, 0]
-                    - y[:, i]
-                )
-                ** 2
-            )
-            for i in range(len(places))
-        ]
-        return f"{np.median(errors):.2f}"
+        errors = np.empty(len(places))
+        for i, out in enumerate(np.eye(len(places), dtype=bool)):
+            estimate = predict(np.where(out, np.nan, y), places[out])
+            errors[i] = np.nanmean((estimate - y[:, out]) ** 2)
+        whole = ~np.isnan(y).any(axis=0)
+        return [f"{x:.2f}" for x in (np.median(errors), np.median(errors[whole]), errors.mean())]
+
+    def kriged(model):
+        return lambda y, at: model.condition(y.ravel(), site, grid[time]).predict(at, grid).mean
 
     for refine in (True, False):
         model = functional.fit(
             y.ravel(), site, grid[time], places, metric="great_circle", refine=refine
         )
-        yield (
-            "Zillow: median ISE",
-            f"refine={refine}",
-            left_out(
-                lambda y, at, model=model: (
-                    model.condition(y.ravel(), site, grid[time]).predict(at, grid).mean
-                )
-            ),
-        )
+        yield f"refine={refine}", *left_out(kriged(model))
     parameters = kriging.estimate(y, places)
-    yield (
-        "",
-        "ordinary kriging",
-        left_out(lambda y, at: kriging.ordinary_kriging(y, places, at, parameters)),
-    )
+    errors = left_out(lambda y, at: kriging.ordinary_kriging(y, places, at, parameters))
+    yield "ordinary kriging", *errors
 
 
 def idaho(name, table, column):
@@ -89,8 +76,7 @@ def idaho(name, table, column):
     yield "", "cover of the 90% interval", f"{pd.Series(inside).groupby(site).mean().mean():.2f}"
 
 
-def rows():
-    yield from zillow()
+def wells():
     levels, quality = (
         pd.read_csv(DATA / "idaho_groundwater" / f"{name}.csv.gz", dtype={"id": str})
         for name in ("levels", "quality")
@@ -101,4 +87,6 @@ def rows():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print_table(["data", "method", "figure"], rows())
+    print_table(["Zillow ISE", "median", "median of whole curves", "mean"], zillow())
+    print()
+    print_table(["data", "method", "figure"], wells())
