@@ -22,7 +22,7 @@ from ..core import (
     share_rank,
     worst_status,
 )
-from ._model import FunctionalModel, Splined
+from ._model import FunctionalModel, Splined, leading
 from ._pairs import Tensor, fit_tensor, pilot_range
 from ._process import Process
 from ._readings import (
@@ -174,19 +174,20 @@ def estimate(request: Request) -> FunctionalModel:
             refine(learned.sums_on(basis), fixed / reach, near, tensor.time.live, columns < most),
             None,
         )
-        # As in the paper, the order is that of the ω_j, which vary less than the variances do.
-        covariances = process.spatial(jnp.linspace(0, 1, 32, dtype=reach.dtype))
-        order = jnp.argsort(-jnp.sum(covariances, axis=0))
-        ranked = covariances[0, order]
+        components, ranked = _principal(process)
     else:
         process, splined = _published(request, data, tensor, reach, omega, unseen)
-        order, ranked = columns, eigenvalues
+        components, ranked = process.loadings, eigenvalues
     rank = (
         share_rank(ranked, request.share, most)
         if request.components is None
         else request.components
     )
-    process, splined = _leading(process, splined, order, columns < rank, basis)
+    components *= columns < rank
+    if splined is None:
+        process = _within(process, components)
+    else:
+        process, splined = leading(process, splined, jnp.diag(columns < rank).astype(omega.dtype))
 
     sums = data.sums_on(basis)
     finite = jnp.isfinite(sum(jnp.sum(x) for x in jax.tree.leaves((process, sums, frame.unit**2))))
@@ -208,6 +209,7 @@ def estimate(request: Request) -> FunctionalModel:
         _mean=mean,
         _unseen=unseen,
         _basis=basis,
+        _components=_signed(components, basis),
         _process=process,
         _splined=splined,
         _sums=sums,
@@ -215,26 +217,29 @@ def estimate(request: Request) -> FunctionalModel:
     )
 
 
-def _leading(
+def _principal(
     process: Process,
-    splined: Splined | None,
-    order: Array,
-    wanted: Array,
-    basis: Curve,
-) -> tuple[Process, Splined | None]:
-    """The `wanted` components in `order`, each signed to have a positive third moment."""
-    splines, onto = basis
-    pick = jax.nn.one_hot(order, len(order), dtype=onto.dtype).T * wanted
-    components = process.components @ pick
-    nodes, weights = splines.quadrature(jnp.ones((), onto.dtype))
-    components *= jnp.where(weights @ (splines(nodes) @ onto @ components) ** 3 < 0, -1, 1)
-    nugget = process.nugget_root
-    if splined is None:  # what is dropped still varies, so it joins the nugget
-        dropped = process.spatial(jnp.zeros((), onto.dtype)) * (1 - jnp.sum(pick, axis=1))
-        sizes, shapes = descending_eigh(
-            nugget @ nugget.T + process.components * dropped @ process.components.T
-        )
-        nugget = shapes * root(sizes)
-    else:
-        splined = splined._replace(spatial=splined.spatial @ pick)
-    return Process(components, process.spatial.select(pick), nugget, process.noise), splined
+) -> tuple[Float[Array, "basis component"], Float[Array, " component"]]:
+    """The solutions of (11) for a refined covariance, and the variances of their scores."""
+    loadings = process.loadings
+    covariances = process.spatial(jnp.linspace(0, 1, 32, dtype=loadings.dtype))
+    omega = loadings * jnp.sum(covariances, axis=0) @ loadings.T
+    components = descending_eigh(omega)[1][:, : loadings.shape[1]]
+    return components, (components.T @ loadings) ** 2 @ covariances[0]
+
+
+def _within(process: Process, components: Float[Array, "basis component"]) -> Process:
+    """A refined process in the span of `components`. The rest still varies, as nugget."""
+    loadings, spatial, nugget, noise = process
+    kept = components @ (components.T @ loadings)
+    dropped = (loadings - kept) * root(spatial(jnp.zeros_like(noise)))
+    sizes, shapes = descending_eigh(nugget @ nugget.T + dropped @ dropped.T)
+    return Process(kept, spatial, shapes * root(sizes), noise)
+
+
+def _signed(
+    components: Float[Array, "basis component"], basis: Curve
+) -> Float[Array, "basis component"]:
+    """The same, each with a positive third moment."""
+    nodes, weights = basis.splines.quadrature(jnp.ones((), components.dtype))
+    return components * jnp.where(weights @ (basis(nodes) @ components) ** 3 < 0, -1, 1)

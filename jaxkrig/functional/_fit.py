@@ -45,8 +45,8 @@ def fit(
         components: How many to keep. None keeps those that reach `share`, up to 6.
         time_range: The first and the last time; by default those of the readings.
         center: Estimates the mean (22). If False, the mean is 0.
-        refine: Improves the paper's estimates by the gradient of a composite likelihood. Under
-            `grad`, the covariances that this finds count as constants.
+        refine: Improves the paper's estimates by the gradient of a composite likelihood, and lets
+            the scores be correlated. Under `grad`, the covariances count as constants.
         share: The share of variance that the components should reach; by default 0.99, or
             0.998 if refined, which determines the weak ones better.
         weight_distance: The distance up to which (10) integrates; by default Δ.

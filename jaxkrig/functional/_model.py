@@ -33,6 +33,7 @@ from ._pairs import Tensor
 from ._process import Process, krige_scores
 from ._readings import Curve, Frame, Readings
 from ._request import check_readings
+from ._spatial import Spectrum
 
 Given = Real[ArrayLike, "..."]
 GivenPlaces = Real[ArrayLike, "place dim"]
@@ -76,6 +77,7 @@ class FunctionalModel(eqx.Module, Saveable):
     _mean: Curve
     _unseen: Curve
     _basis: Curve
+    _components: Float[Array, "basis component"]
     _process: Process
     _splined: Splined | None
     _sums: GroupSums
@@ -111,7 +113,7 @@ class FunctionalModel(eqx.Module, Saveable):
     @keeps_float64
     def components(self, t: Given) -> Float[Array, "... component"]:
         """The principal components ψ_j (11), along a last axis."""
-        return _curves(self, _check(t, "t"), self._process.components)
+        return _curves(self, _check(t, "t"), self._components)
 
     @keeps_float64
     def nugget_components(self, t: Given) -> Float[Array, "... basis"]:
@@ -189,15 +191,29 @@ class FunctionalModel(eqx.Module, Saveable):
         return check_sites(sites, self._metric, "new_sites", self.sites.shape[1])
 
 
+def leading(
+    process: Process, splined: Splined, pick: Float[Array, "component chosen"]
+) -> tuple[Process, Splined]:
+    """The paper's estimates for the components that the columns of a 0/1 matrix pick."""
+    spatial = process.spatial
+    assert isinstance(spatial, Spectrum)
+    return (
+        process._replace(
+            loadings=process.loadings @ pick, spatial=spatial._replace(masses=spatial.masses @ pick)
+        ),
+        splined._replace(spatial=splined.spatial @ pick),
+    )
+
+
 def trimmed(model: FunctionalModel, rank: int) -> FunctionalModel:
     """`model` without the zeros that pad its components."""
-    process, splined = model._process, model._splined
-    pick = jnp.eye(process.components.shape[1], rank, dtype=process.noise.dtype)
-    process = process._replace(
-        components=process.components[:, :rank], spatial=process.spatial.select(pick)
+    process, splined, components = model._process, model._splined, model._components
+    if splined is not None:
+        pick = jnp.eye(components.shape[1], rank, dtype=components.dtype)
+        process, splined = leading(process, splined, pick)
+    return dataclasses.replace(
+        model, _components=components[:, :rank], _process=process, _splined=splined
     )
-    splined = splined and splined._replace(spatial=splined.spatial[:, :rank])
-    return dataclasses.replace(model, _process=process, _splined=splined)
 
 
 def _check(x: Given, name: str, least: float = -jnp.inf) -> Float[Array, "..."]:
@@ -232,22 +248,31 @@ def _curves(model: FunctionalModel, t: Float[Array, "..."], coefficients: Array)
     return model._basis(model._frame.scaled(t)) @ coefficients
 
 
+def _mixing(model: FunctionalModel) -> Float[Array, "component field"]:
+    """The matrix that takes the independent fields to the scores."""
+    return model._components.T @ model._process.loadings
+
+
+def _share(model: FunctionalModel, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    apart = u if model._splined else chord_of(u, model._metric)
+    return (apart / model.max_distance).astype(model._frame.unit.dtype)
+
+
 @compiled
 def _spatial_covariance(model: FunctionalModel, u: Float[Array, "..."], repaired: bool) -> Array:
-    splined, unit = model._splined, model._frame.unit
-    share = ((u if splined else chord_of(u, model._metric)) / model.max_distance).astype(unit.dtype)
+    splined, unit, share = model._splined, model._frame.unit, _share(model, u)
     if splined is None or repaired:
-        return unit**2 * model._process.spatial(share)
+        return unit**2 * model._process.spatial(share) @ _mixing(model).T ** 2
     return unit**2 * (share <= 1)[..., None] * (splined.tensor.space(share) @ splined.spatial)
 
 
 @compiled
 def _covariance(model: FunctionalModel, u: Array, t1: Array, t2: Array) -> Float[Array, "..."]:
+    frame, share = model._frame, _share(model, u)
     if model._splined is None:
-        one, two = (_curves(model, t, model._process.components) for t in (t1, t2))
-        return jnp.sum(_spatial_covariance(model, u, True) * one * two, axis=-1)
-    (space, time, coefficients), frame = model._splined.tensor, model._frame
-    share = (u / model.max_distance).astype(coefficients.dtype)
+        one, two = (_curves(model, t, model._process.loadings) for t in (t1, t2))
+        return frame.unit**2 * jnp.sum(model._process.spatial(share) * one * two, axis=-1)
+    space, time, coefficients = model._splined.tensor
     bases = space(share), time(frame.scaled(t1)), time(frame.scaled(t2))
     return (
         frame.unit**2
@@ -268,8 +293,8 @@ def _nugget_covariance(model: FunctionalModel, t1: Array, t2: Array) -> Float[Ar
 
 def _krige(
     model: FunctionalModel, targets: Targets, neighbours: int
-) -> tuple[Float[Array, "place component"], Float[Array, "place component component"]]:
-    """The scores' means and error covariances. The paper's predictor looks no farther than Δ."""
+) -> tuple[Float[Array, "place field"], Float[Array, "place field field"]]:
+    """The fields' means and error covariances. The paper's predictor looks no farther than Δ."""
     process, metric, dtype = model._process, model._metric, model._frame.unit.dtype
     positions = embed(model.sites, metric)
     tiles, evidence = Tiles(positions, model._sums.counts > 0, 64), process.evidence(model._sums)
@@ -286,7 +311,7 @@ def _krige(
         joint = covariances(apart)
         return krige_scores(evidence.of(near, real), joint[1:, 1:], joint[1:, 0], joint[0, 0])
 
-    entries = 3 * (neighbours * process.components.shape[1]) ** 2 + len(tiles.members)
+    entries = 3 * (neighbours * process.loadings.shape[1]) ** 2 + len(tiles.members)
     return map_blocks(jax.vmap(at), embed(targets, metric), entries_per_row=entries)
 
 
@@ -320,7 +345,7 @@ def _predict(
 ) -> Prediction:
     process = model._process
     extra = jnp.sum(_curves(model, times, process.nugget_root) ** 2, axis=1) + process.noise
-    shapes = _curves(model, times, process.components)
+    shapes = _curves(model, times, process.loadings)
     return _in_time(model, times, shapes, *_krige(model, targets, neighbours), extra * (not signal))
 
 
@@ -332,7 +357,7 @@ def _smooth(
     scores, errors = _krige(model, model.sites, neighbours)
     # Given the scores, the nugget is a regression on what they leave of the site's readings.
     spread, _ = effect_posterior(process.nugget_root, sums.gram / process.noise)
-    carried = process.components - spread @ sums.gram @ process.components / process.noise
+    carried = process.loadings - spread @ sums.gram @ process.loadings / process.noise
     mean = carried @ scores[..., None] + spread @ sums.moment[..., None] / process.noise
     shapes, covariance = (
         model._basis(model._frame.scaled(times)),
@@ -343,5 +368,5 @@ def _smooth(
 
 @compiled
 def _scores(model: FunctionalModel, targets: Targets, neighbours: int) -> Prediction:
-    (mean, errors), unit = _krige(model, targets, neighbours), model._frame.unit
-    return Prediction(unit * mean, unit**2 * jnp.maximum(jnp.diagonal(errors, axis1=1, axis2=2), 0))
+    (mean, errors), mixing = _krige(model, targets, neighbours), model._frame.unit * _mixing(model)
+    return Prediction(mean @ mixing.T, jnp.maximum(jnp.sum(mixing @ errors * mixing, axis=2), 0))

@@ -26,9 +26,12 @@ class Evidence(NamedTuple):
 
 
 class Process(NamedTuple):
-    """The components ψ with their spatial covariances, a root of the nugget's Λ, and σ²."""
+    """Independent fields with their shapes in time, a root of the nugget's Λ, and σ².
 
-    components: Float[Array, "basis component"]
+    In the paper the fields are the scores ξ, and their loadings are the components ψ.
+    """
+
+    loadings: Float[Array, "basis component"]
     spatial: Spectrum | Mixture
     nugget_root: Float[Array, "basis basis"]
     noise: Float[Array, ""]
@@ -37,12 +40,12 @@ class Process(NamedTuple):
         """What each site's readings say, by Woodbury's identity."""
         gram, moment = sums.gram / self.noise, sums.moment / self.noise
         spread, logdet = effect_posterior(self.nugget_root, gram)
-        loaded = gram @ self.components
+        loaded = gram @ self.loadings
         own = (spread @ moment[..., None])[..., 0]
         deviance = sums.squares / self.noise - jnp.sum(moment * own, axis=1) + logdet
         return Evidence(
-            self.components.T @ loaded - loaded.mT @ spread @ loaded,
-            moment @ self.components - (own[:, None] @ loaded)[:, 0],
+            self.loadings.T @ loaded - loaded.mT @ spread @ loaded,
+            moment @ self.loadings - (own[:, None] @ loaded)[:, 0],
             deviance + sums.counts * jnp.log(self.noise),
         )
 

@@ -25,7 +25,7 @@ from ._spatial import SMOOTHNESS, Mixture
 _BLOCK = 32
 _MOST_BLOCKS = 48
 _EM_ROUNDS = 30
-_EVALUATIONS = 90
+_EVALUATIONS = 300
 # Ranges of the Matérn terms, in units of the one that the descent starts from.
 _REACHES = np.array([[4.0], [1.0], [0.7], [0.7]])
 
@@ -34,6 +34,7 @@ class _Knobs(NamedTuple):
     """Departures from the start, scaled so that 1 is a long step."""
 
     components: Float[Array, "basis component"]
+    leans: Float[Array, "component component"]
     sizes: Float[Array, " component"]
     shares: Float[Array, "term component"]
     ranges: Float[Array, " component"]
@@ -98,6 +99,7 @@ def refine(
 
     It starts from `near`, the paper's covariance between close sites. All parameters are relative
     to the covariance of a whole curve, which keeps the descent well scaled and the start valid.
+    The loadings have unit length, but need not be orthogonal.
     """
     members, real = _blocks(positions, sums.counts > 0)
     whole, noise = independent_fit(sums, live)
@@ -109,14 +111,19 @@ def refine(
     sizes, start = sizes[: len(wanted)] * wanted, start[:, : len(wanted)] * wanted
     nugget = turn * (1 - shares) ** 0.5 @ turn.T
     stride = 0.3 * divide(1, root(sizes + 0.1 * sizes[0] * wanted))
+    # A weak field may lean toward the shapes of stronger ones. Without that, covariance between
+    # their scores could only pass for nugget, and kriging would remove it as noise.
+    slant = 0.3 * jnp.triu(root(divide(sizes[:, None], sizes)), 1)
 
     def process(knobs: _Knobs) -> Process:
-        components = start + whole @ knobs.components * stride
+        components = orthonormalise((start + whole @ knobs.components * stride).T[None])[0].T
+        loadings = components + components @ (knobs.leans * slant)
+        lengths = root(jnp.sum(loadings**2, axis=0))
         variances = sizes * jnp.exp(knobs.sizes) * jax.nn.softmax(2 * knobs.shares, axis=0)
         rates = jnp.exp(-knobs.ranges - knobs.term_ranges) * (6 / _REACHES).astype(sizes.dtype)
         return Process(
-            orthonormalise(components.T[None])[0].T,
-            Mixture(variances, rates),
+            divide(loadings, lengths),
+            Mixture(variances * lengths**2, rates),
             whole @ (nugget + 0.4 * knobs.nugget),
             noise * (jnp.exp(0.3 * knobs.noise) + 0.01),
         )
@@ -134,13 +141,14 @@ def refine(
             own.evidence(used).of(index, real), own.spatial(distances)
         )
         # Weak priors hold what few sites cannot determine.
-        widths = _Knobs(3, 4, 1.5, 2, 1, 3, 5)  # pyright: ignore[reportArgumentType]
+        widths = _Knobs(3, 1, 4, 1.5, 2, 1, 3, 5)  # pyright: ignore[reportArgumentType]
         surprise = sum(jnp.sum((k / w) ** 2) for k, w in zip(knobs, widths, strict=True))
         return (jnp.sum(deviances) + surprise) / count, None
 
     (size, components), terms = start.shape, len(SMOOTHNESS)
     shapes = (
         (size, components),
+        (components, components),
         (components,),
         (terms, components),
         (components,),

@@ -64,10 +64,6 @@ class Spectrum(NamedTuple):
 
         return look_up
 
-    def select(self, weights: Float[Array, "component chosen"]) -> "Spectrum":
-        """The covariances that the columns of a 0/1 matrix pick."""
-        return self._replace(masses=self.masses @ weights)
-
 
 class Mixture(NamedTuple):
     """For each component, a sum of Matérn functions with their own variances and ranges."""
@@ -83,7 +79,3 @@ class Mixture(NamedTuple):
     def quick(self) -> Covariances:
         """The same: it needs no table."""
         return self
-
-    def select(self, weights: Float[Array, "component chosen"]) -> "Mixture":
-        """The covariances that the columns of a 0/1 matrix pick."""
-        return Mixture(self.variances @ weights, self.rates @ weights)

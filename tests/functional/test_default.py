@@ -34,6 +34,31 @@ def test_refined_estimates_find_the_truth(data):
     assert np.abs(np.corrcoef(model.scores().mean.T, data.scores.T)[-3:, :3]).max(1).min() > 0.7
 
 
+def test_shapes_that_change_with_distance_are_kriged_nearly_as_well_as_possible():
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 12)
+    sites = rng.random((300, 2))
+    apart = np.linalg.norm(sites[:, None] - sites, axis=2)
+    shapes = np.c_[np.ones(12), 1 + 0.5 * np.cos(np.pi * t)]
+    fields = [(1 + apart / reach) * np.exp(-apart / reach) for reach in (0.15, 0.02)]
+    joint = sum(np.kron(np.outer(a, a), k) for a, k in zip(shapes.T, fields, strict=True))
+    joint += 0.01 * np.eye(len(joint))
+    y = np.linalg.cholesky(joint) @ rng.normal(size=len(joint))
+    time, site = np.indices((12, 300)).reshape(2, -1)
+    kept = site < 200
+    best = joint[~kept][:, kept] @ np.linalg.solve(joint[kept][:, kept], y[kept])
+
+    model = functional.fit(
+        y[kept], site[kept], t[time[kept]], sites[:200], knots=(2, 1), components=2, center=False
+    )
+    curves, scores = model.predict(sites[200:], t).mean, model.scores(sites[200:]).mean
+    assert mse(curves.ravel(), best) < 0.05 * mse(best, y[~kept])
+    np.testing.assert_allclose(curves, model.components(t) @ scores.T, atol=0.02)
+    # (12): the C_j are the diagonal of R in the components' basis.
+    psi, surface = model.components(GRID), model.covariance(0.03, GRID[:, None], GRID)
+    diagonal = np.diag(psi.T @ surface @ psi) / 50**2
+    np.testing.assert_allclose(model.spatial_covariance(0.03), diagonal, rtol=0.01)
+
+
 def test_lone_readings_twins_a_hole_in_time_and_odd_units(data):
     y, site, t, sites = map(np.array, data[:4])
     y[(t > 0.4) & (t < 0.65)] = np.nan
@@ -51,5 +76,6 @@ def test_a_long_stretch_without_readings_is_bridged_and_uncertain(data):
     y[(t > 0.6) & (t < t.max())] = np.nan
     curves = functional.fit(y, site, t, sites).predict(data.new_sites, GRID, signal=True)
     truth, late = np.asarray(data.new_curves(GRID)), GRID[:, None] > 0.7
-    assert np.abs(curves.mean).max() < np.nanmax(np.abs(y))
+    assert np.abs(curves.mean[GRID > 0.6]).max() < np.nanmax(np.abs(y))
+    assert mse(curves.mean[GRID < 0.6], truth[GRID < 0.6]) < 0.25 * truth[GRID < 0.6].var()
     assert cover(curves, np.where(late, truth, np.nan)) > 0.75
