@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 from jaxkrig import Prediction, kernel
 from tests.support import KEY, cover, mse
@@ -13,12 +14,18 @@ def later(model, data, lag=0):
     return jax.vmap(lambda *step: model.predict(*step, lag=lag))(*given, data.locations[-60:, -20:])
 
 
-def test_near_the_predictor_that_knows_the_covariance():
-    data = kernel.simulate(KEY, 310, 80)
-    model, truth = (
-        kernel.fit(data.y[:250, :60], data.locations[:250, :60]),
-        np.asarray(data.y[-60:, -20:]),
-    )
+@pytest.fixture(scope="module")
+def data():
+    return kernel.simulate(KEY, 310, 80)
+
+
+@pytest.fixture(scope="module")
+def model(data):
+    return kernel.fit(data.y[:250, :60], data.locations[:250, :60])
+
+
+def test_near_the_predictor_that_knows_the_covariance(data, model):
+    truth = np.asarray(data.y[-60:, -20:])
 
     def best(y, u):
         return data.covariance(u[60:], u[:60]) @ jax.numpy.linalg.solve(
@@ -61,11 +68,10 @@ def test_the_optimal_predictor_wins_where_the_past_acts_nonlinearly():
     assert 0.85 < cover(optimal, truth) < 0.95
 
 
-def test_a_remote_place_and_padded_steps_do_no_harm():
-    data = kernel.simulate(KEY, 310, 80)
+def test_a_remote_place_and_padded_steps_do_no_harm(data, model):
     y, locations = np.array(data.y[:250, :60]), np.array(data.locations[:250, :60])
     truth = np.asarray(data.y[-60:, -20:])
-    usual = mse(later(kernel.fit(y, locations), data).mean, truth)
+    usual = mse(later(model, data).mean, truth)
     y[60:], locations[3, 4] = np.nan, 300
     ours = later(kernel.fit(y, locations), data)
     assert mse(ours.mean, truth) < 1.2 * usual and 0.85 < cover(ours, truth) < 0.95
