@@ -1,20 +1,21 @@
 """One Gaussian field, observed anywhere: covariances, likelihood, kriging and simulation."""
 
-from ._covariances import (
+from ._fit import fit, log_likelihood
+from ._model import FieldModel
+from .covariance import (
     AbstractCovariance,
     Coregional,
     Exponential,
     Gaussian,
     Matern,
+    Nested,
     Nugget,
     Spherical,
     Sum,
+    Variogram,
+    variogram,
 )
-from ._fit import fit, log_likelihood
-from ._model import FieldModel
-from ._nested import Nested
-from ._simulate import simulate
-from ._variogram import Variogram, variogram
+from .solve import simulate
 
 __all__ = [
     "AbstractCovariance",

@@ -13,9 +13,8 @@ from ..core import Status, report, warn
 from ..core.runtime import batched, check_memory, constant, factorising, known, on_host, stage
 from ._distribution import Distribution
 from ._inputs import Data
-from ._likelihood import MOST_EXACT
-from ._simulate import INDEFINITE
 from ._structure import Posterior, Structure
+from .solve import INDEFINITE, MOST_EXACT
 
 Mask = Bool[Array, "point variable"]
 

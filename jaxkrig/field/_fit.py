@@ -22,15 +22,14 @@ from ._conditioning import (
     solve,
     tell,
 )
-from ._covariances import AbstractCovariance
 from ._distribution import Distribution, Withheld
-from ._given import Request, adopt, density
-from ._inputs import Data, check_data, check_given, check_mean
-from ._learn import LEAST_FLEXIBLE, MOST_WHOLE, learn_structure
-from ._likelihood import MOST_EXACT, NEIGHBOURS
+from ._inputs import Data, check_data, check_mean
 from ._model import FieldModel, Given
 from ._structure import Posterior, Structure
 from ._transform import TRANSFORMS
+from .covariance import AbstractCovariance, check_given
+from .learn import LEAST_FLEXIBLE, MOST_WHOLE, Request, adopt, density, learn_structure
+from .solve import MOST_EXACT, NEIGHBOURS
 
 _LEAST_VALUES = 3
 # A large survey is not learned again for outliers that hold under this share of its variance.

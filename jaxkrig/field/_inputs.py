@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 
 from ..core import as_float, check_finite, check_sites
 from ..core.runtime import known, on_host, pad, round_up
-from ._covariances import AbstractCovariance, check_covariance
 from ._points import Layout
 
 
@@ -96,26 +95,6 @@ def check_alike(new: Layout, old: Layout) -> Layout:
                 f"{given.shape[1]}. Pass the same ones as to `fit`."
             )
     return new
-
-
-def check_given(
-    covariance: Any, layout: Layout, metric: str, variables: int | None
-) -> AbstractCovariance:
-    """A covariance that suits the data, with its parameters as arrays of their dtype."""
-    covariance, on_earth = check_covariance(covariance), metric == "great_circle"
-    timed = layout.times.shape[1]
-    covariance._check(layout.coordinates.shape[1] + on_earth + timed, bool(timed), on_earth)
-    if variables not in (None, covariance._variables):
-        raise ValueError(
-            f"The covariance is of {covariance._variables} variables, and there are {variables}. "
-            "For several, make each term a `field.Coregional`, or leave `covariance` out."
-        )
-
-    def cast(x: Any) -> Any:
-        inexact = isinstance(x, float) or np.dtype(getattr(x, "dtype", int)).kind == "f"
-        return as_float(x, "covariance", layout.times) if inexact else x
-
-    return jax.tree.map(cast, covariance)
 
 
 def check_mean(mean: Any, like: Array, variables: int) -> Float[Array, " variable"]:

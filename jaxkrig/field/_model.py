@@ -26,16 +26,13 @@ from ..core.runtime import (
 )
 from ..core.storage import Saveable
 from ._conditioning import Plan, admit, conditioned, report_field, tell
-from ._covariances import AbstractCovariance
 from ._distribution import Distribution
 from ._inputs import Data, check_alike, check_data, check_layout, padded_size
-from ._likelihood import MOST_EXACT
 from ._points import Layout
-from ._simulate import INDEFINITE
 from ._structure import Posterior, Structure
-from ._systems import Nearby
 from ._transform import TRANSFORMS
-from ._variogram import Variogram, binned
+from .covariance import AbstractCovariance, Variogram, binned
+from .solve import INDEFINITE, MOST_EXACT, Nearby
 
 Given = ArrayLike | Any
 

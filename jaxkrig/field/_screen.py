@@ -7,11 +7,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.geometry import smallest
 from ..core.linalg import diagonal, divide, masked_mean, root
 from ..core.runtime import map_blocks
-from ._covariances import AbstractCovariance
-from ._likelihood import among
-from ._systems import AbstractSystem
-from ._tree import Tree
-from .engine import Kriging, precision_on
+from .covariance import AbstractCovariance
+from .solve import AbstractSystem, Kriging, Tree, among, precision_on
 
 _TILE = 64  # points, which are enough to know how rough the field is there
 _REMOVED = 1 / 12  # the largest share of a tile's values that can be found wrong

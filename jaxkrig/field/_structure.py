@@ -9,16 +9,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..core import Prediction
 from ..core.linalg import cholesky, diagonal, divide, masked_mean, root
-from ._covariances import AbstractCovariance
 from ._design import Design
 from ._distribution import Distribution
 from ._inputs import Data
 from ._points import Layout, Points
 from ._screen import STANDS_OUT, screen
-from ._simulate import draw
-from ._systems import AbstractSystem, Kriged, Nearby, Whole
 from ._transform import Transform
-from .engine import jitter, with_diagonal
+from .covariance import AbstractCovariance
+from .solve import AbstractSystem, Kriged, Nearby, Whole, draw, jitter, with_diagonal
 
 
 class Posterior(NamedTuple):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..core import Status, worst_status
 from ..core.runtime import Numbers
-from ..field.engine import Network
+from ..field.covariance import Network
 from ._mean import Covariates, Design, Waves
 from ._scale import Scale
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from ..core.linalg import cholesky, diagonal, divide, epsilon, root
 from ..core.runtime import map_blocks
-from ..field.engine import MOST_AROUND, Places, precision_on, with_diagonal
+from ..field.covariance import Places
+from ..field.solve import MOST_AROUND, precision_on, with_diagonal
 from ._data import Count, as_if_unpadded
 from ._newcomers import Newcomers
 from ._structure import AbstractStructure, Posterior

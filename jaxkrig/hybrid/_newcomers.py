@@ -15,7 +15,8 @@ from ..core import Prediction
 from ..core.linalg import diagonal, divide, masked_mean, root, solve
 from ..core.runtime import map_blocks, stage
 from ..core.stats import at_places
-from ..field.engine import Places, jitter, precision_on, with_diagonal
+from ..field.covariance import Places
+from ..field.solve import jitter, precision_on, with_diagonal
 from ._data import Count, real_times, steps_since
 from ._mean import Covariates
 from ._records import persistence

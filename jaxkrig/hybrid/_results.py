@@ -12,7 +12,7 @@ from ..core import Prediction
 from ..core.linalg import diagonal, divide, root
 from ..core.runtime import compiled, keeps_float64, stage, where_present
 from ..core.stats import Predictive, at_places, within_bounds
-from ..field.engine import with_diagonal
+from ..field.solve import with_diagonal
 from ._calibration import Calibration, Horizon
 from ._data import Count, Panel
 from ._errors import in_space, in_time, simulate_errors

@@ -17,7 +17,7 @@ from ..core import Prediction, Status, worst_status
 from ..core.linalg import divide, masked_mean, root
 from ..core.runtime import map_blocks, only_if
 from ..core.stats import at_places, regression_mean
-from ..field.engine import Places
+from ..field.covariance import Places
 from ._calibration import Calibration, Errors, kriging_variance, volatility
 from ._data import Count, Panel, Rows, Sites, real_times, steps_to_data
 from ._mean import Covariates, Design

@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 
 import jaxkrig
 from jaxkrig import field
-from jaxkrig.field._bessel import any_matern
+from jaxkrig.field.covariance._bessel import any_matern
 from tests.field.world import AMONG, COUNT, NEW, POINTS, TARGETS, VALUES, exponential, lagrange
 from tests.support import KEY, assert_close, slope
 

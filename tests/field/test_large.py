@@ -7,8 +7,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from jaxkrig import field
-from jaxkrig.field import _conditioning, _model, _simulate
-from jaxkrig.field._likelihood import Vecchia, forest
+from jaxkrig.field import _conditioning, _model
+from jaxkrig.field.solve import _simulate
+from jaxkrig.field.solve._likelihood import Vecchia, forest
 from tests.field.world import exponential, gaussian_field, lagrange, scatter
 from tests.support import KEY
 

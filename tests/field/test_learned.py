@@ -9,7 +9,7 @@ import pytest
 import jaxkrig
 from jaxkrig import field
 from jaxkrig.core.runtime import _programs, reusing
-from jaxkrig.field import _learn
+from jaxkrig.field.learn import _learn
 from tests.field.world import gaussian_field, lagrange, scatter, smooth
 from tests.support import KEY, assert_close, compilations, cover, mse
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core import Prediction
 from ...core.linalg import divide, root
 from ...core.runtime import stage
-from ...field.engine import Places
+from ...field.covariance import Places
 from .._data import Count, Mask, Panel, Sites
 from .._mean import Design, average_regressors
 from .._records import Records

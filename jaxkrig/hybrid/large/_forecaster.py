@@ -10,7 +10,7 @@ from ...core import Prediction
 from ...core.linalg import divide
 from ...core.runtime import map_blocks
 from ...core.stats import convolve
-from ...field.engine import Network
+from ...field.covariance import Network
 from .._data import Count, Rows
 from .._structure import accumulated
 from ..space import BANDS, NearestWeights

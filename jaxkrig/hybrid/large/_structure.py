@@ -10,7 +10,7 @@ from ...core.geometry import Tiles
 from ...core.linalg import divide
 from ...core.runtime import stage
 from ...core.stats import at_places
-from ...field.engine import Places
+from ...field.covariance import Places
 from .._data import Count, Sites
 from .._mean import Design
 from .._records import Records

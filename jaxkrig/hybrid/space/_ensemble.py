@@ -6,7 +6,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core.geometry import deal, shuffle
 from ...core.linalg import diagonal, divide, masked_mean
-from ...field.engine import Kriging, Network
+from ...field.covariance import Network
+from ...field.solve import Kriging
 from .._data import Count, real_times
 from ._exact import ExactKriging
 from ._field import Ensemble, Field

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.linalg import masked_mean, root
-from ...field.engine import Kriging, Places, with_diagonal
+from ...field.covariance import Places
+from ...field.solve import Kriging, with_diagonal
 from .._data import Rows
 from ._field import Ensemble
 from ._weights import AbstractWeights

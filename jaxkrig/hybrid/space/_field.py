@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core.geometry import chords
-from ...field.engine import TERMS, Network, Places, matern_terms, with_diagonal
+from ...field.covariance import TERMS, Network, Places, matern_terms
+from ...field.solve import with_diagonal
 
 
 class Field(NamedTuple):

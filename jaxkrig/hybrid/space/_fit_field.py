@@ -6,7 +6,8 @@ from jaxtyping import Array, Bool, Float
 
 from ...core.linalg import divide
 from ...core.stats import minimise
-from ...field.engine import TERMS, Kriging, Places
+from ...field.covariance import TERMS, Places
+from ...field.solve import Kriging
 from ._criterion import misfit
 from ._field import Field
 

@@ -7,7 +7,8 @@ from jaxtyping import Array, Float, Int
 from ...core.geometry import Tiles
 from ...core.linalg import divide, root
 from ...core.runtime import map_blocks
-from ...field.engine import COINCIDENT, Kriging, Places, krige_first, sites_around, with_diagonal
+from ...field.covariance import COINCIDENT, Places
+from ...field.solve import Kriging, krige_first, sites_around, with_diagonal
 from .._data import Rows
 from ._field import Ensemble, Field
 from ._weights import AbstractWeights

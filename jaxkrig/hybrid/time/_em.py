@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ...core.linalg import divide, masked_mean
 from ...core.runtime import only_if, repeat, stage
 from ...core.stats import matern, regression_mean
-from ...field.engine import Network, precision_on
+from ...field.covariance import Network
+from ...field.solve import precision_on
 from .._data import Count, Mask, Panel, Sites, as_if_unpadded, real_times
 from .._mean import Design, fit_mean
 from ._dynamics import Dynamics

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ...core.geometry import spread
 from ...core.linalg import diagonal, epsilon, masked_mean, ridge_solve, root
 from ...core.stats import matern, minimise
-from ...field.engine import precision_on
+from ...field.solve import precision_on
 from .._data import Count
 from ..space import misfit
 from ._fit_dynamics import BROAD_RANGE, Pair

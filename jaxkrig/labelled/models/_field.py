@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ... import field
 from ...core import Prediction, check_count
-from ...field.engine import SMOOTHNESS
+from ...field.covariance import SMOOTHNESS
 from ..parse import Clock, require
 from ..read import NO_TIMES, Form, Readings, Survey, names_column, read_timed_targets
 from ..results import Result, Statistics, label, outlier_table, quantile_crps, writable

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxkrig.field.engine import Kriging
+from jaxkrig.field.solve import Kriging
 from jaxkrig.hybrid.space._criterion import misfit
 from tests.support import assert_close, slope
 

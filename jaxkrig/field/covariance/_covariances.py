@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.geometry import chords
-from ..core.linalg import root
-from ..core.runtime import known
-from ..core.stats import matern
+from ...core import as_float
+from ...core.geometry import chords
+from ...core.linalg import root
+from ...core.runtime import known
+from ...core.stats import matern
+from .._points import Layout, Points
 from ._bessel import any_matern
-from ._points import Points
-from .engine import SMOOTHNESS
+from ._terms import SMOOTHNESS
 
 Parameter = Float[Array | np.ndarray, "..."]
 Given = ArrayLike | Sequence[Any]
@@ -311,6 +312,26 @@ def check_covariance(covariance: Any) -> AbstractCovariance:
             "field.Nugget(sill)`, or subclass `field.AbstractCovariance`."
         )
     return covariance
+
+
+def check_given(
+    covariance: Any, layout: Layout, metric: str, variables: int | None
+) -> AbstractCovariance:
+    """A covariance that suits the data, with its parameters as arrays of their dtype."""
+    covariance, on_earth = check_covariance(covariance), metric == "great_circle"
+    timed = layout.times.shape[1]
+    covariance._check(layout.coordinates.shape[1] + on_earth + timed, bool(timed), on_earth)
+    if variables not in (None, covariance._variables):
+        raise ValueError(
+            f"The covariance is of {covariance._variables} variables, and there are {variables}. "
+            "For several, make each term a `field.Coregional`, or leave `covariance` out."
+        )
+
+    def cast(x: Any) -> Any:
+        inexact = isinstance(x, float) or np.dtype(getattr(x, "dtype", int)).kind == "f"
+        return as_float(x, "covariance", layout.times) if inexact else x
+
+    return jax.tree.map(cast, covariance)
 
 
 def _parameter(value: Any, name: str, most: int, valid: Any, wanted: str) -> Parameter:

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.linalg import masked_mean, root
-from ._design import Design
-from ._inputs import Data
-from ._nested import Nested, Warp
-from ._points import Survey
-from .engine import KNOTS, TERMS, Basis, Network
+from ...core.linalg import masked_mean, root
+from .._design import Design
+from .._inputs import Data
+from .._points import Survey
+from ..covariance import KNOTS, TERMS, Basis, Nested, Network, Warp
 
 Vector = Float[Array, " parameter"]
 

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.geometry import chords
-from ..core.linalg import root
+from ...core.geometry import chords
+from ...core.linalg import root
+from .._points import Points
 from ._covariances import AbstractCovariance, among_variables
-from ._points import Points
-from .engine import TERMS, Basis, Places, matern_terms
+from ._network import Basis, Places
+from ._terms import TERMS, matern_terms
 
 
 class Warp(NamedTuple):

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..core import as_float, check_count, check_scalar
-from ..core.geometry import arcs, distances, embed, offsets, spread
-from ..core.linalg import root
-from ..core.runtime import batched, known, sum_blocks
+from ...core import as_float, check_count, check_scalar
+from ...core.geometry import arcs, distances, embed, offsets, spread
+from ...core.linalg import root
+from ...core.runtime import batched, known, sum_blocks
+from .._inputs import check_data
+from .._points import Layout, Points
 from ._covariances import AbstractCovariance
-from ._inputs import check_data
-from ._points import Layout, Points
 
 _MOST_POINTS = 10_000  # whose 50 million pairs leave little noise to remove
 _REACH = 1 / 3  # of the diagonal of the data's box, beyond which pairs are few and alike

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
-from ..core.linalg import epsilon
+from ...core.linalg import epsilon
 
 _NODES = 128  # enough for 1e-12 down to distances of 1e-6 ranges
 _TAIL = 36.0  # the integrand is cut where it has fallen by e to this power

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..core.linalg import diagonal, divide
-from ..core.runtime import full_precision, map_blocks
-from ._covariances import AbstractCovariance
-from ._points import Points, Survey
+from ...core.linalg import diagonal, divide
+from ...core.runtime import full_precision, map_blocks
+from .._points import Points, Survey
+from ..covariance import AbstractCovariance
+from ._kriging import Share, invert, krige_first, precision_on, with_diagonal
 from ._tree import Tree
-from .engine import Share, invert, krige_first, precision_on, with_diagonal
 
 Columns = Float[Array, "reading column"]
 

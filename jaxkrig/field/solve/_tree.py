@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.geometry import Tiles, smallest
+from ...core.geometry import Tiles, smallest
 
 Found = tuple[Int[Array, " near"], Bool[Array, " near"]]
 

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..core.geometry import deal, spread
-from ..core.linalg import divide, masked_mean, root
-from ..core.stats import minimise
-from ._candidates import KINDS, Candidates
-from ._design import Design
-from ._distribution import Withheld
+from ...core.geometry import deal, spread
+from ...core.linalg import divide, masked_mean, root
+from ...core.stats import minimise
+from .._candidates import KINDS, Candidates
+from .._design import Design
+from .._distribution import Withheld
+from .._inputs import Data
+from .._points import Survey
+from .._structure import Structure
+from ..covariance import Nested
+from ..solve import BLOCKS, AbstractLikelihood, Exact, Trend, Vecchia, forest
 from ._given import Request
-from ._inputs import Data
-from ._likelihood import BLOCKS, AbstractLikelihood, Exact, Trend, Vecchia, forest
-from ._nested import Nested
-from ._parameters import Prior
-from ._points import Survey
-from ._structure import Structure
+from ._prior import Prior
 
 MOST_WHOLE = 600  # values, past which Vecchia's likelihood is the quicker to learn from
 LEAST_FLEXIBLE = 200  # a third of fewer values cannot show that nonstationarity helps

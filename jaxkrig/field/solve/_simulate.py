@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from ..core import check_count, check_key
-from ..core.linalg import cholesky, diagonal, root
-from ..core.runtime import batched, known
-from ._covariances import AbstractCovariance
-from ._inputs import check_given, check_layout, check_mean
+from ...core import check_count, check_key
+from ...core.linalg import cholesky, diagonal, root
+from ...core.runtime import batched, known
+from .._inputs import check_layout, check_mean
+from .._points import Layout, Points, Survey
+from ..covariance import AbstractCovariance, check_given
+from ._kriging import jitter, with_diagonal
 from ._likelihood import MOST_EXACT, NEIGHBOURS, Vecchia, among, forest
-from ._points import Layout, Points, Survey
-from .engine import jitter, with_diagonal
 
 
 def simulate(

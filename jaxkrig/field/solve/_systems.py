@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.linalg import diagonal, divide, epsilon
-from ..core.runtime import map_blocks, only_if
-from ._covariances import AbstractCovariance
+from ...core.linalg import diagonal, divide, epsilon
+from ...core.runtime import map_blocks, only_if
+from .._points import Points, Survey
+from ..covariance import AbstractCovariance
+from ._kriging import Kriging, jitter, krige_first, precision_on, sites_around
 from ._likelihood import ENTRIES_EACH, Columns, Trend, Vecchia, among, forest, neighbours_each
-from ._points import Points, Survey
 from ._tree import Tree
-from .engine import Kriging, jitter, krige_first, precision_on, sites_around
 
 _TREND_BLOCKS, _TREND_NEIGHBOURS = 8192, 20
 

@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.linalg import cholesky, diagonal, epsilon, masked_mean
-from ..core.runtime import constant
-from ..core.stats import minimise
-from ._covariances import AbstractCovariance
-from ._design import Design
-from ._inputs import Data
-from ._likelihood import (
+from ...core.linalg import cholesky, diagonal, epsilon, masked_mean
+from ...core.runtime import constant
+from ...core.stats import minimise
+from .._design import Design
+from .._inputs import Data
+from .._points import Survey
+from .._structure import Structure
+from .._transform import Transform
+from ..covariance import AbstractCovariance
+from ..solve import (
     BLOCKS,
     NEIGHBOURS,
     AbstractLikelihood,
@@ -23,9 +26,6 @@ from ._likelihood import (
     forest,
     log_density,
 )
-from ._points import Survey
-from ._structure import Structure
-from ._transform import Transform
 
 _EVALUATIONS = 200
 

@@ -1,0 +1,42 @@
+"""Covariance functions: the classical ones, the learned Matérn mixture, and variograms."""
+
+from ._covariances import (
+    AbstractCovariance,
+    Coregional,
+    Exponential,
+    Gaussian,
+    Matern,
+    Nugget,
+    Spherical,
+    Sum,
+    check_given,
+)
+from ._nested import Nested, Warp
+from ._network import COINCIDENT, KNOTS, Basis, Network, Places
+from ._terms import SMOOTHNESS, TERMS, matern_terms
+from ._variogram import Variogram, binned, variogram
+
+__all__ = [
+    "COINCIDENT",
+    "KNOTS",
+    "SMOOTHNESS",
+    "TERMS",
+    "AbstractCovariance",
+    "Basis",
+    "Coregional",
+    "Exponential",
+    "Gaussian",
+    "Matern",
+    "Nested",
+    "Network",
+    "Nugget",
+    "Places",
+    "Spherical",
+    "Sum",
+    "Variogram",
+    "Warp",
+    "binned",
+    "check_given",
+    "matern_terms",
+    "variogram",
+]
