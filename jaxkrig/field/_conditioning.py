@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core import Status, report, warn
 from ..core.runtime import batched, check_memory, constant, factorising, known, on_host, stage
 from ._distribution import Distribution
-from ._inputs import Data
-from ._structure import Posterior, Structure
+from ._inputs import FieldData
+from ._structure import FieldPosterior, FieldStructure
 from .solve import INDEFINITE, MOST_EXACT
 
 Mask = Bool[Array, "point variable"]
@@ -23,7 +23,7 @@ _MOST_BEYOND = 0.01  # a larger share of values past a bound shows that the boun
 _FEW = 1000  # values, up to which compiling takes longer than solving
 
 
-class Plan(NamedTuple):
+class SolverPlan(NamedTuple):
     """The options that a model keeps for other data."""
 
     neighbours: int | None
@@ -37,19 +37,21 @@ class Plan(NamedTuple):
         return None if size <= self.neighbours else (self.neighbours, 0)
 
 
-def solve(structure: Structure, padded: Data, left_out: Mask, solver: Any) -> Posterior:
+def solve(
+    structure: FieldStructure, padded: FieldData, left_out: Mask, solver: Any
+) -> FieldPosterior:
     """`Structure.condition`, compiled as hard as is worth while."""
     small = solver is None and padded.y.size <= _FEW
     return (_solve_few if small else _solve)(structure, padded, left_out, solver)
 
 
 def conditioned(
-    structure: Structure,
-    data: Data,
-    plan: Plan,
+    structure: FieldStructure,
+    data: FieldData,
+    plan: SolverPlan,
     left_out: Mask,
-    posterior: Posterior | None,
-) -> tuple[Int[Array, ""], Posterior, Mask]:
+    posterior: FieldPosterior | None,
+) -> tuple[Int[Array, ""], FieldPosterior, Mask]:
     """The status, the posterior and the outliers, which are those `left_out` and any more."""
     padded, solver = data.padded(), plan.solver(data.y.size)
     check_size(data, solver)
@@ -65,7 +67,7 @@ def conditioned(
     return status, posterior, left_out
 
 
-def check_size(data: Data, solver: tuple[int, int] | None) -> None:
+def check_size(data: FieldData, solver: tuple[int, int] | None) -> None:
     """Refuse exact kriging that memory cannot hold."""
     entries = data.y.size * (8 * data.y.size if solver is None else 64)
     what = f"Kriging from {data.y.size:,} values"
@@ -98,7 +100,7 @@ def out_of_bounds(y: Float[Array, "point variable"], bounds: Float[Array, "2 var
 
 
 def admit(
-    structure: Structure, law: Distribution, y: Float[Array, "point variable"]
+    structure: FieldStructure, law: Distribution, y: Float[Array, "point variable"]
 ) -> tuple[Distribution, Mask]:
     """The distribution for other values, and those of them that are out of its bounds.
 
@@ -147,5 +149,5 @@ def _status(xp: ModuleType, y: Any, finite: Any, least: int) -> Any:
     return xp.where(few, int(Status.TOO_FEW_VALUES), int(Status.INVALID_INPUT) * ~finite)
 
 
-_solve_few, _solve = stage(Structure.condition), batched(Structure.condition)
-outliers_of = batched(Structure.outliers)
+_solve_few, _solve = stage(FieldStructure.condition), batched(FieldStructure.condition)
+outliers_of = batched(FieldStructure.outliers)

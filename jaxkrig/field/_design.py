@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..core.linalg import divide, masked_mean, root
-from ._points import Layout, Points, Survey
+from ._points import FieldSurvey, Layout, Points
 
 _SPAN = 4  # a covariate's unit is at least its span over this, lest a rare class count as vast
 
 
-class Design(eqx.Module):
+class TrendDesign(eqx.Module):
     """Each variable's trend: a `constant`, the covariates and a polynomial in the coordinates."""
 
     centre: Float[Array, " column"]
@@ -47,10 +47,12 @@ class Design(eqx.Module):
         layout: Layout,
         seen: Bool[Array, "point variable"],
         noise: Float[Array, "point variable"],
-    ) -> Survey:
+    ) -> FieldSurvey:
         """The readings of the data."""
         points = layout.points(self.metric, self.variables)
-        return Survey(points, seen.ravel(), self._terms(layout), jnp.where(seen, noise, 0).ravel())
+        return FieldSurvey(
+            points, seen.ravel(), self._terms(layout), jnp.where(seen, noise, 0).ravel()
+        )
 
     def targets(self, layout: Layout) -> tuple[Points, Float[Array, "reading term"]]:
         """New readings, and their terms."""

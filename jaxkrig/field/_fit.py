@@ -13,7 +13,7 @@ from ..core.runtime import batched, constant, factorising, known, on_host, rehea
 from ..core.stats import check_bounds
 from ._conditioning import (
     Mask,
-    Plan,
+    SolverPlan,
     check_domain,
     check_size,
     conditioned,
@@ -23,12 +23,12 @@ from ._conditioning import (
     tell,
 )
 from ._distribution import Distribution, Withheld
-from ._inputs import Data, check_data, check_mean
+from ._inputs import FieldData, check_data, check_mean
 from ._model import FieldModel, Given
-from ._structure import Posterior, Structure
+from ._structure import FieldPosterior, FieldStructure
 from ._transform import TRANSFORMS
 from .covariance import AbstractCovariance, check_given
-from .learn import LEAST_FLEXIBLE, MOST_WHOLE, Request, adopt, density, learn_structure
+from .learn import LEAST_FLEXIBLE, MOST_WHOLE, FieldRequest, adopt, density, learn_structure
 from .solve import MOST_EXACT, NEIGHBOURS
 
 _LEAST_VALUES = 3
@@ -91,7 +91,7 @@ def fit(
     data = check_data(values, points, times, covariates, measurement_error, metric)
     y, variables, given = data.y, data.y.shape[1], covariance is not None
     neighbours = neighbours if neighbours is None else check_count(neighbours, "neighbours", 1)
-    plan = Plan(neighbours, not given if robust is None else bool(robust), values.ndim == 1)
+    plan = SolverPlan(neighbours, not given if robust is None else bool(robust), values.ndim == 1)
     kinds = _check_transform(transform, variables, choose=not given and data.errors is None)
     padded, solver, bounds = data.padded(), plan.solver(y.size), _check_bounds(bounds, y)
     outliers = out_of_bounds(padded.y, bounds)
@@ -108,7 +108,7 @@ def fit(
         flexible = y.size >= LEAST_FLEXIBLE
         options = key if flexible else None, (flexible, y.size <= MOST_WHOLE)
 
-    def estimate(left_out: Mask) -> tuple[Structure, Withheld | None, Posterior]:
+    def estimate(left_out: Mask) -> tuple[FieldStructure, Withheld | None, FieldPosterior]:
         with factorising(y.size * (solver is None)):
             return jax.block_until_ready(_estimate(padded, left_out, request, *options, solver))
 
@@ -157,13 +157,13 @@ def log_likelihood(
 
 @rehearsed
 def _estimate(
-    data: Data,
+    data: FieldData,
     left_out: Mask,
-    request: Request,
+    request: FieldRequest,
     key: PRNGKeyArray | None,
     options: tuple[bool, bool],
     solver: tuple[int, int] | None,
-) -> tuple[Structure, Withheld | None, Posterior]:
+) -> tuple[FieldStructure, Withheld | None, FieldPosterior]:
     if request.covariance is None:
         learn = _learn_few if key is None else _learn
         structure, withheld = learn(*constant((data, left_out, request)), key, *options)
@@ -177,7 +177,9 @@ def _required(covariance: Any) -> Any:
     return "None" if covariance is None else covariance
 
 
-def _request(data: Data, covariance: Any, mean: Given, degree: int, metric: str) -> Request:
+def _request(
+    data: FieldData, covariance: Any, mean: Given, degree: int, metric: str
+) -> FieldRequest:
     variables, degree = data.y.shape[1], check_count(degree, "degree", 0, 2)
     if covariance is not None:
         covariance = check_given(covariance, data.layout, metric, variables)
@@ -188,7 +190,7 @@ def _request(data: Data, covariance: Any, mean: Given, degree: int, metric: str)
                 "trend. Leave it out, or take the known trend off the values."
             )
         mean = check_mean(mean, data.y, variables)
-    return Request(covariance, mean, degree, metric, None)
+    return FieldRequest(covariance, mean, degree, metric, None)
 
 
 def _check_transform(transform: Any, variables: int, *, choose: bool) -> Int[Array, " variable"]:

@@ -11,18 +11,18 @@ from ..core.runtime import known, on_host, pad, round_up
 from ._points import Layout
 
 
-class Data(NamedTuple):
+class FieldData(NamedTuple):
     """Checked values, with their places. Padding is NaN, and changes no result."""
 
     y: Float[Array, "point variable"]
     errors: Float[Array, "point variable"] | None  # standard deviations
     layout: Layout
 
-    def padded(self) -> "Data":
+    def padded(self) -> "FieldData":
         """The same, at one of the few sizes that share programs."""
         size = [padded_size(len(self.y))]
         errors, layout = jax.tree.map(lambda x: pad(x, size), (self.errors, self.layout))
-        return Data(pad(self.y, size, np.nan), errors, layout)
+        return FieldData(pad(self.y, size, np.nan), errors, layout)
 
 
 def padded_size(count: int) -> int:
@@ -32,7 +32,7 @@ def padded_size(count: int) -> int:
 
 def check_data(
     values: Any, points: Any, times: Any, covariates: Any, errors: Any, metric: str
-) -> Data:
+) -> FieldData:
     """The arguments of `fit`."""
     y = as_float(values, "values")
     layout = check_layout(points, times, covariates, metric, y)
@@ -44,7 +44,7 @@ def check_data(
     check_finite(y, "values", ("point", "variable"))
     y = _columns(y)
     if errors is None:
-        return Data(y, None, layout)
+        return FieldData(y, None, layout)
     errors = as_float(errors, "measurement_error", y)
     if errors.shape not in ((), y.shape[:1], y.shape):
         raise ValueError(
@@ -57,7 +57,7 @@ def check_data(
             "`measurement_error` is missing or negative for some value. Give each a standard "
             "deviation, which is 0 for one that is exact."
         )
-    return Data(y, errors, layout)
+    return FieldData(y, errors, layout)
 
 
 def check_layout(

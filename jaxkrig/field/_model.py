@@ -25,14 +25,14 @@ from ..core.runtime import (
     stage,
 )
 from ..core.storage import Saveable
-from ._conditioning import Plan, admit, conditioned, report_field, tell
+from ._conditioning import SolverPlan, admit, conditioned, report_field, tell
 from ._distribution import Distribution
-from ._inputs import Data, check_alike, check_data, check_layout, padded_size
+from ._inputs import FieldData, check_alike, check_data, check_layout, padded_size
 from ._points import Layout
-from ._structure import Posterior, Structure
+from ._structure import FieldPosterior, FieldStructure
 from ._transform import TRANSFORMS
 from .covariance import AbstractCovariance, Variogram, binned
-from .solve import INDEFINITE, MOST_EXACT, Nearby
+from .solve import INDEFINITE, MOST_EXACT, NeighbourSystem
 
 Given = ArrayLike | Any
 
@@ -49,12 +49,12 @@ class FieldModel(eqx.Module, Saveable):
     """
 
     status: Int[Array, "*batch"]
-    _structure: Structure
+    _structure: FieldStructure
     _distribution: Distribution
-    _posterior: Posterior
-    _data: Data  # as given: all else may be padded
+    _posterior: FieldPosterior
+    _data: FieldData  # as given: all else may be padded
     _outliers: Bool[Array, "*batch _point variable"]
-    _plan: Plan = eqx.field(static=True)
+    _plan: SolverPlan = eqx.field(static=True)
 
     @property
     def covariance(self) -> AbstractCovariance:
@@ -90,7 +90,7 @@ class FieldModel(eqx.Module, Saveable):
     @property
     def exact(self) -> bool:
         """Whether each estimate draws on all the values, and not on neighbours."""
-        return not isinstance(self._posterior.system, Nearby)
+        return not isinstance(self._posterior.system, NeighbourSystem)
 
     @one_replicate
     def predict(
@@ -263,7 +263,7 @@ def _finite(x: Array) -> Array:
     return x
 
 
-_predict_few, _predict = stage(Structure.predict), batched(Structure.predict)
-_from_others, _sample = batched(Structure.from_others), batched(Structure.sample)
-_quantiles, _residuals = stage(Distribution.quantiles), stage(Structure.residuals)
-_exceedance, _errors = batched(Distribution.exceedance), batched(Structure.errors)
+_predict_few, _predict = stage(FieldStructure.predict), batched(FieldStructure.predict)
+_from_others, _sample = batched(FieldStructure.from_others), batched(FieldStructure.sample)
+_quantiles, _residuals = stage(Distribution.quantiles), stage(FieldStructure.residuals)
+_exceedance, _errors = batched(Distribution.exceedance), batched(FieldStructure.errors)

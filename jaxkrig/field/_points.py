@@ -43,7 +43,7 @@ class Layout(NamedTuple):
         return Points(position, variable, -1 - row if new else row)
 
 
-class Survey(NamedTuple):
+class FieldSurvey(NamedTuple):
     """Readings with their trend's terms. Those that are not `seen` change nothing."""
 
     points: Points

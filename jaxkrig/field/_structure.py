@@ -9,17 +9,17 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..core import Prediction
 from ..core.linalg import cholesky, diagonal, divide, masked_mean, root
-from ._design import Design
+from ._design import TrendDesign
 from ._distribution import Distribution
-from ._inputs import Data
+from ._inputs import FieldData
 from ._points import Layout, Points
 from ._screen import STANDS_OUT, screen
 from ._transform import Transform
 from .covariance import AbstractCovariance
-from .solve import AbstractSystem, Kriged, Nearby, Whole, draw, jitter, with_diagonal
+from .solve import AbstractSystem, ExactSystem, Kriged, NeighbourSystem, draw, jitter, with_diagonal
 
 
-class Posterior(NamedTuple):
+class FieldPosterior(NamedTuple):
     """Data on the model's scale, with their kriging equations."""
 
     z: Float[Array, " reading"]
@@ -28,13 +28,13 @@ class Posterior(NamedTuple):
     finite: Bool[Array, ""]
 
 
-class Structure(eqx.Module):
+class FieldStructure(eqx.Module):
     """The covariance, the trend and the transform."""
 
     form: AbstractCovariance
     # A file keeps only the name of a user's own module, so its arrays are listed here.
     parameters: list[Array]
-    design: Design
+    design: TrendDesign
     transform: Transform
     ridge: Float[Array, " term"]
     learned: bool = eqx.field(static=True)
@@ -42,7 +42,7 @@ class Structure(eqx.Module):
     def __init__(
         self,
         covariance: AbstractCovariance,
-        design: Design,
+        design: TrendDesign,
         transform: Transform,
         ridge: Float[Array, " term"],
         learned: bool,
@@ -59,10 +59,10 @@ class Structure(eqx.Module):
 
     def condition(
         self,
-        data: Data,
+        data: FieldData,
         left_out: Bool[Array, "point variable"],
         neighbours: tuple[int, int] | None,
-    ) -> Posterior:
+    ) -> FieldPosterior:
         """Solve for kriging from all values, or from so many near and far `neighbours`."""
         seen = ~jnp.isnan(data.y) & ~left_out
         z = self.transform.inward(data.y, seen).ravel()
@@ -70,22 +70,24 @@ class Structure(eqx.Module):
         survey = self.design.survey(data.layout, seen, noise)
         if neighbours is not None:
             constants = self.design.constants
-            system = Nearby.of(self.covariance, survey, z, self.ridge, constants, neighbours)
-            return Posterior(
+            system = NeighbourSystem.of(
+                self.covariance, survey, z, self.ridge, constants, neighbours
+            )
+            return FieldPosterior(
                 z, system, jnp.array(True), jnp.isfinite(z @ z + jnp.sum(system.doubt))
             )
-        system = Whole.of(self.covariance, survey, z, self.ridge, self.learned)
+        system = ExactSystem.of(self.covariance, survey, z, self.ridge, self.learned)
         pull = system.kriging.contrast @ z
         scores = divide(jnp.abs(pull), root(diagonal(system.kriging.contrast)))
         suspect = jnp.max(scores) > STANDS_OUT * masked_mean(scores, survey.seen)
-        return Posterior(z, system, suspect, jnp.isfinite(pull @ z))
+        return FieldPosterior(z, system, suspect, jnp.isfinite(pull @ z))
 
-    def outliers(self, posterior: Posterior) -> Bool[Array, "point variable"]:
+    def outliers(self, posterior: FieldPosterior) -> Bool[Array, "point variable"]:
         """The values that nothing around them bears out."""
         found = screen(self.covariance, posterior.system, posterior.z) & posterior.suspect
         return found.reshape(-1, self.design.variables)
 
-    def predict(self, posterior: Posterior, law: Distribution, layout: Layout) -> Prediction:
+    def predict(self, posterior: FieldPosterior, law: Distribution, layout: Layout) -> Prediction:
         """New readings of every variable, with shape (point, variable)."""
         targets = self.design.targets(layout)
         kriged = posterior.system.krige(self.covariance, posterior.z[:, None], *targets)
@@ -95,7 +97,7 @@ class Structure(eqx.Module):
         return law.moments(self.transform, self._gaussian(posterior, kriged))
 
     def from_others(
-        self, posterior: Posterior, law: Distribution, rows: Int[Array, " row"]
+        self, posterior: FieldPosterior, law: Distribution, rows: Int[Array, " row"]
     ) -> Prediction:
         """Each reading of some rows of the data, from all the other readings."""
         variables = self.design.variables
@@ -105,7 +107,7 @@ class Structure(eqx.Module):
 
     def sample(
         self,
-        posterior: Posterior,
+        posterior: FieldPosterior,
         law: Distribution,
         layout: Layout,
         count: int,
@@ -129,7 +131,7 @@ class Structure(eqx.Module):
         return law.draws(self.transform, self._gaussian(posterior, kriged), errors)
 
     def errors(
-        self, posterior: Posterior, layout: Layout, around: int
+        self, posterior: FieldPosterior, layout: Layout, around: int
     ) -> tuple[Float[Array, "variable point point"], Float[Array, "variable point"]]:
         """The covariance of each variable's errors at some points, and apart from it the nugget."""
         (targets, trend), count = self.design.targets(layout), self.design.variables
@@ -138,14 +140,14 @@ class Structure(eqx.Module):
         nugget = self.covariance._nugget(targets).reshape(-1, count).T
         return with_diagonal(each, -nugget), nugget
 
-    def residuals(self, posterior: Posterior, variable: int) -> tuple[Array, Points, Array]:
+    def residuals(self, posterior: FieldPosterior, variable: int) -> tuple[Array, Points, Array]:
         """One variable's values less their trend, with their readings and their own variances."""
         (points, seen, trend, noise), z = posterior.system.survey, posterior.z
         own = jnp.arange(variable, len(z), self.design.variables)
         rest = jnp.where(seen, z - trend @ posterior.system.coefficients, jnp.nan)
         return rest[own], points.subset(own), noise[own]
 
-    def _gaussian(self, posterior: Posterior, kriged: Kriged) -> Prediction:
+    def _gaussian(self, posterior: FieldPosterior, kriged: Kriged) -> Prediction:
         parts = posterior.system.estimate(kriged), kriged.variance
         return Prediction(*(x.reshape(-1, self.design.variables) for x in parts))
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from ..core.linalg import cholesky, diagonal, divide, epsilon, root
 from ..core.runtime import map_blocks
-from ..field.covariance import Places
+from ..field.covariance import Locations
 from ..field.solve import MOST_AROUND, precision_on, with_diagonal
 from ._data import Count, as_if_unpadded
 from ._newcomers import Newcomers
@@ -21,7 +21,7 @@ def in_space(
     structure: AbstractStructure,
     posterior: Posterior,
     newcomers: Newcomers | None,
-    places: Places,
+    places: Locations,
     around: int = MOST_AROUND,
 ) -> tuple[Float[Array, "band place place"], Float[Array, "band place"]]:
     """Each band's covariance among `places`, and the share of its variances that newcomers leave.
@@ -52,7 +52,7 @@ def simulate_errors(
     structure: AbstractStructure,
     posterior: Posterior,
     newcomers: Newcomers | None,
-    places: Places,
+    places: Locations,
     variance: Float[Array, "time place"],
     keys: Shaped[PRNGKeyArray, " draw"],
     sites: Count,

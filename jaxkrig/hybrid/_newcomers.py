@@ -15,7 +15,7 @@ from ..core import Prediction
 from ..core.linalg import diagonal, divide, masked_mean, root, solve
 from ..core.runtime import map_blocks, stage
 from ..core.stats import at_places
-from ..field.covariance import Places
+from ..field.covariance import Locations
 from ..field.solve import jitter, precision_on, with_diagonal
 from ._data import Count, real_times, steps_since
 from ._mean import Covariates
@@ -119,12 +119,12 @@ class Newcomers(NamedTuple):
 class _Errors(NamedTuple):
     """Kriging errors, as sums over the values at some `places`: their own, then the `sites`."""
 
-    places: Places
+    places: Locations
     sites: Int[Array, " support"]
     weights: Float[Array, "band all new"]
 
     @staticmethod
-    def at(structure: AbstractStructure, places: Places) -> "_Errors":
+    def at(structure: AbstractStructure, places: Locations) -> "_Errors":
         sites, weights = structure.weights(places).support()
         own = jnp.tile(jnp.eye(weights.shape[2], dtype=weights.dtype), (len(BANDS), 1, 1))
         both = places.join(structure.own.subset(sites))
@@ -149,7 +149,7 @@ class _Errors(NamedTuple):
     def with_errors(
         self,
         structure: AbstractStructure,
-        places: Places,
+        places: Locations,
         weights: AbstractWeights,
         with_sites: Float[Array, "band site new"],
     ) -> Float[Array, "2 place new"]:

@@ -17,14 +17,14 @@ from ..core import Prediction, Status, worst_status
 from ..core.linalg import divide, masked_mean, root
 from ..core.runtime import map_blocks, only_if
 from ..core.stats import at_places, regression_mean
-from ..field.covariance import Places
+from ..field.covariance import Locations
 from ._calibration import Calibration, Errors, kriging_variance, volatility
 from ._data import Count, Panel, Rows, Sites, real_times, steps_to_data
 from ._mean import Covariates, Design
 from ._records import Records, settled
 from ._scale import Scale, in_domain
-from .space import RUN_UP, AbstractWeights, Ensemble, Factors
-from .time import Trend
+from .space import RUN_UP, AbstractWeights, Ensemble, SpatialFactors
+from .time import DampedTrend
 
 Targets = Float[Array, "place dim"]
 W = TypeVar("W", bound=AbstractWeights)
@@ -76,7 +76,7 @@ class AbstractStructure(eqx.Module, Generic[W]):
     design: eqx.AbstractVar[Design]
     coefficients: eqx.AbstractVar[Float[Array, "coefficient site"]]
     ensemble: eqx.AbstractVar[Ensemble]
-    factors: eqx.AbstractVar[Factors]
+    factors: eqx.AbstractVar[SpatialFactors]
     typical: eqx.AbstractVar[Float[Array, " probe"]]  # squared leave-one-out errors of anomalies
     records: eqx.AbstractVar[Records | None]  # None in early models, which carry no trend either
     large: ClassVar[bool]
@@ -89,11 +89,11 @@ class AbstractStructure(eqx.Module, Generic[W]):
 
     @property
     @abc.abstractmethod
-    def own(self) -> Places:
+    def own(self) -> Locations:
         """The sites, as the fields need them."""
 
     @abc.abstractmethod
-    def weights(self, places: Places) -> W:
+    def weights(self, places: Locations) -> W:
         """The kriging weights at some places."""
 
     @abc.abstractmethod
@@ -122,7 +122,7 @@ class AbstractStructure(eqx.Module, Generic[W]):
         """The anomalies that are expected to follow `x`."""
 
     @abc.abstractmethod
-    def error_covariance(self, places: Places, around: int) -> Float[Array, "band place place"]:
+    def error_covariance(self, places: Locations, around: int) -> Float[Array, "band place place"]:
         """Each band's covariance of kriging errors among `places`, from the sites `around`."""
 
     @abc.abstractmethod
@@ -167,7 +167,7 @@ class AbstractStructure(eqx.Module, Generic[W]):
         factor = volatility(errors, ~jnp.isnan(data.y[:, probes]), self.typical)[:, 0]
         return Posterior(data.start, data.length, data.covariates, x, gap_variance, factor)
 
-    def locate(self, targets: Targets, covariates: Covariates) -> Places:
+    def locate(self, targets: Targets, covariates: Covariates) -> Locations:
         """Targets as the fields need them."""
         return self.ensemble.network.locate(targets, self.design.drift(covariates, len(targets)))
 
@@ -251,7 +251,7 @@ class AbstractStructure(eqx.Module, Generic[W]):
         x, length = posterior.anomalies, posterior.length
         if self.records is None:
             return Prediction(*jnp.zeros((2, steps, len(x)), x.dtype))
-        trend, count = Trend.of(x, length, self.sites.active), length.astype(x.dtype)
+        trend, count = DampedTrend.of(x, length, self.sites.active), length.astype(x.dtype)
         past = jnp.maximum(count + jnp.arange(-self.memory, 0, dtype=x.dtype), 0)
         # A trend is carried for no longer than it was seen.
         future = count + jnp.minimum(jnp.arange(steps, dtype=x.dtype), count)

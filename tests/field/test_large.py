@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from jaxkrig import field
 from jaxkrig.field import _conditioning, _model
 from jaxkrig.field.solve import _simulate
-from jaxkrig.field.solve._likelihood import Vecchia, forest
+from jaxkrig.field.solve._likelihood import VecchiaLikelihood, forest
 from tests.field.world import exponential, gaussian_field, lagrange, scatter
 from tests.support import KEY
 
@@ -27,7 +27,7 @@ def nothing_is_exact(monkeypatch):
 @pytest.fixture(scope="module")
 def blocks():
     seen = jnp.arange(900) >= 50
-    found = jax.jit(lambda x: Vecchia.of(forest(x, seen), x, 10))(POINTS)
+    found = jax.jit(lambda x: VecchiaLikelihood.of(forest(x, seen), x, 10))(POINTS)
     return jax.tree.map(lambda x: np.asarray(x)[:850], found)
 
 

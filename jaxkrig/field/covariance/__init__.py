@@ -12,7 +12,7 @@ from ._covariances import (
     check_given,
 )
 from ._nested import Nested, Warp
-from ._network import COINCIDENT, KNOTS, Basis, Network, Places
+from ._network import COINCIDENT, KNOTS, Basis, Locations, Network
 from ._terms import SMOOTHNESS, TERMS, matern_terms
 from ._variogram import Variogram, binned, variogram
 
@@ -26,11 +26,11 @@ __all__ = [
     "Coregional",
     "Exponential",
     "Gaussian",
+    "Locations",
     "Matern",
     "Nested",
     "Network",
     "Nugget",
-    "Places",
     "Spherical",
     "Sum",
     "Variogram",

@@ -10,7 +10,7 @@ from ...core.geometry import chords
 from ...core.linalg import root
 from .._points import Points
 from ._covariances import AbstractCovariance, among_variables
-from ._network import Basis, Places
+from ._network import Basis, Locations
 from ._terms import TERMS, matern_terms
 
 
@@ -69,7 +69,7 @@ class Nested(AbstractCovariance):
             return position @ self.stretches, jnp.ones((TERMS + 1, len(position)), position.dtype)
         basis, shifts, amplitudes = self.warp
         radial = basis.at(points.position[:, : basis.knots.shape[1]])
-        places = Places(position, radial, position[:, :0])
+        places = Locations(position, radial, position[:, :0])
         shifts = jnp.pad(shifts, ((0, 0), (0, position.shape[1] - shifts.shape[1])))
         return places.warped(shifts) @ self.stretches, places.amplitudes(amplitudes)
 

@@ -17,18 +17,18 @@ _SHARPNESS = 200  # of k-means' memberships: soft, lest rounding settle a regula
 _REMOTE = 1e4  # where knots go that a tiny network has no sites for
 
 
-class Places(eqx.Module):
+class Locations(eqx.Module):
     """All that a spatial covariance needs to know about some places."""
 
     position: Float[Array, "place axis"]
     radial: Float[Array, "place knot"]
     drift: Float[Array, "place drift"]
 
-    def subset(self, index: Int[Array, " some"]) -> "Places":
+    def subset(self, index: Int[Array, " some"]) -> "Locations":
         """Some of the places."""
         return jax.tree.map(lambda a: a[index], self)
 
-    def join(self, others: "Places") -> "Places":
+    def join(self, others: "Locations") -> "Locations":
         """These places, and then the `others`."""
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, others)
 
@@ -93,16 +93,16 @@ class Network(eqx.Module):
 
     def locate(
         self, sites: Float[Array, "place dim"], drift: Float[Array, "place drift"]
-    ) -> Places:
+    ) -> Locations:
         """Any places, given their coordinates and drift."""
         position, count = self._position(jnp.concatenate([self.sites, sites])), len(self.sites)
-        return Places(position[count:], self._radial(position)[count:], drift)
+        return Locations(position[count:], self._radial(position)[count:], drift)
 
     @property
-    def own(self) -> Places:
+    def own(self) -> Locations:
         """The network's own sites."""
         position = self._position(self.sites)
-        return Places(position, self._radial(position), self.drift)
+        return Locations(position, self._radial(position), self.drift)
 
     @property
     def basis(self) -> Basis:

@@ -1,6 +1,6 @@
 """Fitting a covariance to data: priors, the search, and the choice among models."""
 
-from ._given import Request, adopt, density
+from ._given import FieldRequest, adopt, density
 from ._learn import LEAST_FLEXIBLE, MOST_WHOLE, learn_structure
 
-__all__ = ["LEAST_FLEXIBLE", "MOST_WHOLE", "Request", "adopt", "density", "learn_structure"]
+__all__ = ["LEAST_FLEXIBLE", "MOST_WHOLE", "FieldRequest", "adopt", "density", "learn_structure"]

@@ -10,19 +10,19 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.linalg import cholesky, diagonal, epsilon, masked_mean
 from ...core.runtime import constant
 from ...core.stats import minimise
-from .._design import Design
-from .._inputs import Data
-from .._points import Survey
-from .._structure import Structure
+from .._design import TrendDesign
+from .._inputs import FieldData
+from .._points import FieldSurvey
+from .._structure import FieldStructure
 from .._transform import Transform
 from ..covariance import AbstractCovariance
 from ..solve import (
     BLOCKS,
     NEIGHBOURS,
     AbstractLikelihood,
-    Exact,
-    Trend,
-    Vecchia,
+    ExactLikelihood,
+    TrendEstimate,
+    VecchiaLikelihood,
     forest,
     log_density,
 )
@@ -30,7 +30,7 @@ from ..solve import (
 _EVALUATIONS = 200
 
 
-class Request(NamedTuple):
+class FieldRequest(NamedTuple):
     """The checked options of a fit."""
 
     covariance: AbstractCovariance | None
@@ -41,8 +41,12 @@ class Request(NamedTuple):
 
 
 def adopt(
-    data: Data, left_out: Bool[Array, "point variable"], request: Request, learn: bool, exact: bool
-) -> Structure:
+    data: FieldData,
+    left_out: Bool[Array, "point variable"],
+    request: FieldRequest,
+    learn: bool,
+    exact: bool,
+) -> FieldStructure:
     """The structure with the request's covariance, from which it may `learn` a likelier one."""
     covariance = request.covariance
     assert covariance is not None
@@ -51,10 +55,10 @@ def adopt(
     ridge = _redundant(survey) / (epsilon(z) * size)  # which holds such a coefficient at zero
     if learn:
         covariance = _refine(*constant((covariance, survey, z, ridge)), exact)
-    return Structure(covariance, design, transform, ridge, False)
+    return FieldStructure(covariance, design, transform, ridge, False)
 
 
-def density(data: Data, request: Request, neighbours: int | None) -> Float[Array, ""]:
+def density(data: FieldData, request: FieldRequest, neighbours: int | None) -> Float[Array, ""]:
     """The log likelihood of the request's covariance."""
     covariance = request.covariance
     assert covariance is not None
@@ -68,9 +72,9 @@ def density(data: Data, request: Request, neighbours: int | None) -> Float[Array
 
 
 def _prepare(
-    data: Data, seen: Bool[Array, "point variable"], request: Request
-) -> tuple[Design, Transform, Survey, Float[Array, " reading"]]:
-    design = Design(data.layout, seen, request.metric, request.mean is None, request.degree)
+    data: FieldData, seen: Bool[Array, "point variable"], request: FieldRequest
+) -> tuple[TrendDesign, Transform, FieldSurvey, Float[Array, " reading"]]:
+    design = TrendDesign(data.layout, seen, request.metric, request.mean is None, request.degree)
     zeros = jnp.zeros_like(data.y[0])
     transform = Transform(
         zeros.astype(int) if request.kinds is None else request.kinds, zeros, zeros
@@ -81,7 +85,7 @@ def _prepare(
     return design, transform, survey, transform.inward(data.y, seen).ravel()
 
 
-def _redundant(survey: Survey) -> Bool[Array, " term"]:
+def _redundant(survey: FieldSurvey) -> Bool[Array, " term"]:
     """The terms that earlier ones make up, as the last of some classes and the constant do."""
     trend = jax.lax.stop_gradient(survey.trend * survey.seen[:, None])
     if trend.shape[1] <= 1:
@@ -94,16 +98,16 @@ def _redundant(survey: Survey) -> Bool[Array, " term"]:
 
 
 def _likelihood(
-    covariance: AbstractCovariance, survey: Survey, neighbours: int | None, most: int | None
+    covariance: AbstractCovariance, survey: FieldSurvey, neighbours: int | None, most: int | None
 ) -> AbstractLikelihood:
     if neighbours is None:
-        return Exact(jnp.arange(len(survey.seen)), survey.seen)
+        return ExactLikelihood(jnp.arange(len(survey.seen)), survey.seen)
     scaled = constant(covariance._geometry(survey.points))
-    return Vecchia.of(forest(scaled, survey.seen), scaled, neighbours, most)
+    return VecchiaLikelihood.of(forest(scaled, survey.seen), scaled, neighbours, most)
 
 
 def _refine(
-    start: AbstractCovariance, survey: Survey, z: Array, ridge: Array, exact: bool
+    start: AbstractCovariance, survey: FieldSurvey, z: Array, ridge: Array, exact: bool
 ) -> AbstractCovariance:
     likelihood = _likelihood(start, survey, None if exact else NEIGHBOURS, BLOCKS)
     steps = jax.tree.map(jnp.zeros_like, eqx.filter(start, eqx.is_inexact_array))
@@ -111,7 +115,7 @@ def _refine(
 
     def loss(steps: AbstractCovariance) -> tuple[Float[Array, ""], None]:
         sums = likelihood.sums(start._moved(steps), survey, z[:, None], likelihood.real)
-        trend = Trend.of(sums, ridge)
+        trend = TrendEstimate.of(sums, ridge)
         return (trend.logdet + trend.squares[0]) / count, None
 
     if not jax.tree.leaves(steps):

@@ -13,14 +13,21 @@ from ...core.geometry import deal, spread
 from ...core.linalg import divide, masked_mean, root
 from ...core.stats import minimise
 from .._candidates import KINDS, Candidates
-from .._design import Design
+from .._design import TrendDesign
 from .._distribution import Withheld
-from .._inputs import Data
-from .._points import Survey
-from .._structure import Structure
+from .._inputs import FieldData
+from .._points import FieldSurvey
+from .._structure import FieldStructure
 from ..covariance import Nested
-from ..solve import BLOCKS, AbstractLikelihood, Exact, Trend, Vecchia, forest
-from ._given import Request
+from ..solve import (
+    BLOCKS,
+    AbstractLikelihood,
+    ExactLikelihood,
+    TrendEstimate,
+    VecchiaLikelihood,
+    forest,
+)
+from ._given import FieldRequest
 from ._prior import Prior
 
 MOST_WHOLE = 600  # values, past which Vecchia's likelihood is the quicker to learn from
@@ -51,20 +58,20 @@ class _Outcome(NamedTuple):
 class _Problem(NamedTuple):
     """What all stages share."""
 
-    data: Data
-    survey: Survey
+    data: FieldData
+    survey: FieldSurvey
     candidates: Candidates
     prior: Prior
 
 
 def learn_structure(
-    data: Data,
+    data: FieldData,
     left_out: Bool[Array, "point variable"],
-    request: Request,
+    request: FieldRequest,
     key: PRNGKeyArray | None,
     flexible: bool,
     exact: bool,
-) -> tuple[Structure, Withheld]:
+) -> tuple[FieldStructure, Withheld]:
     """Run the stages, which share one loop so that the likelihood is compiled once.
 
     0. A stationary field, under the transform that looks best.
@@ -74,15 +81,19 @@ def learn_structure(
     """
     assert request.kinds is not None
     (y, _, layout), seen = data, ~jnp.isnan(data.y) & ~left_out
-    design = Design(layout, seen, request.metric, True, request.degree)
+    design = TrendDesign(layout, seen, request.metric, True, request.degree)
     survey, candidates = design.survey(layout, seen, 0 * y), Candidates.of(y, seen, request.kinds)
     position, present = layout.positions(request.metric), jnp.any(seen, axis=1)
     prior = Prior.of(data, design, survey, flexible)
 
-    def blocks(scaled: Float[Array, "point axis"]) -> Vecchia:
-        return Vecchia.of(forest(scaled, survey.seen), scaled, _NEIGHBOURS, BLOCKS, key)
+    def blocks(scaled: Float[Array, "point axis"]) -> VecchiaLikelihood:
+        return VecchiaLikelihood.of(forest(scaled, survey.seen), scaled, _NEIGHBOURS, BLOCKS, key)
 
-    likelihood = Exact(jnp.arange(y.size), survey.seen) if exact else blocks(position / prior.units)
+    likelihood = (
+        ExactLikelihood(jnp.arange(y.size), survey.seen)
+        if exact
+        else blocks(position / prior.units)
+    )
     withheld = jnp.zeros_like(likelihood.real)
     if flexible and exact:
         assert key is not None
@@ -115,13 +126,13 @@ def learn_structure(
     errors, truth = best.errors[:, best.kind], z.ravel()[likelihood.scored]
     own, unit = tested[:, None] & _own(likelihood, len(unit)), unit[likelihood.scored % len(unit)]
     triples = unit * (truth - errors), unit**2 * best.size * best.variance, unit * truth
-    return Structure(covariance, design, transform, ridge, True), Withheld(*triples, own)
+    return FieldStructure(covariance, design, transform, ridge, True), Withheld(*triples, own)
 
 
 def _stage(
     problem: _Problem,
     withheld: Bool[Array, " scored"],
-    blocks: Callable[[Float[Array, "point axis"]], Vecchia],
+    blocks: Callable[[Float[Array, "point axis"]], VecchiaLikelihood],
     state: tuple[_Outcome, AbstractLikelihood],
     index: Int[Array, ""],
 ) -> tuple[tuple[_Outcome, AbstractLikelihood], _Outcome]:
@@ -131,7 +142,7 @@ def _stage(
     best = candidates.best(data.y, likelihood.scored // variables, own, last.errors, last.variance)
     kind = jnp.where(index == 1, best, last.kind)
     budget = jnp.asarray(_EVALUATIONS)[index]
-    if isinstance(likelihood, Vecchia) and prior.shape.axes > prior.shape.flat:
+    if isinstance(likelihood, VecchiaLikelihood) and prior.shape.axes > prior.shape.flat:
         # Which readings are near depends on the range in time or depth, now first known.
         scaled = prior.unpack(last.vector)[0]._geometry(survey.points)
         likelihood = jax.lax.cond(index == 1, lambda: blocks(scaled), lambda: state[1])
@@ -162,7 +173,7 @@ def _descend(
     def loss(vector: Float[Array, " parameter"]) -> tuple[Float[Array, ""], tuple[Array, ...]]:
         covariance, ridge, size = prior.unpack(vector, flexible)
         sums = likelihood.sums(covariance, survey._replace(noise=noise / size), values, used)
-        trend = Trend.of(sums, ridge)
+        trend = TrendEstimate.of(sums, ridge)
         squares = jnp.maximum(trend.squares[kind] / freedom, least)
         size = squares if data.errors is None else size  # its best value, unless errors are known
         rest = trend.logdet - jnp.sum(jnp.log(ridge[means:])) + prior.penalty(vector)

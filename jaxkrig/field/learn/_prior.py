@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...core.linalg import masked_mean, root
-from .._design import Design
-from .._inputs import Data
-from .._points import Survey
+from .._design import TrendDesign
+from .._inputs import FieldData
+from .._points import FieldSurvey
 from ..covariance import KNOTS, TERMS, Basis, Nested, Network, Warp
 
 Vector = Float[Array, " parameter"]
@@ -82,7 +82,7 @@ class Prior(eqx.Module):
     shape: Shape = eqx.field(static=True)
 
     @staticmethod
-    def of(data: Data, design: Design, survey: Survey, flexible: bool) -> "Prior":
+    def of(data: FieldData, design: TrendDesign, survey: FieldSurvey, flexible: bool) -> "Prior":
         """The prior of a survey. A `flexible` one still needs its knots."""
         position, seen, variables = survey.points.position, survey.seen[:, None], design.variables
         axes, slopes = position.shape[1], survey.trend.shape[1] - variables

@@ -14,15 +14,15 @@ from ._likelihood import (
     MOST_EXACT,
     NEIGHBOURS,
     AbstractLikelihood,
-    Exact,
-    Trend,
-    Vecchia,
+    ExactLikelihood,
+    TrendEstimate,
+    VecchiaLikelihood,
     among,
     forest,
     log_density,
 )
 from ._simulate import INDEFINITE, draw, simulate
-from ._systems import AbstractSystem, Kriged, Nearby, Whole
+from ._systems import AbstractSystem, ExactSystem, Kriged, NeighbourSystem
 from ._tree import Tree
 
 __all__ = [
@@ -33,14 +33,14 @@ __all__ = [
     "NEIGHBOURS",
     "AbstractLikelihood",
     "AbstractSystem",
-    "Exact",
+    "ExactLikelihood",
+    "ExactSystem",
     "Kriged",
     "Kriging",
-    "Nearby",
+    "NeighbourSystem",
     "Tree",
-    "Trend",
-    "Vecchia",
-    "Whole",
+    "TrendEstimate",
+    "VecchiaLikelihood",
     "among",
     "draw",
     "forest",

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...core.linalg import diagonal, divide
 from ...core.runtime import full_precision, map_blocks
-from .._points import Points, Survey
+from .._points import FieldSurvey, Points
 from ..covariance import AbstractCovariance
 from ._kriging import Share, invert, krige_first, precision_on, with_diagonal
 from ._tree import Tree
@@ -25,7 +25,7 @@ _WHOLE_SHARE = 1 / 8  # of a sample of blocks, which goes to the very first in t
 _LEAST_EACH = 10  # neighbours of each of several variables
 
 
-class Sums(NamedTuple):
+class LikelihoodSums(NamedTuple):
     """What the likelihood needs of some columns Z under a covariance K.
 
     Each `scored` reading is also predicted from others, with a `precision`.
@@ -37,7 +37,7 @@ class Sums(NamedTuple):
     precision: Float[Array, " scored"]
 
 
-class Trend(NamedTuple):
+class TrendEstimate(NamedTuple):
     """The generalised least squares fit of a trend, whose terms are the last columns of `Sums`."""
 
     coefficients: Float[Array, "term value"]
@@ -46,16 +46,18 @@ class Trend(NamedTuple):
     logdet: Float[Array, ""]  # of K and of the terms' information, as in the restricted likelihood
 
     @staticmethod
-    def of(sums: Sums, ridge: Float[Array, " term"]) -> "Trend":
+    def of(sums: LikelihoodSums, ridge: Float[Array, " term"]) -> "TrendEstimate":
         """`ridge` is each coefficient's prior precision."""
         first = len(sums.gram) - len(ridge)
         covariance, logdet = invert(with_diagonal(sums.gram[first:, first:], ridge))
         moments = sums.gram[first:, :first]
         coefficients = covariance @ moments
         squares = diagonal(sums.gram)[:first] - jnp.sum(moments * coefficients, axis=0)
-        return Trend(coefficients, covariance, squares, sums.logdet + logdet)
+        return TrendEstimate(coefficients, covariance, squares, sums.logdet + logdet)
 
-    def withheld(self, sums: Sums) -> tuple[Float[Array, "scored value"], Float[Array, " scored"]]:
+    def withheld(
+        self, sums: LikelihoodSums
+    ) -> tuple[Float[Array, "scored value"], Float[Array, " scored"]]:
         """The error and the variance of each prediction, with the trend fitted without it."""
         values, terms = jnp.split(sums.scaled, [len(self.squares)], axis=1)
         variance = divide(1, sums.precision - jnp.sum(terms @ self.covariance * terms, axis=1))
@@ -72,25 +74,25 @@ class AbstractLikelihood(eqx.Module):
     def sums(
         self,
         covariance: AbstractCovariance,
-        survey: Survey,
+        survey: FieldSurvey,
         values: Columns,
         used: Bool[Array, " scored"],
         share: Share | None = None,
-    ) -> Sums:
+    ) -> LikelihoodSums:
         """The sums of `values` and trend over the `used` readings, with a jitter `share`."""
 
 
-class Exact(AbstractLikelihood):
+class ExactLikelihood(AbstractLikelihood):
     """From one factorisation. Each reading is predicted from all the others."""
 
     def sums(
         self,
         covariance: AbstractCovariance,
-        survey: Survey,
+        survey: FieldSurvey,
         values: Columns,
         used: Bool[Array, " scored"],
         share: Share | None = None,
-    ) -> Sums:
+    ) -> LikelihoodSums:
         """See `AbstractLikelihood`."""
         columns = jnp.concatenate([values, survey.trend], axis=1)
         matrix = among(covariance, survey.points, survey.noise)
@@ -100,10 +102,10 @@ class Exact(AbstractLikelihood):
 @jax.custom_jvp
 def _exact_sums(
     matrix: Array, columns: Array, used: Array, share: Share | None
-) -> tuple[Sums, Float[Array, "reading reading"]]:
+) -> tuple[LikelihoodSums, Float[Array, "reading reading"]]:
     inverse, logdet = precision_on(matrix, used, share)
     scaled = inverse @ columns
-    return Sums(columns.T @ scaled, logdet, scaled, diagonal(inverse)), inverse
+    return LikelihoodSums(columns.T @ scaled, logdet, scaled, diagonal(inverse)), inverse
 
 
 @_exact_sums.defjvp
@@ -114,11 +116,11 @@ def _exact_sums_jvp(primals: tuple, tangents: tuple) -> tuple:
     moved, d_inverse = d_matrix @ sums.scaled, -inverse @ d_matrix @ inverse
     d_gram = d_columns.T @ sums.scaled + sums.scaled.T @ (d_columns - moved)
     d_scaled = inverse @ (d_columns - moved)
-    change = Sums(d_gram, jnp.sum(inverse * d_matrix), d_scaled, diagonal(d_inverse))
+    change = LikelihoodSums(d_gram, jnp.sum(inverse * d_matrix), d_scaled, diagonal(d_inverse))
     return (sums, inverse), (change, d_inverse)
 
 
-class Vecchia(AbstractLikelihood):
+class VecchiaLikelihood(AbstractLikelihood):
     """Each reading is predicted from the nearest that come before it in a maximin ordering."""
 
     near: Int[Array, "scored near"]
@@ -131,7 +133,7 @@ class Vecchia(AbstractLikelihood):
         neighbours: int,
         most: int | None = None,
         key: PRNGKeyArray | None = None,
-    ) -> "Vecchia":
+    ) -> "VecchiaLikelihood":
         """The blocks of all readings in their order, or of `most` that cover all scales alike.
 
         There is a tree for each variable, over the points at each `position`.
@@ -154,26 +156,26 @@ class Vecchia(AbstractLikelihood):
         near, found = map_blocks(
             jax.vmap(search), members[slot], rank, variable, entries_per_row=size
         )
-        return Vecchia(members[slot] * variables + variable, turn < count, near, found)
+        return VecchiaLikelihood(members[slot] * variables + variable, turn < count, near, found)
 
     def sums(
         self,
         covariance: AbstractCovariance,
-        survey: Survey,
+        survey: FieldSurvey,
         values: Columns,
         used: Bool[Array, " scored"],
         share: Share | None = None,
-    ) -> Sums:
+    ) -> LikelihoodSums:
         """See `AbstractLikelihood`. Readings that are not `used` are predicted all the same."""
         columns = jnp.concatenate([values, survey.trend], axis=1)
         weights, variance = self.weights(covariance, survey, share)
         errors = columns[self.scored] - jnp.sum(weights[..., None] * columns[self.near], axis=1)
         scaled = errors / variance[:, None]
         logdet = jnp.sum(jnp.where(used, jnp.log(variance), 0))
-        return Sums((used[:, None] * errors).T @ scaled, logdet, scaled, 1 / variance)
+        return LikelihoodSums((used[:, None] * errors).T @ scaled, logdet, scaled, 1 / variance)
 
     def weights(
-        self, covariance: AbstractCovariance, survey: Survey, share: Share | None = None
+        self, covariance: AbstractCovariance, survey: FieldSurvey, share: Share | None = None
     ) -> tuple[Float[Array, "scored near"], Float[Array, " scored"]]:
         """Each reading's simple kriging from its neighbours: the weights, and the variance."""
 
@@ -219,13 +221,15 @@ def _sample(count: Int[Array, ""], most: int, key: PRNGKeyArray | None) -> Int[A
     return step + jnp.minimum(skipped.astype(step.dtype), spare)
 
 
-def log_density(sums: Sums, survey: Survey, live: Bool[Array, " term"]) -> Float[Array, ""]:
+def log_density(
+    sums: LikelihoodSums, survey: FieldSurvey, live: Bool[Array, " term"]
+) -> Float[Array, ""]:
     """The log density of orthonormal contrasts of the first column, which no trend changes.
 
     Terms that are not `live` are zero.
     """
     trend = survey.seen[:, None] * survey.trend
     ridge, freedom = (~live).astype(trend.dtype), jnp.sum(survey.seen) - jnp.sum(live)
-    fit, plain = Trend.of(sums, ridge), invert(with_diagonal(trend.T @ trend, ridge))[1]
+    fit, plain = TrendEstimate.of(sums, ridge), invert(with_diagonal(trend.T @ trend, ridge))[1]
     constant = freedom.astype(trend.dtype) * math.log(2 * math.pi)
     return -(constant + fit.logdet - plain + fit.squares[0]) / 2

@@ -10,10 +10,10 @@ from ...core import check_count, check_key
 from ...core.linalg import cholesky, diagonal, root
 from ...core.runtime import batched, known
 from .._inputs import check_layout, check_mean
-from .._points import Layout, Points, Survey
+from .._points import FieldSurvey, Layout, Points
 from ..covariance import AbstractCovariance, check_given
 from ._kriging import jitter, with_diagonal
-from ._likelihood import MOST_EXACT, NEIGHBOURS, Vecchia, among, forest
+from ._likelihood import MOST_EXACT, NEIGHBOURS, VecchiaLikelihood, among, forest
 
 
 def simulate(
@@ -97,8 +97,8 @@ def draw(
         floor = jnp.where(size > 0, jitter(jnp.sum(real), matrix) * size, 1)
         return cholesky(with_diagonal(matrix, floor))[0] @ (normal * (size > 0)[:, None])
     scaled = covariance._geometry(points)
-    blocks = Vecchia.of(forest(scaled, real), scaled, NEIGHBOURS)
-    weights, variance = blocks.weights(covariance, Survey(points, real, normal[:, :0], noise))
+    blocks = VecchiaLikelihood.of(forest(scaled, real), scaled, NEIGHBOURS)
+    weights, variance = blocks.weights(covariance, FieldSurvey(points, real, normal[:, :0], noise))
 
     def add(fields: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
         index, near, weights, spread = block

@@ -10,10 +10,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.linalg import diagonal, divide, epsilon
 from ...core.runtime import map_blocks, only_if
-from .._points import Points, Survey
+from .._points import FieldSurvey, Points
 from ..covariance import AbstractCovariance
 from ._kriging import Kriging, jitter, krige_first, precision_on, sites_around
-from ._likelihood import ENTRIES_EACH, Columns, Trend, Vecchia, among, forest, neighbours_each
+from ._likelihood import (
+    ENTRIES_EACH,
+    Columns,
+    TrendEstimate,
+    VecchiaLikelihood,
+    among,
+    forest,
+    neighbours_each,
+)
 from ._tree import Tree
 
 _TREND_BLOCKS, _TREND_NEIGHBOURS = 8192, 20
@@ -30,7 +38,7 @@ class Kriged(NamedTuple):
 class AbstractSystem(eqx.Module):
     """The kriging equations of a survey, with the `coefficients` of its trend."""
 
-    survey: Survey
+    survey: FieldSurvey
     coefficients: Float[Array, " term"]
     doubt: Float[Array, "term term"]  # their errors' covariance, which a `bias` passes on
 
@@ -65,7 +73,7 @@ class AbstractSystem(eqx.Module):
         """The estimates, from the survey's own values kriged as the first column."""
 
 
-class Whole(AbstractSystem):
+class ExactSystem(AbstractSystem):
     """Exact kriging."""
 
     kriging: Kriging
@@ -73,11 +81,11 @@ class Whole(AbstractSystem):
     @staticmethod
     def of(
         covariance: AbstractCovariance,
-        survey: Survey,
+        survey: FieldSurvey,
         values: Float[Array, " reading"],
         ridge: Float[Array, " term"],
         learned: bool,
-    ) -> "Whole":
+    ) -> "ExactSystem":
         """A `learned` covariance keeps the jitter that it had. Another has it only if in need."""
         matrix, seen = among(covariance, survey.points, survey.noise), survey.seen
         parts = precision_on(matrix, seen, None if learned else 0.0)
@@ -87,7 +95,9 @@ class Whole(AbstractSystem):
             parts = jax.tree.map(lambda a, b: jnp.where(jnp.all(regular), a, b), parts, guarded)
         inverse, logdet = parts
         kriging = Kriging.universal(inverse, logdet, survey.trend, ridge)
-        return Whole(survey, values @ kriging.average, jnp.diag(divide(learned, ridge)), kriging)
+        return ExactSystem(
+            survey, values @ kriging.average, jnp.diag(divide(learned, ridge)), kriging
+        )
 
     def krige(
         self,
@@ -135,7 +145,7 @@ class Whole(AbstractSystem):
         return kriged.values[:, 0]
 
 
-class Nearby(AbstractSystem):
+class NeighbourSystem(AbstractSystem):
     """Kriging from `near` neighbours and `far` ones, with local means and the survey's slopes."""
 
     trees: Tree  # over the variable
@@ -146,21 +156,23 @@ class Nearby(AbstractSystem):
     @staticmethod
     def of(
         covariance: AbstractCovariance,
-        survey: Survey,
+        survey: FieldSurvey,
         values: Float[Array, " reading"],
         ridge: Float[Array, " term"],
         constants: int,
         neighbours: tuple[int, int],
-    ) -> "Nearby":
+    ) -> "NeighbourSystem":
         """Neighbours are the nearest as the covariance measures distance."""
         variables, scaled = covariance._variables, covariance._geometry(survey.points)
         trees, slopes, doubt = forest(scaled, survey.seen), 0 * ridge, jnp.diag(0 * ridge)
         if len(ridge) > constants:
-            blocks = Vecchia.of(trees, scaled, _TREND_NEIGHBOURS, _TREND_BLOCKS)
-            trend = Trend.of(blocks.sums(covariance, survey, values[:, None], blocks.real), ridge)
+            blocks = VecchiaLikelihood.of(trees, scaled, _TREND_NEIGHBOURS, _TREND_BLOCKS)
+            trend = TrendEstimate.of(
+                blocks.sums(covariance, survey, values[:, None], blocks.real), ridge
+            )
             slopes, doubt = trend.coefficients[:, 0], trend.covariance
         near, far = (neighbours_each(count, variables) for count in neighbours)
-        return Nearby(survey, slopes, doubt, trees, near, far, constants)
+        return NeighbourSystem(survey, slopes, doubt, trees, near, far, constants)
 
     def krige(
         self,
@@ -201,7 +213,7 @@ class Nearby(AbstractSystem):
         chosen, kept = sites_around(near, real, min(around, len(self.survey.seen)))
         local = jax.tree.map(lambda x: x[chosen], self.survey)._replace(seen=kept)
         ridge = divide(1, diagonal(self.doubt)).at[: self.constants].set(0)
-        whole = Whole.of(covariance, local, 0 * local.noise, ridge, True)
+        whole = ExactSystem.of(covariance, local, 0 * local.noise, ridge, True)
         return whole.error_covariance(covariance, targets, trend, around)
 
     def estimate(self, kriged: Kriged) -> Float[Array, " target"]:

@@ -11,14 +11,14 @@ from .._calibration import Errors, calibrate_gaps, calibrate_sites, variance_sha
 from .._data import Panel, Summary
 from .._mean import average_regressors
 from .._structure import Fit, Observations
-from ..space import FACTORS, Ensemble, ExactKriging, Factors, fit_ensemble, replicates
-from ..time import Data, Orders, State, first_state, gap_variance, learn
+from ..space import FACTORS, Ensemble, ExactKriging, SpatialFactors, fit_ensemble, replicates
+from ..time import Orders, State, TrainingPanel, first_state, gap_variance, learn
 from ._structure import DenseStructure
 
 _SITES_PER_FACTOR = 8  # with fewer, a factor's loadings cannot be told from noise
 
 Space = tuple[
-    Factors, Ensemble, ExactKriging, Float[Array, "band site"], Float[Array, " site"], Errors
+    SpatialFactors, Ensemble, ExactKriging, Float[Array, "band site"], Float[Array, " site"], Errors
 ]
 
 
@@ -35,7 +35,7 @@ def fit_dense(given: Observations, summary: Summary, orders: Orders, key: PRNGKe
 @stage
 def _start(
     given: Observations, summary: Summary, orders: Orders, key: PRNGKeyArray
-) -> tuple[Int[Array, " site"], Data, State]:
+) -> tuple[Int[Array, " site"], TrainingPanel, State]:
     """Sort and scale the data, and make a first guess."""
     sites, scale, design, _ = summary
     order = canonical_order(sites.coordinates, given.y, sites.metric, sites.present)
@@ -43,17 +43,17 @@ def _start(
     network, seen = sites.network(design.drift(z, len(order))), ~jnp.isnan(y)
     regressors, keys = design.regressors(jnp.arange(len(y)), z), jax.random.split(key, 4)
     panel = scale.inward(y, seen), seen, given.length, sites
-    data = Data(*panel, design, regressors, network, network.distances, orders, keys)
+    data = TrainingPanel(*panel, design, regressors, network, network.distances, orders, keys)
     return order, data, first_state(data)
 
 
 @stage
-def _fit_space(data: Data, state: State) -> Space:
+def _fit_space(data: TrainingPanel, state: State) -> Space:
     """The factors and the fields, with their errors at withheld sites."""
     x, length, basis = state.anomalies.mT, data.length, state.process.dynamics.basis[:, :FACTORS]
     count = jnp.sum(data.sites.present) // _SITES_PER_FACTOR
     kept = data.orders.factors[:FACTORS] & (jnp.arange(basis.shape[1]) < count)
-    factors = Factors.fit(x[0], jnp.arange(len(basis)), kept * basis)
+    factors = SpatialFactors.fit(x[0], jnp.arange(len(basis)), kept * basis)
     coefficients = jnp.stack([state.coefficients, 0 * state.coefficients])
     regressors = average_regressors(data.regressors, data.sites.present)
     bands = jax.vmap(factors.bands, (0, None, 0, None))(coefficients, regressors, x, length)
@@ -73,7 +73,7 @@ def _fit_space(data: Data, state: State) -> Space:
 def _assemble(
     status: Int[Array, ""],
     order: Int[Array, " site"],
-    data: Data,
+    data: TrainingPanel,
     state: State,
     at_hidden: Panel,
     space: Space,

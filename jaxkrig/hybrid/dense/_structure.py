@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core import Prediction
 from ...core.linalg import divide, root
 from ...core.runtime import stage
-from ...field.covariance import Places
+from ...field.covariance import Locations
 from .._data import Count, Mask, Panel, Sites
 from .._mean import Design, average_regressors
 from .._records import Records
@@ -21,8 +21,8 @@ from .._structure import (
     accumulated,
     conditioning_status,
 )
-from ..space import BANDS, Ensemble, ExactKriging, ExactWeights, Factors
-from ..time import Process, gap_variance, impute
+from ..space import BANDS, Ensemble, ExactKriging, ExactWeights, SpatialFactors
+from ..time import TemporalProcess, gap_variance, impute
 
 TOLERANCE = 1e-4  # of imputing, far below the error of any gap
 
@@ -34,10 +34,10 @@ class DenseStructure(AbstractStructure[ExactWeights]):
     design: Design
     coefficients: Float[Array, "coefficient site"]
     ensemble: Ensemble
-    factors: Factors
+    factors: SpatialFactors
     typical: Float[Array, " site"]
     kriging: ExactKriging
-    process: Process
+    process: TemporalProcess
     gap_factor: Float[Array, " site"]  # from the process's gap variances to calibrated ones
     shock_variance: Float[Array, " site"]
     left_out: Float[Array, "band site"] | None = None  # the variances of leave-one-out errors
@@ -54,11 +54,11 @@ class DenseStructure(AbstractStructure[ExactWeights]):
         return _posterior(self, data, scale, status, x, seen, variance, *imputed)
 
     @property
-    def own(self) -> Places:
+    def own(self) -> Locations:
         """See `AbstractStructure`."""
         return self.ensemble.network.own
 
-    def weights(self, places: Places) -> ExactWeights:
+    def weights(self, places: Locations) -> ExactWeights:
         """See `AbstractStructure`."""
         return ExactWeights(*self.kriging.weights(self.ensemble, places), self.sites.active)
 
@@ -109,7 +109,7 @@ class DenseStructure(AbstractStructure[ExactWeights]):
         shared = average_regressors(regressors, self.sites.present)
         return self.factors.bands(self.coefficients, shared, posterior.anomalies, posterior.length)
 
-    def error_covariance(self, places: Places, around: int) -> Float[Array, "band place place"]:
+    def error_covariance(self, places: Locations, around: int) -> Float[Array, "band place place"]:
         """See `AbstractStructure`."""
         return self.kriging.error_covariance(self.ensemble, places)
 

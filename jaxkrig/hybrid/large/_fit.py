@@ -16,8 +16,8 @@ from .._data import Panel, Rows, Summary
 from .._structure import Fit, Observations
 from ..space import (
     FACTORS,
-    Factors,
     NearestWeights,
+    SpatialFactors,
     fit_ensemble,
     krige_nearest,
     replicates,
@@ -116,7 +116,7 @@ def _fit_shared(
     anchors, probes = (listed[_evenly(tiles.real.ravel(), most)] for most in (_ANCHORS, _PROBES))
     coarse = sites.subset(anchors).network(drift[anchors])
     dynamics = fit_anchors(x[anchors].T, length, coarse, sites.active[anchors], orders, key)
-    factors = Factors.fit(x, anchors, dynamics[0].basis[:, :FACTORS])
+    factors = SpatialFactors.fit(x, anchors, dynamics[0].basis[:, :FACTORS])
 
     regressors = design.regressors(jnp.arange(x.shape[1]), at_places(given.covariates, probes))
     shared, (sample, real) = jnp.mean(regressors, axis=1), _clusters(tiles)

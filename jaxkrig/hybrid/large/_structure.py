@@ -10,7 +10,7 @@ from ...core.geometry import Tiles
 from ...core.linalg import divide
 from ...core.runtime import stage
 from ...core.stats import at_places
-from ...field.covariance import Places
+from ...field.covariance import Locations
 from .._data import Count, Sites
 from .._mean import Design
 from .._records import Records
@@ -22,7 +22,7 @@ from .._structure import (
     Posterior,
     conditioning_status,
 )
-from ..space import Ensemble, Factors, NearestWeights, krige_nearest, local_error_covariance
+from ..space import Ensemble, NearestWeights, SpatialFactors, krige_nearest, local_error_covariance
 from ._forecaster import Forecaster
 from ._patches import TOLERANCE, Modes, Patches
 
@@ -36,12 +36,12 @@ class LargeStructure(AbstractStructure[NearestWeights]):
     design: Design
     coefficients: Float[Array, "coefficient site"]
     ensemble: Ensemble
-    factors: Factors
+    factors: SpatialFactors
     typical: Float[Array, " probe"]
     probes: Int[Array, " probe"]
     probe_weights: NearestWeights
     tiles: Tiles
-    places: Places
+    places: Locations
     patches: Patches
     modes: Modes | None  # None only while it is being fitted
     gap_factor: Float[Array, " site"]
@@ -56,11 +56,11 @@ class LargeStructure(AbstractStructure[NearestWeights]):
         return _condition(self, data, scale, order, status)
 
     @property
-    def own(self) -> Places:
+    def own(self) -> Locations:
         """See `AbstractStructure`."""
         return self.places
 
-    def weights(self, places: Places) -> NearestWeights:
+    def weights(self, places: Locations) -> NearestWeights:
         """See `AbstractStructure`."""
         return krige_nearest(self.ensemble, self.tiles, self.places, places, NEIGHBOURS)
 
@@ -98,7 +98,7 @@ class LargeStructure(AbstractStructure[NearestWeights]):
         """See `AbstractStructure`."""
         return self.forecaster.forecast(x, 0 * x[:, 0], steps).mean * self.sites.active
 
-    def error_covariance(self, places: Places, around: int) -> Float[Array, "band place place"]:
+    def error_covariance(self, places: Locations, around: int) -> Float[Array, "band place place"]:
         """See `AbstractStructure`."""
         return local_error_covariance(
             self.ensemble, self.tiles, self.places, places, NEIGHBOURS, around

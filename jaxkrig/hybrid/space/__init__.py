@@ -1,6 +1,6 @@
 """From the sites to new places: fields, their ensemble, and the bands that they krige."""
 
-from ._bands import BANDS, FACTORS, RUN_UP, Factors, replicates
+from ._bands import BANDS, FACTORS, RUN_UP, SpatialFactors, replicates
 from ._criterion import misfit
 from ._ensemble import fit_ensemble
 from ._exact import ExactKriging, ExactWeights
@@ -16,8 +16,8 @@ __all__ = [
     "Ensemble",
     "ExactKriging",
     "ExactWeights",
-    "Factors",
     "NearestWeights",
+    "SpatialFactors",
     "fit_ensemble",
     "krige_nearest",
     "local_error_covariance",

@@ -25,7 +25,7 @@ _SLOPE_MAPS = 4  # more slopes than this are mostly shrunk away
 _ENOUGH = 30
 
 
-class Factors(NamedTuple):
+class SpatialFactors(NamedTuple):
     """The leading latent factors: how they are read from some sites, and every site's loadings."""
 
     sites: Int[Array, " anchor"]
@@ -35,10 +35,10 @@ class Factors(NamedTuple):
     @staticmethod
     def fit(
         x: Rows, sites: Int[Array, " anchor"], basis: Float[Array, "anchor factor"]
-    ) -> "Factors":
+    ) -> "SpatialFactors":
         """The regression of the anomalies `x` on the factors of a `basis`."""
         series = basis.T @ x[sites]
-        return Factors(sites, basis, ridge_solve(series @ series.T, series @ x.T).T)
+        return SpatialFactors(sites, basis, ridge_solve(series @ series.T, series @ x.T).T)
 
     def bands(
         self,

@@ -10,7 +10,7 @@ from ...field.covariance import Network
 from ...field.solve import Kriging
 from .._data import Count, real_times
 from ._exact import ExactKriging
-from ._field import Ensemble, Field
+from ._field import BandField, Ensemble
 from ._fit_field import fit_fields
 
 _FOLDS = 4
@@ -48,7 +48,7 @@ def fit_ensemble(
     enough = seen >= _LEAST_SEEN * masked_mean(seen, present)
     teaching = present & (enough | (jnp.sum(present & enough) < _FEWEST_TEACHING))
 
-    def fit_without(index: Array) -> Field:
+    def fit_without(index: Array) -> BandField:
         kept = teaching & (fold != index)
         trial = shuffle(jax.random.fold_in(trial_key, index), site, kept)[:most]
         some, own = sites.subset(trial), scatters[:, trial[:, None], trial]
@@ -56,7 +56,7 @@ def fit_ensemble(
         nuggets = jnp.zeros((2, len(site)), own.dtype).at[:, trial].set(fields.site_nuggets)
         return fields._replace(site_nuggets=nuggets)
 
-    def on_all_sites(field: Field) -> tuple[Kriging, Float[Array, " band"]]:
+    def on_all_sites(field: BandField) -> tuple[Kriging, Float[Array, " band"]]:
         system = jax.vmap(Kriging.of, (0, None))(field.among(sites), present)
         freedom = jnp.sum(present, dtype=scatters.dtype) - 1
         return system, jnp.maximum(divide(jnp.sum(system.contrast * scatters, (1, 2)), freedom), 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.linalg import masked_mean, root
-from ...field.covariance import Places
+from ...field.covariance import Locations
 from ...field.solve import Kriging, with_diagonal
 from .._data import Rows
 from ._field import Ensemble
@@ -51,7 +51,7 @@ class ExactKriging(NamedTuple):
     residual_maker: Float[Array, "band site site"]  # from values to leave-one-out errors
 
     def weights(
-        self, ensemble: Ensemble, places: Places
+        self, ensemble: Ensemble, places: Locations
     ) -> tuple[Float[Array, "band site place"], Float[Array, "band place"]]:
         """Each band's kriging weights at `places`, and the variance of its error."""
         sites = ensemble.network.own
@@ -72,7 +72,7 @@ class ExactKriging(NamedTuple):
         return self.pooling @ weights, variance
 
     def error_covariance(
-        self, ensemble: Ensemble, places: Places
+        self, ensemble: Ensemble, places: Locations
     ) -> Float[Array, "band place place"]:
         """Each band's covariance of kriging errors among `places`."""
         sites, count = ensemble.network.own, len(places.position)

@@ -6,10 +6,10 @@ from jaxtyping import Array, Bool, Float
 
 from ...core.linalg import divide
 from ...core.stats import minimise
-from ...field.covariance import TERMS, Places
+from ...field.covariance import TERMS, Locations
 from ...field.solve import Kriging
 from ._criterion import misfit
-from ._field import Field
+from ._field import BandField
 
 # For each of a field's parameters: its prior standard deviation, and the size of a long step.
 _PRIOR = (1.5, 3.0, 0.5, 0.3, 0.1, 0.3, 0.5)
@@ -19,12 +19,12 @@ _LEVEL_SPREAD = 2.8  # widens the prior of the levels' mixture while the other b
 _DRIFT_SPREAD = 4  # a drift's weight differs widely between bands: height sets levels alone
 
 
-def _prior_mean(sites: Places, bands: int, spacing: Float[Array, ""]) -> Field:
+def _prior_mean(sites: Locations, bands: int, spacing: Float[Array, ""]) -> BandField:
     """A stationary field whose three ranges run from the sites' spacing to the network's size."""
     (count, axes), knots, drifts = sites.position.shape, sites.radial.shape[1], sites.drift.shape[1]
     dtype = spacing.dtype
     shapes = (bands, TERMS + drifts + 1), (axes, axes), (knots, axes), (knots, TERMS + 1), (count,)
-    return Field(
+    return BandField(
         jnp.log(jnp.array([(2 * spacing) ** 0.7, 0.7 * spacing**0.5, 1], dtype)),
         jnp.array([-1, 0, 0, *[-2] * drifts, -2], dtype),
         *(jnp.zeros(shape, dtype) for shape in shapes),
@@ -32,12 +32,12 @@ def _prior_mean(sites: Places, bands: int, spacing: Float[Array, ""]) -> Field:
 
 
 def fit_fields(
-    sites: Places,
+    sites: Locations,
     kept: Bool[Array, " site"],
     scatters: Float[Array, "band site site"],
     replicates: Float[Array, " band"],
     spacing: Float[Array, ""],
-) -> Field:
+) -> BandField:
     """A stationary and a flexible field, stacked, for bands whose mean products are `scatters`.
 
     The stationary one is isotropic, has one mixture for the levels and one for the sum of the
@@ -55,7 +55,7 @@ def fit_fields(
         kriging = Kriging.of(covariance, kept)
         return kriging.contrast, kriging.logdet
 
-    def descend(start: Field, flexible: Bool[Array, ""]) -> tuple[Field, Field]:
+    def descend(start: BandField, flexible: Bool[Array, ""]) -> tuple[BandField, BandField]:
         data = jnp.where(flexible, scatters, pooled)
         counts = replicates * (jnp.trace(data, axis1=1, axis2=2) > 0)
         free = (1, 1, (flexible | is_level) * spread, *[flexible.astype(dtype)] * 4)
@@ -65,12 +65,12 @@ def fit_fields(
             *_PRIOR[3:],
         )
 
-        def field(theta: Field) -> Field:
-            return Field(
+        def field(theta: BandField) -> BandField:
+            return BandField(
                 *(c + s * f * k for c, s, f, k in zip(centre, _STEP, free, theta, strict=True))
             )
 
-        def loss(theta: Field) -> tuple[Float[Array, ""], None]:
+        def loss(theta: BandField) -> tuple[Float[Array, ""], None]:
             blend = 0.5 * flexible.astype(dtype)
             losses, _ = misfit(
                 field(theta).among(sites), invert, data, contrasts, blend, one_size=False

@@ -7,10 +7,10 @@ from jaxtyping import Array, Float, Int
 from ...core.geometry import Tiles
 from ...core.linalg import divide, root
 from ...core.runtime import map_blocks
-from ...field.covariance import COINCIDENT, Places
+from ...field.covariance import COINCIDENT, Locations
 from ...field.solve import Kriging, krige_first, sites_around, with_diagonal
 from .._data import Rows
-from ._field import Ensemble, Field
+from ._field import BandField, Ensemble
 from ._weights import AbstractWeights
 
 
@@ -50,8 +50,8 @@ class NearestWeights(AbstractWeights):
 def krige_nearest(
     ensemble: Ensemble,
     tiles: Tiles,
-    sites: Places,
-    places: Places,
+    sites: Locations,
+    places: Locations,
     count: int,
     *,
     leave_out: bool = False,
@@ -59,13 +59,13 @@ def krige_nearest(
     """Ordinary kriging from the `count` nearest sites, which may `leave_out` a place's own."""
     shares, total = _shares(ensemble), jnp.sum(ensemble.shares * ensemble.sills, axis=0)
 
-    def one(place: Places) -> tuple[Array, Array, Array]:
+    def one(place: Locations) -> tuple[Array, Array, Array]:
         near, real = tiles.nearest(place.position, count)
         if leave_out:
             real &= jnp.sum((sites.position[near] - place.position) ** 2, axis=1) > COINCIDENT**2
         both = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[near]]), place, sites)
 
-        def covariance(field: Field) -> Float[Array, "band all all"]:
+        def covariance(field: BandField) -> Float[Array, "band all all"]:
             return with_diagonal(field.between(both, both), field.nugget(both))
 
         joint = jnp.sum(shares[..., None, None] * jax.vmap(covariance)(ensemble.fields), axis=0)
@@ -77,7 +77,7 @@ def krige_nearest(
 
 
 def local_error_covariance(
-    ensemble: Ensemble, tiles: Tiles, sites: Places, places: Places, count: int, most: int
+    ensemble: Ensemble, tiles: Tiles, sites: Locations, places: Locations, count: int, most: int
 ) -> Float[Array, "band place place"]:
     """Each band's covariance of the errors of kriging `places` from the `most` sites around."""
     total = len(places.position)

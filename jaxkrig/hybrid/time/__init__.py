@@ -1,7 +1,7 @@
 """The anomalies in time: their dynamics, the covariance of their shocks, and their gaps."""
 
 from ._dynamics import Dynamics
-from ._em import Data, State, first_levels, first_state, learn, rough_covariance
+from ._em import State, TrainingPanel, first_levels, first_state, learn, rough_covariance
 from ._fit_dynamics import (
     MAX_RANK,
     Orders,
@@ -12,7 +12,7 @@ from ._fit_dynamics import (
 )
 from ._process import (
     ROUGH_TOLERANCE,
-    Process,
+    TemporalProcess,
     chain_inverse,
     gap_variance,
     gap_variances,
@@ -21,7 +21,7 @@ from ._process import (
 )
 from ._ridge import FOLDS, time_folds, withheld_ridge
 from ._shrinkage import CANDIDATES, Blend, Geometry, blended, learn_blend
-from ._trend import Trend
+from ._trend import DampedTrend
 from ._withhold import withhold
 
 __all__ = [
@@ -30,13 +30,13 @@ __all__ = [
     "MAX_RANK",
     "ROUGH_TOLERANCE",
     "Blend",
-    "Data",
+    "DampedTrend",
     "Dynamics",
     "Geometry",
     "Orders",
-    "Process",
     "State",
-    "Trend",
+    "TemporalProcess",
+    "TrainingPanel",
     "blended",
     "chain_inverse",
     "first_levels",

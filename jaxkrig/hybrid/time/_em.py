@@ -16,7 +16,7 @@ from .._data import Count, Mask, Panel, Sites, as_if_unpadded, real_times
 from .._mean import Design, fit_mean
 from ._dynamics import Dynamics
 from ._fit_dynamics import BROAD_RANGE, Orders, Pair, fit_dynamics, is_early, spatial_scales
-from ._process import ROUGH_TOLERANCE, Process, impute
+from ._process import ROUGH_TOLERANCE, TemporalProcess, impute
 from ._shrinkage import Geometry, shrunk_precision
 from ._withhold import withhold
 
@@ -28,7 +28,7 @@ _SWEEPS = 5  # of the levels' corrections, each of which reaches one neighbour f
 _FIRST_NUGGET = 0.03  # keeps the first guess from trusting near neighbours wholly
 
 
-class Data(NamedTuple):
+class TrainingPanel(NamedTuple):
     """The panel on the model's scale, in canonical order with the present sites first."""
 
     y: Panel
@@ -54,7 +54,7 @@ class State(NamedTuple):
     rounds_left: Count
     rounds_unhidden: Count  # the last ones, which impute from all the values
     coefficients: Float[Array, "coefficient site"]
-    process: Process
+    process: TemporalProcess
     anomalies: Pair
     shocks: Pair
     hidden: Mask
@@ -63,7 +63,7 @@ class State(NamedTuple):
     inflation: Float[Array, ""]  # squared forecast errors on withheld times over fitted ones
 
 
-def learn(data: Data, start: State) -> State:
+def learn(data: TrainingPanel, start: State) -> State:
     """Alternate between imputing the gaps and fitting to the imputed panel.
 
     Some values stay hidden until a late round has imputed them, and the last fifth of the times
@@ -82,7 +82,9 @@ def learn(data: Data, start: State) -> State:
 
 
 @stage
-def _imputations(data: Data, state: State) -> tuple[Panel, Mask, Panel, Panel, Float[Array, ""]]:
+def _imputations(
+    data: TrainingPanel, state: State
+) -> tuple[Panel, Mask, Panel, Panel, Float[Array, ""]]:
     """What `impute` needs for the anomalies' conditional mean, and for a draw of its error."""
     x = data.y - regression_mean(state.coefficients, data.regressors)
     seen = state.visible | state.hidden & (state.rounds_left <= state.rounds_unhidden)
@@ -93,7 +95,9 @@ def _imputations(data: Data, state: State) -> tuple[Panel, Mask, Panel, Panel, F
 
 
 @stage
-def _fit_mean_and_dynamics(data: Data, state: State, imputed: Panel, error: Panel) -> State:
+def _fit_mean_and_dynamics(
+    data: TrainingPanel, state: State, imputed: Panel, error: Panel
+) -> State:
     full = regression_mean(state.coefficients, data.regressors) + imputed
     hiding = state.rounds_left > state.rounds_unhidden
     errors = jnp.where(hiding, state.hidden * (data.y - full), state.gap_errors)
@@ -125,7 +129,7 @@ def _fit_mean_and_dynamics(data: Data, state: State, imputed: Panel, error: Pane
 
 
 @stage
-def _fit_precisions(data: Data, state: State) -> State:
+def _fit_precisions(data: TrainingPanel, state: State) -> State:
     process, pairs = state.process, jnp.stack([state.anomalies, state.shocks])
     geometry = Geometry(
         process.dynamics.basis, data.distances, data.network.spacing, process.active
@@ -136,10 +140,10 @@ def _fit_precisions(data: Data, state: State) -> State:
 
     # Imputing uses the anomalies' own precision for one time only, so it waits for the last round.
     precisions = jax.lax.fori_loop(jnp.minimum(state.rounds_left, 1), 2, refit, process.precisions)
-    return state._replace(process=Process.of(process.dynamics, precisions, process.active))
+    return state._replace(process=TemporalProcess.of(process.dynamics, precisions, process.active))
 
 
-def first_state(data: Data) -> State:
+def first_state(data: TrainingPanel) -> State:
     """The state from which `learn` starts."""
     y, seen, active = data.y, data.seen, data.sites.active
     share = jnp.minimum(_HIDDEN_SHARE, _HIDDEN_VALUES / jnp.maximum(jnp.sum(seen & active), 1))
@@ -189,7 +193,7 @@ def rough_covariance(
     return variance, variance * (field + _FIRST_NUGGET * (nugget - field))
 
 
-def _first_process(data: Data, x: Panel, seen: Mask) -> Process:
+def _first_process(data: TrainingPanel, x: Panel, seen: Mask) -> TemporalProcess:
     """One AR(1) for every scale, with stationary shocks."""
     active = data.sites.active
     variance, covariance = rough_covariance(x, seen & active, data.distances)
@@ -202,4 +206,4 @@ def _first_process(data: Data, x: Panel, seen: Mask) -> Process:
     scales = spatial_scales(data.distances, data.network.spacing, active)
     ar = jnp.zeros((len(scales), data.orders.weights.shape[1]), x.dtype).at[:, 0].set(carry)
     dynamics = Dynamics.of(scales, ar, len(data.orders.factors))
-    return Process.of(dynamics, jnp.stack([precision, precision / (1 - carry**2)]), active)
+    return TemporalProcess.of(dynamics, jnp.stack([precision, precision / (1 - carry**2)]), active)

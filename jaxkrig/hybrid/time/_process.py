@@ -18,7 +18,7 @@ ROUGH_TOLERANCE = 1e-2  # of imputing while fitting, where the parameters are as
 _IMPULSES = 128  # past this many sites, forecast variances come from a random sketch
 
 
-class Process(eqx.Module):
+class TemporalProcess(eqx.Module):
     """Dynamics, with the precision of the anomalies and that of the shocks.
 
     Only `active` sites have anomalies. The others are empty or constant. `long_run` is the
@@ -33,11 +33,11 @@ class Process(eqx.Module):
     @staticmethod
     def of(
         dynamics: Dynamics, precisions: Float[Array, "2 site site"], active: Bool[Array, " site"]
-    ) -> "Process":
+    ) -> "TemporalProcess":
         """The process with these parts."""
         steady = dynamics.steady_shocks()
         long_run = jnp.sum((steady @ precisions[1]) * steady, axis=1)
-        return Process(dynamics, precisions, active, long_run)
+        return TemporalProcess(dynamics, precisions, active, long_run)
 
     def impute(
         self, x: Panel, seen: Mask, length: Count, tolerance: Float[Array, ""], perturbation: Panel
@@ -98,8 +98,8 @@ class Process(eqx.Module):
 
 
 # Fitting and conditioning share these two programs.
-impute = compiled(Process.impute, effort=Effort.LOOPS)
-gap_variance = stage(Process.gap_variance)
+impute = compiled(TemporalProcess.impute, effort=Effort.LOOPS)
+gap_variance = stage(TemporalProcess.gap_variance)
 
 
 def least_squares_fill(

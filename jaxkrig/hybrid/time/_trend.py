@@ -15,7 +15,7 @@ _PLACEBOS = 6  # the slowest cosines after the one that a trend resembles
 _CARRIED = 0.5
 
 
-class Trend(NamedTuple):
+class DampedTrend(NamedTuple):
     """A line at each site, about the middle of the record."""
 
     level: Float[Array, " site"]
@@ -24,7 +24,7 @@ class Trend(NamedTuple):
     slope_variance: Float[Array, " site"]
 
     @staticmethod
-    def of(x: Rows, length: Count, active: Bool[Array, " site"]) -> "Trend":
+    def of(x: Rows, length: Count, active: Bool[Array, " site"]) -> "DampedTrend":
         """Least squares on the first `length` times, with slopes shrunk by their share of noise.
 
         Slow cosines see the same autocorrelated noise as a line does.
@@ -48,4 +48,6 @@ class Trend(NamedTuple):
         slope = sum(kept(*part) * part[0] for part in parts)
         doubt = sum(kept(*part) * jnp.mean(part[1] ** 2, axis=0) for part in parts)
         variance = (1 - _CARRIED**2) * slope**2 + doubt
-        return Trend(level, _CARRIED * slope, jnp.mean(jnp.stack(placebos) ** 2, axis=0), variance)  # pyright: ignore[reportArgumentType]
+        return DampedTrend(
+            level, _CARRIED * slope, jnp.mean(jnp.stack(placebos) ** 2, axis=0), variance
+        )  # pyright: ignore[reportArgumentType]

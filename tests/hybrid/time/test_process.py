@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from jaxkrig.hybrid.time import Dynamics, Process, withheld_ridge
+from jaxkrig.hybrid.time import Dynamics, TemporalProcess, withheld_ridge
 from tests.reference.latent import krige_gaps
 from tests.support import assert_close, with_gaps
 
@@ -23,7 +23,7 @@ def random_process():
     scales, ar, transition = (0.2 * RNG.normal(size=s) for s in ((3, SITES, SITES), (3, 4), (4, 2)))
     parts = scales, ar, np.linalg.qr(RNG.normal(size=(SITES, 2)))[0], transition
     precisions = np.linalg.inv([random_covariance(), random_covariance()])
-    return Process.of(Dynamics(*map(jnp.asarray, parts)), jnp.asarray(precisions), EVERY)
+    return TemporalProcess.of(Dynamics(*map(jnp.asarray, parts)), jnp.asarray(precisions), EVERY)
 
 
 def plain_shocks(dynamics, x):
@@ -80,7 +80,7 @@ def test_perturbed_imputation_draws_from_the_conditional():
 def test_gap_variance_is_exact_for_independent_autoregressions():
     scales, identity = jnp.eye(SITES)[None], jnp.eye(SITES)
     dynamics = Dynamics(scales, jnp.array([[0.8, 0]]), jnp.zeros((SITES, 1)), jnp.zeros((2, 1)))
-    process = Process(dynamics, jnp.stack([identity, identity / 0.36]), EVERY)
+    process = TemporalProcess(dynamics, jnp.stack([identity, identity / 0.36]), EVERY)
     x = with_gaps(np.zeros((TIMES, SITES)), 0.6)
     _, variance = krige_gaps(x.reshape(1, -1), dense_covariance(process, TIMES))
     assert_close(
