@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core import Status, report, warn
-from ..core.runtime import batched, check_memory, constant, factorising, known, on_host, stage
+from ..core.runtime import check_memory, compiled, constant, factorising, known, on_host
 from ._distribution import Distribution
 from ._inputs import FieldData
 from ._structure import FieldPosterior, FieldStructure
@@ -149,5 +149,6 @@ def _status(xp: ModuleType, y: Any, finite: Any, least: int) -> Any:
     return xp.where(few, int(Status.TOO_FEW_VALUES), int(Status.INVALID_INPUT) * ~finite)
 
 
-_solve_few, _solve = stage(FieldStructure.condition), batched(FieldStructure.condition)
-outliers_of = batched(FieldStructure.outliers)
+_solve_few = compiled(FieldStructure.condition, effort="least")
+_solve = compiled(FieldStructure.condition, effort="batches")
+outliers_of = compiled(FieldStructure.outliers, effort="batches")

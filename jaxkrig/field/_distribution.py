@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..core import Prediction
 from ..core.linalg import divide, root
-from ..core.runtime import Numbers, bookkeeping, on_host
+from ..core.runtime import Numbers, compiled, on_host
 from ..core.stats import Predictive, natural_bounds, within_bounds
 from ._hurdle import Hurdle
 from ._transform import Transform
@@ -147,7 +147,7 @@ def _shape(withheld: Withheld, variable: int) -> Predictive:
     return dataclasses.replace(shape, by_level=on_host(inflated, shape.by_level, scored))
 
 
-@bookkeeping
+@compiled(numpy=True)
 def _sorted(xp: ModuleType, withheld: tuple, variable: int) -> tuple[Numbers, ...]:
     """What `Predictive.fit` takes, in an order that the points' own does not change."""
     mean, variance, truth, own = withheld
@@ -156,14 +156,14 @@ def _sorted(xp: ModuleType, withheld: tuple, variable: int) -> tuple[Numbers, ..
     return *parts, xp.asarray([-np.inf, np.inf], mean.dtype)
 
 
-@bookkeeping
+@compiled(numpy=True)
 def _ceiling(xp: ModuleType, withheld: tuple, kind: Numbers) -> Numbers:
     *_, truth, own = withheld  # which is centred
     count = xp.maximum(xp.sum(own, axis=0), 1).astype(truth.dtype)
     return xp.where(kind > 0, xp.sum(own * truth[:, None] ** 2, axis=0) / count, np.inf)
 
 
-@bookkeeping
+@compiled(numpy=True)
 def _limits(
     xp: ModuleType, y: Numbers, left_out: Numbers, bounds: Numbers, kind: Numbers, learned: bool
 ) -> tuple[Numbers, Numbers]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..core import Status, as_float, check_choice, check_count, check_key
-from ..core.runtime import batched, constant, factorising, known, on_host, rehearsed, stage
+from ..core.runtime import compiled, constant, factorising, known, on_host
 from ..core.stats import check_bounds
 from ._conditioning import (
     Mask,
@@ -155,7 +155,7 @@ def log_likelihood(
     return result
 
 
-@rehearsed
+@compiled(in_parts=True)
 def _estimate(
     data: FieldData,
     left_out: Mask,
@@ -228,5 +228,8 @@ def _harmless(y: np.ndarray, outliers: np.ndarray) -> bool:
     )
 
 
-_learn_few, _learn = stage(learn_structure), batched(learn_structure)
-_adopt, _refine, _density = stage(adopt), batched(adopt), batched(density)
+_learn_few = compiled(learn_structure, effort="least")
+_learn = compiled(learn_structure, effort="batches")
+_adopt = compiled(adopt, effort="least")
+_refine = compiled(adopt, effort="batches")
+_density = compiled(density, effort="batches")

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..core import Prediction
 from ..core.linalg import divide, root
-from ..core.runtime import Numbers, bookkeeping, known
+from ..core.runtime import Numbers, compiled, known
 
 _LEAST_ON_BOUND = 3  # fewer are more likely a rounding than a mass
 _PRIOR, _WIDTHS = (0.0, 2.5), (2.0, 2.0)  # of the intercept and the slope: about a Gaussian's
@@ -42,7 +42,7 @@ class Hurdle(NamedTuple):
         return jax.nn.sigmoid(self.intercept + self.slope * distance)
 
 
-@bookkeeping
+@compiled(numpy=True)
 def _fit(xp: ModuleType, y: Numbers, lower: Numbers, withheld: tuple) -> Hurdle:
     *triple, own = withheld
     mean, variance, truth = (xp.where(own, x[:, None], 0) for x in triple)

@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from ..core import Prediction, as_float, check_count, check_key, check_level, check_threshold
 from ..core.runtime import (
     at_hand,
-    batched,
     check_memory,
+    compiled,
     crop,
     factorising,
     keeps_float64,
@@ -22,7 +22,6 @@ from ..core.runtime import (
     on_host,
     one_replicate,
     pad,
-    stage,
 )
 from ..core.storage import Saveable
 from ._conditioning import SolverPlan, admit, conditioned, report_field, tell
@@ -263,7 +262,11 @@ def _finite(x: Array) -> Array:
     return x
 
 
-_predict_few, _predict = stage(FieldStructure.predict), batched(FieldStructure.predict)
-_from_others, _sample = batched(FieldStructure.from_others), batched(FieldStructure.sample)
-_quantiles, _residuals = stage(Distribution.quantiles), stage(FieldStructure.residuals)
-_exceedance, _errors = batched(Distribution.exceedance), batched(FieldStructure.errors)
+_predict_few = compiled(FieldStructure.predict, effort="least")
+_predict = compiled(FieldStructure.predict, effort="batches")
+_from_others = compiled(FieldStructure.from_others, effort="batches")
+_sample = compiled(FieldStructure.sample, effort="batches")
+_quantiles = compiled(Distribution.quantiles, effort="least")
+_residuals = compiled(FieldStructure.residuals, effort="least")
+_exceedance = compiled(Distribution.exceedance, effort="batches")
+_errors = compiled(FieldStructure.errors, effort="batches")

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ..core import Status, worst_status
 from ..core.geometry import Tiles, chord_of
 from ..core.linalg import cholesky, descending_eigh, masked_mean, root
-from ..core.runtime import batched, constant
+from ..core.runtime import compiled, constant
 from ..core.stats import GroupSums, Splines, share_rank
 from ._distances import SitePairs
 from ._model import FunctionalModel, SplineEstimates, leading
@@ -141,7 +141,7 @@ def _is_impossible(process: Process, sums: GroupSums) -> Bool[Array, ""]:
     return implied > IMPOSSIBLE_VARIANCE * jnp.sum(sums.squares)
 
 
-@batched
+@compiled(effort="batches")
 def estimate(request: Request) -> FunctionalModel:
     """Sections 3 and 5, refined if asked."""
     data, scales, mean = _centred(request)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Real
 
 from ..core.linalg import divide, masked_mean
-from ..core.runtime import Numbers, bookkeeping, each_of
+from ..core.runtime import Numbers, compiled, each_of
 from ..core.stats import Predictive
 from ._data import Count, Mask, Panel, real_times, steps_to_data
 from ._scale import Scale, transformed
@@ -114,7 +114,7 @@ def _mixed(weights: list[Numbers], first: Array, *rest: Array) -> Array:
     return first + sum(w * step for w, step in zip(weights[1:], steps, strict=True))
 
 
-@bookkeeping
+@compiled(numpy=True)
 def _farther(
     xp: ModuleType, ahead: Errors, x: Numbers, length: Numbers, steps: ArrayLike
 ) -> Errors:
@@ -133,7 +133,7 @@ def _farther(
     return Errors(errors, (xp.sum(errors**2, axis=0) / counts)[None], scored, ahead.truth)
 
 
-@bookkeeping
+@compiled(numpy=True)
 def _loosened(xp: ModuleType, learned: Predictive, bounds: Numbers) -> Predictive:
     ends = {
         name: xp.where(xp.isinf(bounds), bounds, getattr(learned, name))
@@ -148,7 +148,7 @@ def _by_depth(xp: ModuleType, steps: Numbers) -> list[Numbers]:
     return [xp.maximum(1 - xp.abs(place - k), 0) for k in range(len(_DEPTHS))]
 
 
-@bookkeeping
+@compiled(numpy=True)
 def _prepared(xp: ModuleType, withheld: Errors, scale: Scale, bounds: Numbers, gaps: bool) -> tuple:
     """The error, the growth in `gaps`, and what a `Predictive` learns from."""
     errors, variances, scored, truth = withheld

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..core.linalg import divide, masked_mean
-from ..core.runtime import stage
+from ..core.runtime import compiled
 from ._data import Mask, Panel
 from ._model import HybridModel
 from .dense import TOLERANCE, DenseStructure
@@ -54,7 +54,7 @@ def _own_weights(structure: DenseStructure) -> Float[Array, "band site site"]:
     return structure.weights(structure.own).weights
 
 
-@stage
+@compiled(effort="least")
 def complete(model: HybridModel) -> Completed:
     """A variable's own estimate of itself."""
     structure, seen = _dense(model)
@@ -83,7 +83,7 @@ def _regress(
     return slopes[:, 0], jnp.clip(1 - left, 0, 1) * divide(power, jnp.sum(power))
 
 
-@stage
+@compiled(effort="least")
 def fit_cokriging(
     model: HybridModel, everything: Completed, own: Bool[Array, " variable"]
 ) -> Cokriging:
@@ -121,7 +121,7 @@ def fit_cokriging(
     )
 
 
-@stage
+@compiled(effort="least")
 def borrow(
     model: HybridModel, cokriging: Cokriging, everything: Completed, own: Bool[Array, " variable"]
 ) -> tuple[Panel, Panel]:

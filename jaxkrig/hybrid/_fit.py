@@ -17,16 +17,7 @@ from ..core import (
     check_variables,
     report,
 )
-from ..core.runtime import (
-    check_memory,
-    constant,
-    counted,
-    factorising,
-    known,
-    pad,
-    rehearsed,
-    stage,
-)
+from ..core.runtime import check_memory, compiled, constant, counted, factorising, known, pad
 from ..core.stats import Limits, check_bounds
 from ._calibration import calibrations
 from ._data import MIN_SITES, MIN_TIMES, summarise
@@ -48,7 +39,7 @@ _LEAST_LARGE = 128  # a patch and its rim
 
 Bounds = Sequence[float | int | None] | None
 
-_summarise = stage(summarise)
+_summarise = compiled(summarise, effort="least")
 
 
 def fit(
@@ -175,7 +166,7 @@ def _most_factors(times: int, sites: int) -> int:
     return min(sites // 2, times // 4)
 
 
-@rehearsed
+@compiled(in_parts=True)
 def _fit_one(
     given: Observations,
     sites: Float[Array, "site dim"],

@@ -28,6 +28,7 @@ from ..core import (
 )
 from ..core.runtime import (
     check_memory,
+    compiled,
     constant,
     crop,
     elementwise,
@@ -36,9 +37,7 @@ from ..core.runtime import (
     on_host,
     one_replicate,
     pad,
-    rehearsed,
     round_up,
-    stage,
 )
 from ..core.storage import Saveable
 from . import _results as results
@@ -407,14 +406,14 @@ def _beside(fitted: T, new: T) -> T:
     return jax.tree.map(functools.partial(on_host, lambda xp, *both: xp.hstack(both)), fitted, new)
 
 
-@rehearsed
+@compiled(in_parts=True)
 def _condition(
     structure: AbstractStructure, given: Observations, scale: Scale, order: Array, status: Count
 ) -> tuple[Posterior, Count]:
     return structure.condition(given, scale, order, status)
 
 
-_phase = stage(AbstractStructure.phase)
+_phase = compiled(AbstractStructure.phase, effort="least")
 
 
 def _score(xp: ModuleType, share: Array | np.ndarray | np.floating) -> ArrayLike:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..core import Prediction
 from ..core.linalg import diagonal, divide, masked_mean, root, solve
-from ..core.runtime import map_blocks, stage
+from ..core.runtime import compiled, map_blocks
 from ..core.stats import at_places
 from ..field.covariance import Locations
 from ..field.solve import jitter, precision_on, with_diagonal
@@ -159,7 +159,7 @@ class _Errors(NamedTuple):
         return _in_two(own - jnp.stack(kriged))
 
 
-@stage
+@compiled(effort="least")
 def admit(
     structure: AbstractStructure,
     posterior: Posterior,

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.geometry import Tiles
-from ..core.runtime import Numbers, stage
+from ..core.runtime import Numbers, compiled
 
 Values = Float[Numbers, "time site"]
 BySite = Float[Numbers, " site"]
@@ -59,7 +59,7 @@ def nearest_sites(
     return xp.where(xp.take_along_axis(squares, best, 1) < np.inf, order[best], own)
 
 
-@stage
+@compiled(effort="least")
 def nearest_of_many(
     positions: Float[Array, "site axis"], present: Bool[Array, " site"]
 ) -> Neighbours:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.linalg import divide, masked_mean
-from ..core.runtime import Numbers, bookkeeping
+from ..core.runtime import Numbers, compiled
 from ._data import Mask, Panel
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ class Records(NamedTuple):
         return self.reliance[sites] * (1 - self.persistence ** (2 * steps))
 
 
-@bookkeeping
+@compiled(numpy=True)
 def first_records(xp: ModuleType, y: Float[Numbers, "time site"]) -> Records:
     """Those of the data `y`, before kriging has had a say."""
     seen = ~xp.isnan(y)

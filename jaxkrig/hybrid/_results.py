@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..core import Prediction
 from ..core.linalg import diagonal, divide, root
-from ..core.runtime import compiled, keeps_float64, stage, where_present
+from ..core.runtime import compiled, keeps_float64, where_present
 from ..core.stats import Predictive, at_places, within_bounds
 from ..field.solve import with_diagonal
 from ._calibration import Calibration, Horizon
@@ -95,13 +95,13 @@ def _with_observed(y: Float[Array, "time site"], estimates: Prediction) -> Predi
     return Prediction(jnp.where(gaps, estimates.mean, y), jnp.where(gaps, estimates.variance, 0))
 
 
-@stage
+@compiled(effort="least")
 def predict(model: Fitted, targets: Targets, covariates: Covariates, rows: Rows) -> Prediction:
     """Estimates at `targets`, for some `rows` of the data or for all."""
     return _outward(model, _calibrated(model, "predict", _kriged(model, targets, covariates, rows)))
 
 
-@stage
+@compiled(effort="least")
 def forecast(
     model: Fitted, steps: int, targets: Targets | None, covariates: Covariates, complete: bool
 ) -> Prediction:
@@ -120,7 +120,7 @@ def forecast(
     return _at_own_sites(model, at(None, z), complete, lambda sites: at(sites, z))
 
 
-@stage
+@compiled(effort="least")
 def forecast_newcomers(model: Fitted, new: Newcomers, steps: int, z: Covariates) -> Prediction:
     """The next `steps` at the sites that opened after the fit."""
     own = model._structure.forecast(model._posterior, steps, new.sites, z)
@@ -128,7 +128,7 @@ def forecast_newcomers(model: Fitted, new: Newcomers, steps: int, z: Covariates)
     return _bounded(model, _calibrated(model, "forecast", own))
 
 
-@stage
+@compiled(effort="least")
 def fill(model: Fitted, shift: Panel | float, factor: Panel | float, complete: bool) -> Prediction:
     """The filled data, with a `shift` of the estimates and a `factor` on their variances."""
     posterior = model._posterior
@@ -143,7 +143,7 @@ def fill(model: Fitted, shift: Panel | float, factor: Panel | float, complete: b
     return _with_observed(model._y, _at_own_sites(model, own, complete, as_new))
 
 
-@stage
+@compiled(effort="least")
 def fill_newcomers(model: Fitted, new: Newcomers) -> Prediction:
     """The filled data of the sites that opened after the fit."""
     own = model._structure.predict(model._posterior, new.sites, new.covariates)
@@ -187,14 +187,14 @@ def error_covariance(
     return unit * with_diagonal(whole, -nugget), unit * nugget
 
 
-@stage
+@compiled(effort="least")
 def error_series(model: Fitted) -> Float[Array, "band time probe"]:
     """Rows whose products, times a band's `error_covariance`, give that between two times."""
     series = in_time(model._structure, model._posterior)
     return series.at[2:].multiply(root(model._posterior.volatility)[:, None])
 
 
-@stage
+@compiled(effort="least")
 def quantiles(
     scale: Scale,
     calibration: Calibration,
@@ -216,7 +216,7 @@ def quantiles(
     return tuple(jnp.where(variance > 0, jnp.clip(end, *bounds), mean) for end in ends)
 
 
-@stage
+@compiled(effort="least")
 def exceedance(
     scale: Scale,
     calibration: Calibration,

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..core import warn
 from ..core.geometry import embed
-from ..core.runtime import Numbers, bookkeeping, constant, known, on_host
+from ..core.runtime import Numbers, compiled, constant, known, on_host
 from ..core.stats import Limits, natural_bounds
 from ._data import Panel
 from ._outliers import (
@@ -84,7 +84,7 @@ class Screen(eqx.Module):
         near = None
         if robust:
             located = _located(sites, metric, y)
-            near = (nearest_of_many if large else bookkeeping(nearest_sites))(*located)
+            near = (nearest_of_many if large else compiled(nearest_sites, numpy=True))(*located)
         found = _screen(y, near, transform, bounds, levels_explained)
         return found._checked(y)
 
@@ -135,18 +135,18 @@ def tell(reasons: Int[Numbers, "time site"], sites: Numbers | bool = False, name
         )
 
 
-@bookkeeping
+@compiled(numpy=True)
 def outliers(xp: ModuleType, reasons: Numbers, shift: Numbers, gain: Numbers) -> Outliers:
     """A screen's findings, as users see them."""
     return Outliers(reasons == SPIKE, reasons == OUT_OF_BOUNDS, shift, gain)
 
 
-@bookkeeping
+@compiled(numpy=True)
 def _located(xp: ModuleType, sites: Numbers, metric: str, y: Numbers) -> tuple[Numbers, Numbers]:
     return embed(sites, metric), ~xp.all(xp.isnan(y), axis=0)
 
 
-@bookkeeping
+@compiled(numpy=True)
 def _screen(
     xp: ModuleType,
     y: Numbers,
@@ -168,7 +168,7 @@ def _screen(
     return Screen(limits, near, shift, gain, reasons, bounds is not None)
 
 
-@bookkeeping
+@compiled(numpy=True)
 def _again(xp: ModuleType, old: Screen, y: Numbers, transform: str | None) -> Screen:
     limits, near, bad = old.bounds, old.near, xp.zeros(y.shape, bool)
     converted = _differ(old.shift, old.gain)
@@ -182,7 +182,7 @@ def _again(xp: ModuleType, old: Screen, y: Numbers, transform: str | None) -> Sc
     return Screen(limits, near, old.shift, old.gain, reasons, old.stated)
 
 
-@bookkeeping
+@compiled(numpy=True)
 def _cleaned(xp: ModuleType, screen: Screen, y: Numbers, transform: str | None) -> Numbers:
     mended = _differ(screen.shift, screen.gain) & xp.isfinite(y) & (y > 0 if transform else True)
     x = (transformed(xp, xp.where(mended, y, 1), transform) - screen.shift) / screen.gain

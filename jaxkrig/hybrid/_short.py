@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.linalg import divide, masked_mean
-from ..core.runtime import map_blocks, only_if, stage
+from ..core.runtime import compiled, map_blocks, only_if
 from ..core.stats import at_places, regression_mean
 from ._data import Rows, real_times
 from ._records import Records, persistence, settled
@@ -23,7 +23,7 @@ _FREEDOM = 4  # of the levels' Student prior: a mountain keeps its own level
 _DONOR_POWER = 4  # of the share of its record, in a donor's weight: drawn gaps show too little
 
 
-@stage
+@compiled(effort="least")
 def shrunk_means(
     structure: AbstractStructure,
     data: Observations,

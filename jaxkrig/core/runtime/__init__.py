@@ -2,21 +2,11 @@
 
 from ._blocks import map_blocks, sum_blocks
 from ._cache import source_hash
-from ._effort import Effort, repeated_for
+from ._effort import repeated_for
 from ._memory import check_memory, memory_limit
 from ._mesh import across_devices
 from ._precision import enable_x64, full_precision, keeps_float64
-from ._programs import (
-    Numbers,
-    batched,
-    bookkeeping,
-    compiled,
-    each_of,
-    prepare_first,
-    rehearsed,
-    repeat,
-    stage,
-)
+from ._programs import Numbers, compiled, each_of, repeat
 from ._progress import counted, timed
 from ._reuse import at_hand, crop, elementwise, on_host, pad, reusing, round_up
 from ._threads import factorising
@@ -32,12 +22,9 @@ from ._tracing import (
 )
 
 __all__ = [
-    "Effort",
     "Numbers",
     "across_devices",
     "at_hand",
-    "batched",
-    "bookkeeping",
     "check_memory",
     "compiled",
     "constant",
@@ -59,14 +46,11 @@ __all__ = [
     "one_replicate",
     "only_if",
     "pad",
-    "prepare_first",
-    "rehearsed",
     "repeat",
     "repeated_for",
     "reusing",
     "round_up",
     "source_hash",
-    "stage",
     "sum_blocks",
     "timed",
     "where_present",

@@ -10,7 +10,18 @@ import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeAlias, TypeVar, cast
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Concatenate,
+    Literal,
+    NamedTuple,
+    ParamSpec,
+    TypeAlias,
+    TypeVar,
+    cast,
+    overload,
+)
 
 import equinox as eqx
 import jax
@@ -45,7 +56,39 @@ _INCIDENTAL = ("log", "cache", "explain", "traceback")
 _REHEARSING = contextvars.ContextVar("rehearsing", default=False)
 
 
-def compiled(fn: Callable[P, T], *, effort: Effort = Effort.FULL) -> Callable[P, T]:
+@overload
+def compiled(fn: Callable[P, T], *, effort: str = ..., in_parts: bool = ...) -> Callable[P, T]: ...
+@overload
+def compiled(
+    fn: Callable[Concatenate[ModuleType, P], T], *, numpy: Literal[True]
+) -> Callable[P, T]: ...
+@overload
+def compiled(
+    *, effort: str = ..., in_parts: bool = ...
+) -> Callable[[Callable[P, T]], Callable[P, T]]: ...
+@overload
+def compiled(
+    *, numpy: Literal[True]
+) -> Callable[[Callable[Concatenate[ModuleType, P], T]], Callable[P, T]]: ...
+def compiled(
+    fn: Callable | None = None, *, effort: str = "full", numpy: bool = False, in_parts: bool = False
+) -> Callable:
+    """Compile `fn` at full precision. Arrays are traced and other arguments are static.
+
+    Args:
+        fn: The function. Without it, a decorator with these options is returned.
+        effort: How hard XLA optimises for a CPU: "least", "loops", "batches" or "full".
+        numpy: `fn` takes the array module first, and NumPy runs it unless it is traced.
+        in_parts: `fn` only calls compiled functions, which are compiled side by side.
+    """
+    if fn is None:
+        return functools.partial(compiled, effort=effort, numpy=numpy, in_parts=in_parts)
+    if numpy:
+        return _bookkeeping(fn)
+    return _rehearsed(fn) if in_parts else _program(fn, Effort[effort.upper()])
+
+
+def _program(fn: Callable[P, T], effort: Effort) -> Callable[P, T]:
     """Compile `fn` at full precision. Arrays are traced and other arguments are static."""
     precise = on_mesh(full_precision(fn))
     jitted = cast(Callable[P, T], eqx.filter_jit(precise))
@@ -75,20 +118,7 @@ def compiled(fn: Callable[P, T], *, effort: Effort = Effort.FULL) -> Callable[P,
     return wrapped
 
 
-def stage(fn: Callable[P, T]) -> Callable[P, T]:
-    """`compiled`, for a program of many small steps, which is not worth optimising.
-
-    It returns at once, so that it runs while the next stage is being prepared.
-    """
-    return compiled(fn, effort=Effort.LEAST)
-
-
-def batched(fn: Callable[P, T]) -> Callable[P, T]:
-    """`compiled`, for a program that spends its time on many small matrices."""
-    return compiled(fn, effort=Effort.BATCHES)
-
-
-def bookkeeping(fn: Callable[Concatenate[ModuleType, P], T]) -> Callable[P, T]:
+def _bookkeeping(fn: Callable[Concatenate[ModuleType, P], T]) -> Callable[P, T]:
     """`fn(xp, ...)`, run by NumPy if its arrays are at hand, and compiled by JAX if not.
 
     It is for sorting and counting, which NumPy finishes before XLA could have compiled them.
@@ -107,7 +137,7 @@ def bookkeeping(fn: Callable[Concatenate[ModuleType, P], T]) -> Callable[P, T]:
     return wrapped
 
 
-def rehearsed(fn: Callable[P, T]) -> Callable[P, T]:
+def _rehearsed(fn: Callable[P, T]) -> Callable[P, T]:
     """Before `fn` first runs on some shapes, start on all the stages that it will call.
 
     Other cores then compile each stage while this one traces the next.
@@ -133,12 +163,6 @@ def _rehearsing(now: bool) -> Iterator[None]:
         yield
     finally:
         _REHEARSING.reset(token)
-
-
-def prepare_first(stage: Callable[P, object], *args: P.args, **kwargs: P.kwargs) -> None:
-    """In a rehearsal, start on a long `stage` before its turn, lest all wait for it at the end."""
-    if _REHEARSING.get():
-        stage(*args, **kwargs)
 
 
 def repeat(count: Int[Array, ""], step: Callable[[T], T], state: T) -> T:

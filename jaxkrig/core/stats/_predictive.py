@@ -26,7 +26,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._results import Prediction
 from ..linalg import divide, root
-from ..runtime import Numbers, bookkeeping, constant
+from ..runtime import Numbers, compiled, constant
 from ._bounds import within_bounds
 
 Values = Float[Numbers, "*shape"]
@@ -178,7 +178,7 @@ def _ratio(
     return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1), otherwise)
 
 
-@bookkeeping
+@compiled(numpy=True)
 def _learn(
     xp: ModuleType,
     mean: Numbers,

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ...core import as_float, check_count, check_scalar
 from ...core.geometry import arcs, distances, embed, offsets, spread
 from ...core.linalg import root
-from ...core.runtime import batched, known, sum_blocks
+from ...core.runtime import compiled, known, sum_blocks
 from .._inputs import check_data
 from .._points import Layout, Points
 from ._covariances import AbstractCovariance
@@ -93,7 +93,7 @@ def binned(
     return _binned(y, layout.coordinates, metric, bins, reach, direction, tolerance, model)
 
 
-@batched
+@compiled(effort="batches")
 def _binned(
     y: Array,
     coordinates: Array,

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ...core import check_count, check_key
 from ...core.linalg import cholesky, diagonal, root
-from ...core.runtime import batched, known
+from ...core.runtime import compiled, known
 from .._inputs import check_layout, check_mean
 from .._points import FieldSurvey, Layout, Points
 from ..covariance import AbstractCovariance, check_given
@@ -62,7 +62,7 @@ INDEFINITE = (
 )
 
 
-@batched
+@compiled(effort="batches")
 def _simulate(
     key: PRNGKeyArray,
     covariance: AbstractCovariance,

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...core.geometry import canonical_order
-from ...core.runtime import prepare_first, stage
+from ...core.runtime import compiled
 from ...core.stats import regression_mean
 from .._calibration import Errors, calibrate_gaps, calibrate_sites, variance_shares
 from .._data import Panel, Summary
@@ -25,14 +25,13 @@ Space = tuple[
 def fit_dense(given: Observations, summary: Summary, orders: Orders, key: PRNGKeyArray) -> Fit:
     """Learn the process in time, then the fields, then how far both err."""
     order, data, start = _start(given, summary, orders, key)
-    prepare_first(_fit_space, data, start)
     state = learn(data, start)
     space = _fit_space(data, state)
     at_hidden = gap_variance(state.process, state.visible, data.length)
     return _assemble(summary.status, order, data, state, at_hidden, space)
 
 
-@stage
+@compiled(effort="least")
 def _start(
     given: Observations, summary: Summary, orders: Orders, key: PRNGKeyArray
 ) -> tuple[Int[Array, " site"], TrainingPanel, State]:
@@ -47,7 +46,7 @@ def _start(
     return order, data, first_state(data)
 
 
-@stage
+@compiled(effort="least")
 def _fit_space(data: TrainingPanel, state: State) -> Space:
     """The factors and the fields, with their errors at withheld sites."""
     x, length, basis = state.anomalies.mT, data.length, state.process.dynamics.basis[:, :FACTORS]
@@ -69,7 +68,7 @@ def _fit_space(data: TrainingPanel, state: State) -> Space:
     return factors, ensemble, kriging, variances, *calibrated
 
 
-@stage
+@compiled(effort="least")
 def _assemble(
     status: Int[Array, ""],
     order: Int[Array, " site"],

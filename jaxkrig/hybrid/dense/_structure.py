@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core import Prediction
 from ...core.linalg import divide, root
-from ...core.runtime import stage
+from ...core.runtime import compiled
 from ...field.covariance import Locations
 from .._data import Count, Mask, Panel, Sites
 from .._mean import Design, average_regressors
@@ -118,7 +118,7 @@ class DenseStructure(AbstractStructure[ExactWeights]):
         return self.bands(posterior) @ self.kriging.residual_maker.mT
 
 
-@stage
+@compiled(effort="least")
 def _departures(
     structure: DenseStructure, data: Observations, scale: Scale, order: Int[Array, " site"]
 ) -> tuple[Observations, Panel, Mask, Panel, Float[Array, ""]]:
@@ -127,7 +127,7 @@ def _departures(
     return data, x, seen, jnp.zeros_like(x), jnp.array(TOLERANCE, x.dtype)
 
 
-@stage
+@compiled(effort="least")
 def _posterior(
     structure: DenseStructure,
     data: Observations,

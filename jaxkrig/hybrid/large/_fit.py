@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...core.geometry import Tiles, embed
 from ...core.linalg import divide, masked_mean
-from ...core.runtime import map_blocks, stage
+from ...core.runtime import compiled, map_blocks
 from ...core.stats import at_places, regression_mean
 from .._calibration import Errors, calibrate_gaps, calibrate_sites, variance_shares
 from .._data import Panel, Rows, Summary
@@ -53,7 +53,7 @@ def fit_large(given: Observations, summary: Summary, orders: Orders, key: PRNGKe
     return fit._replace(structure=dataclasses.replace(fit.structure, modes=modes), anomalies=x)
 
 
-@stage
+@compiled(effort="least")
 def _fit_patches(
     given: Observations, summary: Summary, key: PRNGKeyArray
 ) -> tuple[_Patched, Modes, Rows]:
@@ -100,7 +100,7 @@ def _fit_patches(
     return _Patched(tiles, patches, coefficients.T, gap_factor(counts), in_gaps), modes, x
 
 
-@stage
+@compiled(effort="least")
 def _fit_shared(
     given: Observations,
     summary: Summary,

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from ...core import Prediction
 from ...core.geometry import Tiles
 from ...core.linalg import divide
-from ...core.runtime import stage
+from ...core.runtime import compiled
 from ...core.stats import at_places
 from ...field.covariance import Locations
 from .._data import Count, Sites
@@ -116,7 +116,7 @@ def entries_for_weights(count: int) -> int:
     return 40 * count**2
 
 
-@stage
+@compiled(effort="least")
 def _condition(
     structure: LargeStructure,
     data: Observations,

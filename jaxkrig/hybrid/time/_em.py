@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...core.linalg import divide, masked_mean
-from ...core.runtime import only_if, repeat, stage
+from ...core.runtime import compiled, only_if, repeat
 from ...core.stats import matern, regression_mean
 from ...field.covariance import Network
 from ...field.solve import precision_on
@@ -81,7 +81,7 @@ def learn(data: TrainingPanel, start: State) -> State:
     return repeat(start.rounds_left, improve, start)
 
 
-@stage
+@compiled(effort="least")
 def _imputations(
     data: TrainingPanel, state: State
 ) -> tuple[Panel, Mask, Panel, Panel, Float[Array, ""]]:
@@ -94,7 +94,7 @@ def _imputations(
     return x, seen, jnp.zeros_like(x), noise, jnp.array(ROUGH_TOLERANCE, x.dtype)
 
 
-@stage
+@compiled(effort="least")
 def _fit_mean_and_dynamics(
     data: TrainingPanel, state: State, imputed: Panel, error: Panel
 ) -> State:
@@ -128,7 +128,7 @@ def _fit_mean_and_dynamics(
     return jax.lax.fori_loop(first, 2, attempt, (state, 0 * state.inflation))[0]
 
 
-@stage
+@compiled(effort="least")
 def _fit_precisions(data: TrainingPanel, state: State) -> State:
     process, pairs = state.process, jnp.stack([state.anomalies, state.shocks])
     geometry = Geometry(

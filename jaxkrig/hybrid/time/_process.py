@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...core.linalg import cholesky, conjugate_gradients, divide, tridiagonal_inverse
-from ...core.runtime import Effort, compiled, only_if, stage
+from ...core.runtime import compiled, only_if
 from ...core.stats import condition_on_seen
 from .._data import Count, Mask, Panel, real_times, steps_since
 from ._dynamics import Dynamics
@@ -98,8 +98,8 @@ class TemporalProcess(eqx.Module):
 
 
 # Fitting and conditioning share these two programs.
-impute = compiled(TemporalProcess.impute, effort=Effort.LOOPS)
-gap_variance = stage(TemporalProcess.gap_variance)
+impute = compiled(TemporalProcess.impute, effort="loops")
+gap_variance = compiled(TemporalProcess.gap_variance, effort="least")
 
 
 def least_squares_fill(

@@ -13,17 +13,14 @@ import pytest
 
 from jaxkrig import Prediction
 from jaxkrig.core.runtime import (
-    Effort,
     _cache,
     _programs,
     _progress,
     compiled,
     enable_x64,
     known,
-    rehearsed,
     repeated_for,
     reusing,
-    stage,
 )
 
 X = np.arange(3.0)
@@ -95,7 +92,7 @@ def test_code_that_changed_since_it_was_imported_is_not_kept(monkeypatch):
 
 
 def test_the_array_layer_touches_no_file(folder):
-    assert stage(ours(lambda x: x + 1))(X)[0] == 1 and not folder.parent.exists()
+    assert compiled(ours(lambda x: x + 1), effort="least")(X)[0] == 1 and not folder.parent.exists()
 
 
 @pytest.mark.parametrize("damage", ["cut", "flipped", "swapped", "not a program", "writable"])
@@ -198,18 +195,18 @@ def test_a_rehearsal_starts_on_every_stage_before_one_runs():
     chex.clear_trace_counter()
     order = []
 
-    @stage
+    @compiled(effort="least")
     @chex.assert_max_traces(n=1)
     def first(x):
         return x + 1
 
-    @stage
+    @compiled(effort="least")
     @chex.assert_max_traces(n=1)
     def second(x):
         order.append("second traced")
         return 2 * x
 
-    @rehearsed
+    @compiled(in_parts=True)
     def both(x):
         x = first(first(x))
         order.extend(["first ran"] * known(np.any, x))
@@ -220,7 +217,7 @@ def test_a_rehearsal_starts_on_every_stage_before_one_runs():
 
 
 def test_stages_work_under_transforms():
-    square = rehearsed(stage(lambda x: jnp.sum(x**2)))
+    square = compiled(compiled(lambda x: jnp.sum(x**2), effort="least"), in_parts=True)
     with reusing():
         chex.assert_trees_all_close(jax.jit(jax.grad(square))(X), 2 * X)
         assert jax.jit(lambda: square(X))() == 5
@@ -228,11 +225,11 @@ def test_stages_work_under_transforms():
 
 def test_a_program_for_a_huge_result_is_optimised_and_kept_apart(folder, monkeypatch):
     def options(effort, *rest):
-        efforts.append(effort)
+        efforts.append(effort.name.lower())
 
-    efforts, double = [], stage(ours(lambda x: 2 * x))
+    efforts, double = [], compiled(ours(lambda x: 2 * x), effort="least")
     monkeypatch.setattr(_programs, "compiler_options", options)
     for entries in (10**6, 10**7, 10**8, 10):
         with reusing(), repeated_for(entries):
             np.testing.assert_array_equal(double(X), 2 * X)
-    assert efforts == [Effort.LEAST, Effort.BATCHES]
+    assert efforts == ["least", "batches"]
