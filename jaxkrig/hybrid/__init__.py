@@ -1,8 +1,7 @@
 """The default model: a mean, latent factors, a spatial field and dynamics."""
 
+from ..observation import Outliers
 from ._fit import fit
-from ._joint import JointModel
-from ._model import HybridModel
-from ._screen import Outliers
+from .model import HybridModel, JointModel
 
 __all__ = ["HybridModel", "JointModel", "Outliers", "fit"]

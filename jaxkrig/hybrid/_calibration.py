@@ -15,8 +15,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Real
 from ..core.linalg import divide, masked_mean
 from ..core.runtime import Numbers, compiled, each_of
 from ..core.stats import Predictive
+from ..observation import Scale, transformed
 from ._data import Count, Mask, Panel, real_times, steps_to_data
-from ._scale import Scale, transformed
 
 TASKS = ("predict", "fill", "forecast")
 

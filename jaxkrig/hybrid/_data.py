@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from ..core import Status, worst_status
 from ..core.runtime import Numbers
 from ..field.covariance import Network
-from ._mean import Covariates, Design, Waves
-from ._scale import Scale
+from ..observation import Scale
+from .mean import Covariates, Design, Waves
 
 Panel = Float[Array, "time site"]
 Mask = Bool[Array, "time site"]

@@ -19,19 +19,15 @@ from ..core import (
 )
 from ..core.runtime import check_memory, compiled, constant, counted, factorising, known, pad
 from ..core.stats import Limits, check_bounds
+from ..observation import TRANSFORMS, Scale, Screen
 from ._calibration import calibrations
 from ._data import MIN_SITES, MIN_TIMES, summarise
-from ._joint import JointModel, variables_of
-from ._mean import Waves, seasonal_waves
-from ._model import HybridModel, check_values
-from ._padding import observations, padded_sites
-from ._records import Records, first_records
-from ._scale import TRANSFORMS, Scale
-from ._screen import Screen
 from ._short import shrunk_means
 from ._structure import Fit, Observations, Posterior
 from .dense import fit_dense
 from .large import fit_large
+from .mean import Records, Waves, first_records, seasonal_waves
+from .model import HybridModel, JointModel, check_values, observations, padded_sites, variables_of
 from .time import MAX_RANK, Orders
 
 _MOST_DENSE = 1500  # sites; time grows with their cube, and memory with their square

@@ -12,8 +12,8 @@ from ..core.linalg import divide, masked_mean
 from ..core.runtime import compiled, map_blocks, only_if
 from ..core.stats import at_places, regression_mean
 from ._data import Rows, real_times
-from ._records import Records, persistence, settled
 from ._structure import AbstractStructure, Observations
+from .mean import Records, persistence, settled
 from .space import AbstractWeights
 
 Coefficients = Float[Array, "coefficient site"]

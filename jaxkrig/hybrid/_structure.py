@@ -18,11 +18,10 @@ from ..core.linalg import divide, masked_mean, root
 from ..core.runtime import map_blocks, only_if
 from ..core.stats import at_places, regression_mean
 from ..field.covariance import Locations
+from ..observation import Scale, in_domain
 from ._calibration import Calibration, Errors, kriging_variance, volatility
 from ._data import Count, Panel, Rows, Sites, real_times, steps_to_data
-from ._mean import Covariates, Design
-from ._records import Records, settled
-from ._scale import Scale, in_domain
+from .mean import Covariates, Design, Records, settled
 from .space import RUN_UP, AbstractWeights, Ensemble, SpatialFactors
 from .time import DampedTrend
 

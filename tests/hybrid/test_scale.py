@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import lognorm
 
 from jaxkrig import Prediction
-from jaxkrig.hybrid._scale import Scale
+from jaxkrig.observation import Scale
 from tests.support import assert_close
 
 RNG = np.random.default_rng(0)

@@ -9,8 +9,8 @@ from ...core.runtime import compiled
 from ...core.stats import regression_mean
 from .._calibration import Errors, calibrate_gaps, calibrate_sites, variance_shares
 from .._data import Panel, Summary
-from .._mean import average_regressors
 from .._structure import Fit, Observations
+from ..mean import average_regressors
 from ..space import FACTORS, Ensemble, ExactKriging, SpatialFactors, fit_ensemble, replicates
 from ..time import Orders, State, TrainingPanel, first_state, gap_variance, learn
 from ._structure import DenseStructure

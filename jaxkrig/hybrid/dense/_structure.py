@@ -9,10 +9,8 @@ from ...core import Prediction
 from ...core.linalg import divide, root
 from ...core.runtime import compiled
 from ...field.covariance import Locations
+from ...observation import Scale
 from .._data import Count, Mask, Panel, Sites
-from .._mean import Design, average_regressors
-from .._records import Records
-from .._scale import Scale
 from .._structure import (
     AbstractStructure,
     Extrapolation,
@@ -21,6 +19,7 @@ from .._structure import (
     accumulated,
     conditioning_status,
 )
+from ..mean import Design, Records, average_regressors
 from ..space import BANDS, Ensemble, ExactKriging, ExactWeights, SpatialFactors
 from ..time import TemporalProcess, gap_variance, impute
 

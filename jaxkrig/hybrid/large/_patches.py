@@ -16,7 +16,7 @@ from ...core.linalg import descending_eigh, divide, epsilon, masked_mean, root
 from ...core.runtime import only_if
 from ...core.stats import regression_mean
 from .._data import Mask, Panel, Sites
-from .._mean import Design, fit_mean
+from ..mean import Design, fit_mean
 from ..time import (
     CANDIDATES,
     ROUGH_TOLERANCE,

@@ -11,10 +11,8 @@ from ...core.linalg import divide
 from ...core.runtime import compiled
 from ...core.stats import at_places
 from ...field.covariance import Locations
+from ...observation import Scale
 from .._data import Count, Sites
-from .._mean import Design
-from .._records import Records
-from .._scale import Scale
 from .._structure import (
     AbstractStructure,
     Extrapolation,
@@ -22,6 +20,7 @@ from .._structure import (
     Posterior,
     conditioning_status,
 )
+from ..mean import Design, Records
 from ..space import Ensemble, NearestWeights, SpatialFactors, krige_nearest, local_error_covariance
 from ._forecaster import Forecaster
 from ._patches import TOLERANCE, Modes, Patches

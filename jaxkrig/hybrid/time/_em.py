@@ -13,7 +13,7 @@ from ...core.stats import matern, regression_mean
 from ...field.covariance import Network
 from ...field.solve import precision_on
 from .._data import Count, Mask, Panel, Sites, as_if_unpadded, real_times
-from .._mean import Design, fit_mean
+from ..mean import Design, fit_mean
 from ._dynamics import Dynamics
 from ._fit_dynamics import BROAD_RANGE, Orders, Pair, fit_dynamics, is_early, spatial_scales
 from ._process import ROUGH_TOLERANCE, TemporalProcess, impute

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ... import hybrid
 from ...core import Prediction, check_count
 from ...core.stats import at_places
-from ...hybrid._newcomers import MOST_NEWCOMERS
+from ...hybrid.model._newcomers import MOST_NEWCOMERS
 from ..parse import require
 from ..read import Form, Panel
 from ..results import Result, Statistics, label, outlier_table, quantile_crps, writable

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.runtime import on_host, pad, round_up
-from ._data import Panel
-from ._mean import Covariates
-from ._structure import Observations
+from ...core.runtime import on_host, pad, round_up
+from .._data import Panel
+from .._structure import Observations
+from ..mean import Covariates
 
 
 def padded_sites(count: int) -> int:

@@ -11,19 +11,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core import Prediction
-from ..core.linalg import diagonal, divide, masked_mean, root, solve
-from ..core.runtime import compiled, map_blocks
-from ..core.stats import at_places
-from ..field.covariance import Locations
-from ..field.solve import jitter, precision_on, with_diagonal
-from ._data import Count, real_times, steps_since
-from ._mean import Covariates
-from ._records import persistence
-from ._scale import Scale
-from ._screen import OUT_OF_BOUNDS, SPIKE
-from ._structure import AbstractStructure, Posterior, Targets
-from .space import BANDS, AbstractWeights
+from ...core import Prediction
+from ...core.linalg import diagonal, divide, masked_mean, root, solve
+from ...core.runtime import compiled, map_blocks
+from ...core.stats import at_places
+from ...field.covariance import Locations
+from ...field.solve import jitter, precision_on, with_diagonal
+from ...observation import OUT_OF_BOUNDS, SPIKE, Scale
+from .._data import Count, real_times, steps_since
+from .._structure import AbstractStructure, Posterior, Targets
+from ..mean import Covariates, persistence
+from ..space import BANDS, AbstractWeights
 
 Series = Float[Array, "time new"]
 

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.linalg import divide, masked_mean
-from ..core.runtime import compiled
-from ._data import Mask, Panel
+from ...core.linalg import divide, masked_mean
+from ...core.runtime import compiled
+from .._data import Mask, Panel
+from ..dense import TOLERANCE, DenseStructure
+from ..time import FOLDS, time_folds, withheld_ridge
 from ._model import HybridModel
-from .dense import TOLERANCE, DenseStructure
-from .time import FOLDS, time_folds, withheld_ridge
 
 # The levels, the slopes and the anomalies; the fast band's weights stand for the last.
 _PARTS = (0, 1, 4)

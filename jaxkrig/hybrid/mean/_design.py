@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.linalg import diagonal, divide, masked_mean, ridge_solve, root
+from ...core.linalg import diagonal, divide, masked_mean, ridge_solve, root
 
 Covariates = Float[Array, "#time #place covariate"]
 

@@ -8,19 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..core import Prediction
-from ..core.linalg import diagonal, divide, root
-from ..core.runtime import compiled, keeps_float64, where_present
-from ..core.stats import Predictive, at_places, within_bounds
-from ..field.solve import with_diagonal
-from ._calibration import Calibration, Horizon
-from ._data import Count, Panel
+from ...core import Prediction
+from ...core.linalg import diagonal, divide, root
+from ...core.runtime import compiled, keeps_float64, where_present
+from ...core.stats import Predictive, at_places, within_bounds
+from ...field.solve import with_diagonal
+from ...observation import Scale, Screen, restored, transformed
+from .._calibration import Calibration, Horizon
+from .._data import Count, Panel
+from .._structure import AbstractStructure, Posterior, Targets
+from ..mean import Covariates
 from ._errors import in_space, in_time, simulate_errors
-from ._mean import Covariates
 from ._newcomers import Newcomers
-from ._scale import Scale, restored, transformed
-from ._screen import Screen
-from ._structure import AbstractStructure, Posterior, Targets
 
 Rows = Int[Array, " row"] | None
 

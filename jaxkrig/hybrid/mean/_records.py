@@ -6,11 +6,10 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..core.linalg import divide, masked_mean
-from ..core.runtime import Numbers, compiled
-from ._data import Mask, Panel
+from ...core.linalg import divide, masked_mean
+from ...core.runtime import Numbers, compiled
 
 T = TypeVar("T")
 
@@ -51,7 +50,9 @@ def settled(step: Callable[[T], T], start: T) -> T:
     return jax.lax.fori_loop(0, _SWEEPS, halfway, start)
 
 
-def persistence(errors: Panel, seen: Mask) -> Float[Array, ""]:
+def persistence(
+    errors: Float[Array, "time site"], seen: Bool[Array, "time site"]
+) -> Float[Array, ""]:
     """The autocorrelation at lag 1 of the `seen` errors, from 0 to just under 1."""
     pairs = seen[1:] & seen[:-1]
     change = divide(masked_mean(jnp.diff(errors, axis=0) ** 2, pairs), masked_mean(errors**2, seen))

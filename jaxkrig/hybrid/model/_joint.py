@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
-from ..core import Prediction, check_key, check_variables
-from ..core.runtime import constant, keeps_float64, on_host, one_replicate
-from ..core.storage import Saveable
+from ...core import Prediction, check_key, check_variables
+from ...core.runtime import constant, keeps_float64, on_host, one_replicate
+from ...core.storage import Saveable
+from ...observation import Outliers
 from ._cokriging import Cokriging, Completed, borrow, complete, fit_cokriging
 from ._model import GivenCovariates, GivenPlaces, GivenRows, HybridModel
-from ._screen import Outliers
 
 T = TypeVar("T")
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
-from ..core import (
+from ...core import (
     Prediction,
     as_float,
     check_choice,
@@ -26,7 +26,7 @@ from ..core import (
     check_threshold,
     report,
 )
-from ..core.runtime import (
+from ...core.runtime import (
     check_memory,
     compiled,
     constant,
@@ -39,18 +39,17 @@ from ..core.runtime import (
     pad,
     round_up,
 )
-from ..core.storage import Saveable
+from ...core.storage import Saveable
+from ...observation import Outliers, Scale, Screen, in_domain, outliers, tell
+from .._calibration import TASKS
+from .._data import Count, Panel
+from .._structure import AbstractStructure, Observations, Posterior, Targets
+from ..mean import Covariates
+from ..space import BANDS
 from . import _results as results
-from ._calibration import TASKS
-from ._data import Count, Panel
-from ._mean import Covariates
 from ._newcomers import MOST_NEWCOMERS, admit
 from ._padding import observations, pad_covariates
 from ._results import Fitted
-from ._scale import Scale, in_domain
-from ._screen import Outliers, Screen, outliers, tell
-from ._structure import AbstractStructure, Observations, Posterior, Targets
-from .space import BANDS
 
 T = TypeVar("T")
 GivenCovariates = Real[ArrayLike, "#time #place covariate"] | None

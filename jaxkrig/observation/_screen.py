@@ -11,8 +11,7 @@ from ..core import warn
 from ..core.geometry import embed
 from ..core.runtime import Numbers, compiled, constant, known, on_host
 from ..core.stats import Limits, natural_bounds
-from ._data import Panel
-from ._outliers import (
+from ._neighbours import (
     Neighbours,
     compare,
     nearest_of_many,
@@ -21,6 +20,8 @@ from ._outliers import (
     spikes,
 )
 from ._scale import restored, transformed
+
+Panel = Float[Array, "time site"]
 
 SPIKE, OUT_OF_BOUNDS = 1, 2  # the reasons to distrust a value
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
-from ..core.linalg import cholesky, diagonal, divide, epsilon, root
-from ..core.runtime import map_blocks
-from ..field.covariance import Locations
-from ..field.solve import MOST_AROUND, precision_on, with_diagonal
-from ._data import Count, as_if_unpadded
+from ...core.linalg import cholesky, diagonal, divide, epsilon, root
+from ...core.runtime import map_blocks
+from ...field.covariance import Locations
+from ...field.solve import MOST_AROUND, precision_on, with_diagonal
+from .._data import Count, as_if_unpadded
+from .._structure import AbstractStructure, Posterior
 from ._newcomers import Newcomers
-from ._structure import AbstractStructure, Posterior
 
 
 def in_space(
