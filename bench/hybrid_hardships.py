@@ -22,6 +22,7 @@ import numpy as np
 
 import jaxkrig
 
+from .baselines import autoregression, lines_in_time, regression, yearly_season
 from .hybrid_accuracy import PANELS, bands, compare
 from .kriging import ordinary_kriging
 from .measure import print_table
@@ -33,22 +34,15 @@ def some_of(count, share, rng):
     return rng.permutation(count) < max(round(share * count), 1)
 
 
-def interpolated(data):
-    return data.to_pandas().interpolate(limit_direction="both").to_numpy()
-
-
 def outages(fit, data, rng):
     (times, sites), step = data.shape, np.arange(len(data))[:, None]
     failing, first = some_of(sites, 1 / 4, rng), rng.integers(-times // 6, 5 * times // 6, sites)
     first = np.clip(first, 0, times - times // 3)  # so that some are at either end
     out = failing & (first <= step) & (step < first + times // 3)
-    kept, others, theirs = data.where(~out), interpolated(data[:, ~failing]), data.values.copy()
+    kept, theirs = data.where(~out), data.values.copy()
+    others = lines_in_time(data.values[:, ~failing])
     for site in np.flatnonzero(failing):
-        y = kept.values[:, site]
-        known = ~np.isnan(y)
-        best = np.argsort(-np.corrcoef(y[known], others[known].T)[0, 1:])[:8]
-        x = np.c_[np.ones(times), others[:, best]]
-        theirs[:, site] = x @ np.linalg.lstsq(x[known], y[known])[0]
+        theirs[:, site] = regression(kept.values[:, site], others)
     return compare(data.where(out).values, bands(fit(kept).fill()), theirs)
 
 
@@ -65,10 +59,10 @@ def bad_values(fit, data, rng):
     spikes = 6 * spread * rng.choice([-1, 0, 1], kept.shape, p=[0.0025, 0.995, 0.0025])
     odd = np.broadcast_to(some_of(kept.shape[1], 0.02, rng), kept.shape)
     versions = kept, kept + spikes, kept.where(~odd, 1.8 * kept + 2 * spread)
-    clean, *dirty = (bands(fit(own).predict(data[0, out])) for own in versions)
+    clean, *dirty = (bands(fit(version).predict(data[0, out])) for version in versions)
     fifth = np.argsort(np.argsort(clean[0], axis=None)).reshape(truth.shape) * 5 // truth.size
     worst = min(compare(np.where(fifth == k, truth, np.nan), clean, clean[0])[1] for k in range(5))
-    return *(compare(truth, own, clean[0])[0] for own in dirty), worst
+    return *(compare(truth, result, clean[0])[0] for result in dirty), worst
 
 
 def area_mean(fit, data, rng):
@@ -80,22 +74,14 @@ def area_mean(fit, data, rng):
 
 
 def ahead(fit, data):
-    split, y = round(0.7 * len(data)), interpolated(data)
+    split, y = round(0.7 * len(data)), lines_in_time(data.values)
     origins = np.unique(np.linspace(split, len(data) - HORIZON, 16).astype(int))
     model, future = fit(data[:split]), origins[:, None] + np.arange(1, HORIZON)
     results = (model.condition(data[t - split : t]).forecast(HORIZON) for t in origins)
     ours = np.stack([bands(result)[:, 1:] for result in results], axis=1)
 
-    years = (data.time - data.time[0]).values / np.timedelta64(1, "D") / 365.25
-    angles = 2 * np.pi * np.outer(years, [1, 2] if years[1] < 0.5 else [])
-    design = np.c_[np.ones(len(y)), np.cos(angles), np.sin(angles)]
-    season = design @ np.linalg.lstsq(design[:split], y[:split])[0]
-    windows = np.lib.stride_tricks.sliding_window_view(y - season, 4, axis=0)
-    taps = [np.linalg.lstsq(w[:, :3], w[:, 3])[0] for w in windows[: split - 3].swapaxes(0, 1)]
-    path = list(np.moveaxis(windows[origins - 3, :, :3], 2, 0))
-    for _ in range(HORIZON):
-        path.append(np.sum(np.stack(path[-3:], axis=2) * taps, axis=2))
-    theirs = season[future] + np.stack(path[4:], axis=1)
+    season = yearly_season(y, data.time.values, split)
+    theirs = season[future] + autoregression(y - season, split, origins, HORIZON)[:, 1:]
     return compare(data.values[future], ours, theirs, y[origins - 1][:, None])
 
 

@@ -37,9 +37,9 @@ def estimate(y, sites):
         totals = np.zeros(3)
         for rows, seen in groups:
             factor, x = cho_factor(matrix[seen][:, seen]), y[rows][:, seen].T
-            pull = cho_solve(factor, np.ones(len(x)))
-            squares = np.sum(x * cho_solve(factor, x)) - np.sum((pull @ x) ** 2) / pull.sum()
-            logdet = 2 * np.log(np.diag(factor[0])).sum() + np.log(pull.sum())
+            dual = cho_solve(factor, np.ones(len(x)))
+            squares = np.sum(x * cho_solve(factor, x)) - np.sum((dual @ x) ** 2) / dual.sum()
+            logdet = 2 * np.log(np.diag(factor[0])).sum() + np.log(dual.sum())
             totals += [squares, x.shape[1] * logdet, x.size - x.shape[1]]
         return np.log(totals[0] / totals[2] + 1e-300) + totals[1] / totals[2]
 
@@ -60,7 +60,30 @@ def ordinary_kriging(y, sites, targets, parameters=None):
     )
     for rows, seen in by_pattern(y):
         factor, x = cho_factor(matrix[seen][:, seen]), y[rows][:, seen]
-        pull = cho_solve(factor, np.ones(seen.sum()))
-        level = (x @ pull / pull.sum())[:, None]
+        dual = cho_solve(factor, np.ones(seen.sum()))
+        level = (x @ dual / dual.sum())[:, None]
         result[rows] = level + (x - level) @ cho_solve(factor, cross[seen])
     return result
+
+
+def from_other_sites(y, sites):
+    """Ordinary kriging of each entry of `y` from the other sites at its time.
+
+    A reading's error when left out is (Qy)ᵢ / Qᵢᵢ, where Q is the precision of the contrasts.
+    """
+    *shape, nugget = parameters = estimate(y, sites)
+    matrix = correlation(apart(sites, sites), *shape) + nugget * np.eye(len(sites))
+    result = ordinary_kriging(y, sites, sites, parameters)
+    for rows, seen in by_pattern(y):
+        inverse, x = np.linalg.inv(matrix[seen][:, seen]), y[rows][:, seen]
+        precision = inverse - np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
+        result[np.ix_(rows, seen)] = x - x @ precision / np.diag(precision)
+    return result
+
+
+def inverse_distance(y, sites, targets):
+    """Each row of `y` at `targets`, as a mean weighted by the inverse square of distance."""
+    weights = 1 / np.maximum(apart(sites, targets), 1e-6) ** 2
+    with np.errstate(invalid="ignore"):
+        result = np.nan_to_num(y) @ weights / (~np.isnan(y) @ weights)
+    return np.where(np.isnan(result), np.nanmean(y), result)
