@@ -16,7 +16,7 @@ from ..labelled import STATISTICS, Model
 from ..labelled.parse import WGS84, is_lon_lat, reproject
 from ..labelled.read import layers_of, polygons_of
 from ._style import ORANGE, canvas, colour_bar, label_map, paint, unwrapped, with_unit
-from ._subject import one_variable
+from ._view import one_variable
 
 
 def map(

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from ._style import BLUE, ORANGE, canvas, finish, time_axis, with_unit
-from ._subject import one_variable
+from ._view import one_variable
 
 
 def series(

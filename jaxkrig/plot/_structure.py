@@ -26,7 +26,7 @@ from ._style import (
     unwrapped,
     with_unit,
 )
-from ._subject import Subject, of_model, subject_of
+from ._view import ModelView, in_model_scope, view_of
 
 Spectra = dict[str, tuple[np.ndarray, ArrayLike]]  # eigenvalues, with the number that was kept
 
@@ -52,10 +52,10 @@ _SPECTRA: dict[type, Callable[..., Spectra]] = {
 }
 
 
-@of_model
+@in_model_scope
 def _by_number(model: object, ax: Axes | None, shown: Callable, y: str, title: str) -> Axes:
-    subject = subject_of(model)
-    spectra, ax = subject.choose(_SPECTRA)(subject.own), canvas(ax)
+    view = view_of(model)
+    spectra, ax = view.choose(_SPECTRA)(view.own), canvas(ax)
     for index, (name, (values, kept)) in enumerate(spectra.items()):
         heights, rank = shown(values[values > 1e-14 * values[0]][:_SHOWN]), np.asarray(kept).item()
         ax.semilogy(1 + np.arange(len(heights)), heights, marker=".", label=name, **line(index))
@@ -86,14 +86,14 @@ def _site_loadings(own: MultivariateModel) -> Float[np.ndarray, "site factor"]:
     return np.asarray(own.site_loadings)[:, : int(own.ranks[0])]
 
 
-@of_model
+@in_model_scope
 def loadings(model: object, factor: int = 1, *, ax: Axes | None = None) -> Axes:
     """A map of one `factor`'s loadings, counted from 1, in a latent or multivariate model.
 
     A latent model's are the principal axes of its signal, since each partition has its own.
     """
-    own, names, origin, on_earth, *_ = subject = subject_of(model)
-    axes = subject.choose({LatentModel: _principal_axes, MultivariateModel: _site_loadings})(own)
+    own, names, origin, on_earth, *_ = view = view_of(model)
+    axes = view.choose({LatentModel: _principal_axes, MultivariateModel: _site_loadings})(own)
     values = axes[:, check_count(factor, "factor", 1, axes.shape[1], ", the rank") - 1]
     (x, *others), ax = (np.asarray(own.sites) + origin).T, canvas(ax)
     if not others:
@@ -123,38 +123,38 @@ def tuning(
     return finish(ax, name, "withheld mean squared error", f"Tuning {name}")
 
 
-def _times(subject: Subject, ax: Axes) -> tuple[np.ndarray, np.ndarray]:
+def _times(view: ModelView, ax: Axes) -> tuple[np.ndarray, np.ndarray]:
     """Times over a functional model's range, as it takes them and as they are shown."""
-    t, clock = np.linspace(*np.asarray(subject.own.time_range, float), num=120), subject.clock
+    t, clock = np.linspace(*np.asarray(view.own.time_range, float), num=120), view.clock
     if clock and clock.unit == "number":
         return t, clock.origin[0] + clock.step * t
     return t, time_axis(ax, clock.labels(t)) if clock else t
 
 
-@of_model
+@in_model_scope
 def components(model: object, *, ax: Axes | None = None) -> Axes:
     """A functional model's principal component curves, with their shares of its shared variance."""
-    subject, ax = subject_of(model).of(FunctionalModel), canvas(ax)
-    (t, shown), variances = _times(subject, ax), np.asarray(subject.own.variances)
-    for n, curve in enumerate(np.asarray(subject.own.components(t)).T):
+    view, ax = view_of(model).of(FunctionalModel), canvas(ax)
+    (t, shown), variances = _times(view, ax), np.asarray(view.own.variances)
+    for n, curve in enumerate(np.asarray(view.own.components(t)).T):
         ax.plot(shown, curve, label=f"{n + 1}: {variances[n] / variances.sum():.0%}", **line(n))
     ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     return finish(ax, "time", "component", "Principal components")
 
 
-@of_model
+@in_model_scope
 def correlations(model: object, *, ax: Axes | None = None) -> Axes:
     """The spatial correlation of each of a functional model's components."""
-    subject, ax = subject_of(model).of(FunctionalModel), canvas(ax)
-    u = np.linspace(0, float(subject.own.max_distance), 200)
-    for index, curve in enumerate(np.asarray(subject.own.spatial_covariance(u)).T):
+    view, ax = view_of(model).of(FunctionalModel), canvas(ax)
+    u = np.linspace(0, float(view.own.max_distance), 200)
+    for index, curve in enumerate(np.asarray(view.own.spatial_covariance(u)).T):
         ax.plot(u, curve / (curve[0] or 1), label=f"component {index + 1}", **line(index))
     ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    distance = with_unit("distance", "km" * subject.on_earth)
+    distance = with_unit("distance", "km" * view.on_earth)
     return finish(ax, distance, "correlation", "Spatial correlations")
 
 
-@of_model
+@in_model_scope
 def covariance(
     model: object,
     at: ArrayLike | None = None,
@@ -169,38 +169,38 @@ def covariance(
     or multivariate one it is a map of the covariance with the place `at`, by default the middle,
     `lag` steps earlier. `variables` numbers the pair of variables.
     """
-    subject = subject_of(model)
-    label = with_unit("covariance", subject.unit and f"{subject.unit}²")
+    view = view_of(model)
+    label = with_unit("covariance", view.unit and f"{view.unit}²")
     draw = {
-        FunctionalModel: lambda: _over_times(subject, 0.0 if at is None else at, label, canvas(ax)),
-        KernelModel: lambda: _over_places(subject, _surveyed(subject), at, lag, (), label, ax),
+        FunctionalModel: lambda: _over_times(view, 0.0 if at is None else at, label, canvas(ax)),
+        KernelModel: lambda: _over_places(view, _surveyed(view), at, lag, (), label, ax),
         MultivariateModel: lambda: _over_places(
-            subject, subject.own.sites, at, lag, variables, "covariance", ax
+            view, view.own.sites, at, lag, variables, "covariance", ax
         ),
     }
-    return subject.choose(draw)()
+    return view.choose(draw)()
 
 
-def _over_times(subject: Subject, distance: ArrayLike, label: str, ax: Axes) -> Axes:
-    t, shown = _times(subject, ax)
-    values = np.asarray(subject.own.covariance(distance, t[:, None], t))
+def _over_times(view: ModelView, distance: ArrayLike, label: str, ax: Axes) -> Axes:
+    t, shown = _times(view, ax)
+    values = np.asarray(view.own.covariance(distance, t[:, None], t))
     paint(ax, shown, shown, values, label, **signed(values))
     ax.set(xlabel="time", ylabel="time", box_aspect=1)
     ax.set_title(f"Covariance at distance {distance}", loc="left")
     return ax
 
 
-def _surveyed(subject: Subject) -> Float[np.ndarray, "place dim"]:
-    if subject.sites is not None:
-        return subject.sites
-    if subject.own._metric != "euclidean":
+def _surveyed(view: ModelView) -> Float[np.ndarray, "place dim"]:
+    if view.sites is not None:
+        return view.sites
+    if view.own._metric != "euclidean":
         raise ValueError("Only a labelled kernel model knows its longitudes. Use `jaxkrig.fit`.")
-    survey = subject.own._residuals
+    survey = view.own._residuals
     return np.asarray(survey.places)[np.asarray(survey.seen) > 0]
 
 
 def _over_places(
-    subject: Subject,
+    view: ModelView,
     places: ArrayLike,
     at: ArrayLike | None,
     lag: int,
@@ -208,7 +208,7 @@ def _over_places(
     label: str,
     ax: Axes | None,
 ) -> Axes:
-    (own, names, origin, on_earth, *_), (x, *others) = subject, np.asarray(places).T
+    (own, names, origin, on_earth, *_), (x, *others) = view, np.asarray(places).T
     if len(others) != 1:
         raise ValueError("A map needs two coordinates. Plot `covariance(u, v)` yourself.")
     sides = unwrapped(x, x) if on_earth else x, others[0]
@@ -221,10 +221,10 @@ def _over_places(
     return label_map(ax, names, on_earth, f"Covariance with the star, lag {lag}")
 
 
-@of_model
+@in_model_scope
 def dynamic_eigenvalues(model: object, axis: int = 0, *, ax: Axes | None = None) -> Axes:
     """A spectral model's leading eigenvalues by frequency on one `axis`, averaged over the rest."""
-    own, ax = subject_of(model).of(SpectralModel).own, canvas(ax)
+    own, ax = view_of(model).of(SpectralModel).own, canvas(ax)
     axis, rank = check_count(axis, "axis", 0, len(own.max_lag) - 1), int(own.rank)
     values = np.moveaxis(np.asarray(own.eigenvalues), axis, 0)
     values = values.reshape(len(values), -1, values.shape[-1]).mean(1)[own.max_lag[axis] :]

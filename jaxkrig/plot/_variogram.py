@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 
 from ..field import FieldModel, Variogram
 from ._style import canvas, finish, line, with_unit
-from ._subject import of_model, subject_of
+from ._view import in_model_scope, view_of
 
 _AREAS = 12, 60  # of the dots of the emptiest and the fullest bin
 
 
-@of_model
+@in_model_scope
 def variogram(
     model: Any, variable: Hashable | None = None, *, ax: Axes | None = None, **options: Any
 ) -> Axes:
@@ -22,13 +22,13 @@ def variogram(
     Dots grow with their pairs. `variable` is a name or a number, and the `options` are those of
     `field.variogram`, such as `direction=[0, 90]`.
     """
-    subject, found = subject_of(model), model
+    view, found = view_of(model), model
     if not isinstance(model, Variogram):
-        names = subject.variables
+        names = view.variables
         if names and variable not in (None, *names, *range(len(names))):
             raise ValueError(f"Pass `variable=`, one of {list(names)}.")
         index = names.index(variable) if variable in names else variable or 0
-        found = subject.of(FieldModel).own.variogram(index, **options)
+        found = view.of(FieldModel).own.variogram(index, **options)
     ax, (distance, semivariance, pairs) = canvas(ax), map(np.atleast_2d, found[:3])
     areas = np.interp(pairs, [0, max(pairs.max(), 1)], _AREAS)
     angles = [None] if found.direction is None else np.atleast_1d(found.direction)
@@ -39,5 +39,5 @@ def variogram(
         if found.fitted is not None:
             ax.plot(distance[row], np.atleast_2d(found.fitted)[row], label=f"model{name}", **style)
     ax.set(xlim=(0, None), ylim=(0, None))
-    x = with_unit("distance", "km" if subject.on_earth else None)
+    x = with_unit("distance", "km" if view.on_earth else None)
     return finish(ax, x, "semivariance", "Variogram")

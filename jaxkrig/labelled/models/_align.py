@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Int
 
-from ..read import Panel, Places, Roles, leeway, nearest
-from ._covariates import Field
+from ..read import Panel, Places, Roles, nearest, position_tolerance
+from ._covariates import CovariateField
 
 
-def align(new: Panel, old: Panel, known: Sequence[Field], grows: bool) -> Panel:
+def align(new: Panel, old: Panel, known: Sequence[CovariateField], grows: bool) -> Panel:
     """`new` on the places of `old`, with NaN where one is absent. If it `grows`, others follow."""
     index, places = _match(new.places, old.places, old.roles), old.places
     if len(strangers := np.flatnonzero(new.has_data & (index < 0))):
@@ -79,7 +79,9 @@ def _match(new: Places, old: Places, roles: Roles) -> Int[np.ndarray, " place"]:
     if not (new.is_grid or old.is_grid) and old.frame.indexes["site"].is_unique:
         index = old.frame.indexes["site"].get_indexer(new.frame.indexes["site"])
         move = np.abs(new.positions(roles.metric) - old.positions(roles.metric)[index])
-        if (index >= 0).all() and (not move.any() or (move <= leeway(old.points, roles)).all()):
+        if (index >= 0).all() and (
+            not move.any() or (move <= position_tolerance(old.points, roles)).all()
+        ):
             return index
 
     # Places that share a position are paired in the order in which they come.

@@ -108,7 +108,7 @@ def regional_means(
     return totals
 
 
-class Errors(NamedTuple):
+class ErrorStructure(NamedTuple):
     """How a query's errors go together.
 
     With a `series`, the `covariance` is over places alone, and the products of a band's rows

@@ -13,7 +13,7 @@ from ...core import check_choice, check_count
 from ...core.runtime import timed
 from ...core.storage import Saveable
 from ..parse import Clock
-from ..read import Data, Form, Panel, Readings, reread
+from ..read import Form, LabelledData, Panel, Readings, reread
 from ..results import (
     Result,
     Statistics,
@@ -266,6 +266,8 @@ def span(times: pd.Index) -> str:
     return f"from {first} to {last}"
 
 
-def centre(data: Data, places: np.ndarray | slice = slice(None)) -> Float[np.ndarray, " dim"]:
+def centre(
+    data: LabelledData, places: np.ndarray | slice = slice(None)
+) -> Float[np.ndarray, " dim"]:
     """The origin of the coordinates that a family is given: the mean of some `places`."""
     return data.places.points[places].mean(axis=0) * (not data.roles.on_earth)

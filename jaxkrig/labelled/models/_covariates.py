@@ -21,12 +21,12 @@ from ..read import (
     sample,
 )
 
-Field = Float[np.ndarray, "#time #place"]
+CovariateField = Float[np.ndarray, "#time #place"]
 Stacked = Float[np.ndarray, "#time #place covariate"] | None
 Keys = tuple[Int[np.ndarray, " wanted"], Int[np.ndarray, " row"]]
 
 
-def compact(panel: Panel) -> list[Field]:
+def compact(panel: Panel) -> list[CovariateField]:
     """Each covariate without gaps, and of length 1 along the panel's shared axes."""
     fields = []
     for column, name in enumerate(panel.roles.covariates):
@@ -49,14 +49,14 @@ def compact(panel: Panel) -> list[Field]:
     return fields
 
 
-def _without_gaps(field: Field, classes: bool) -> Field:
+def _without_gaps(field: CovariateField, classes: bool) -> CovariateField:
     if classes:  # one that is unknown has no effect
         return pd.DataFrame(field).ffill().bfill().fillna(-1).to_numpy()
     field = pd.DataFrame(field).interpolate(limit_direction="both").to_numpy()
     return np.where(np.isnan(field), np.nanmean(field, axis=1, keepdims=True), field)
 
 
-def stack(fields: Sequence[Field], roles: Roles) -> Stacked:
+def stack(fields: Sequence[CovariateField], roles: Roles) -> Stacked:
     """The fields as the array layer takes them, with a column of 0 and 1 for each class."""
     classes, columns = dict(roles.classes), []
     for name, field in zip(roles.covariates, fields, strict=True):
@@ -73,7 +73,7 @@ def gather(
     roles: Roles,
     clock: Clock,
     steps: Steps | None,
-    known: Mapping[Hashable, Field] | None = None,
+    known: Mapping[Hashable, CovariateField] | None = None,
     needed: Bool[np.ndarray, " place"] | bool = False,
 ) -> Stacked:
     """Each covariate as the call gives it, or else as it is `known`, or from the model's raster.
@@ -95,7 +95,9 @@ def gather(
     return stack(fields, roles)
 
 
-def gather_for(panel: Panel, own: Sequence[Field], steps: Steps, targets: Targets) -> Stacked:
+def gather_for(
+    panel: Panel, own: Sequence[CovariateField], steps: Steps, targets: Targets
+) -> Stacked:
     """`gather`, knowing what the panel's `own` covariates say of the steps and the targets."""
     here, rows, known = targets.places is panel.places, steps - panel.start, {}
     during = ((rows >= 0) & (rows < len(panel.times))).all()
@@ -115,7 +117,7 @@ def _lay_out(
     clock: Clock,
     steps: Steps | None,
     needed: Bool[np.ndarray, " place"] | bool,
-) -> Field:
+) -> CovariateField:
     """One covariate by time and place; its source may lack either."""
     if isinstance(given, Raster):
         (field, covered), timed = (
@@ -149,7 +151,7 @@ def _lay_out(
 
 def _from_rows(
     name: Hashable, given: Covariate, places: Places, roles: Roles, steps: Steps | None
-) -> tuple[Field, Bool[np.ndarray, " #place"]]:
+) -> tuple[CovariateField, Bool[np.ndarray, " #place"]]:
     """The covariate, and the places at which its source is NaN throughout."""
     shared = np.zeros(1, int), np.zeros(len(given.values), int)
     rows, row = shared

@@ -10,8 +10,8 @@ from ...core import check_choice
 from ..parse import Names
 from ..read import (
     LEAST_TIMES,
-    Data,
     Form,
+    LabelledData,
     NoTimeError,
     Panel,
     Readings,
@@ -30,7 +30,7 @@ METHODS = {
     "latent": ("_factors", "Latent"),
     "multivariate": ("_factors", "Multivariate"),
     "functional": ("_functional", "Functional"),
-    "kernel": ("_kernel", "Kernel"),
+    "kernel": ("_kernel", "AbstractKernel"),
     "spectral": ("_spectral", "Spectral"),
 }
 _PANEL = Form("dataset")  # that of the hybrid method, which a survey need not wait to import
@@ -98,7 +98,7 @@ def fit(
 
 def choose(
     data: Any, method: str | None, options: dict[str, Any], **given: Any
-) -> tuple[type[Model], Data]:
+) -> tuple[type[Model], LabelledData]:
     """The class for the data, and the data in its form. It takes from `options` what it reads."""
     if method is None and (given.get("time") is False or _FIELD_OPTIONS & set(options)):
         method = "field"
@@ -123,7 +123,7 @@ def choose(
     return model_class("hybrid"), panel
 
 
-def read_for(data: Any, method: str = "hybrid", stations: Any = None, **given: Any) -> Data:
+def read_for(data: Any, method: str = "hybrid", stations: Any = None, **given: Any) -> LabelledData:
     """The user's data in the form that `method` takes. `given` are among `fit`'s `READING`."""
     cls = model_class(method)
     return cls._arrange(_read(data, cls._form, stations, **given))

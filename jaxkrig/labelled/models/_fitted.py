@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, Bool, Float
 from ...core import Prediction, warn
 from ...core.runtime import counted, repeated_for
 from ..parse import Clock
-from ..read import Data, Places, Points, search_tree
+from ..read import LabelledData, Places, Points, search_tree
 from ..results import (
     Result,
     Statistics,
@@ -28,7 +28,7 @@ from ._query import Predictor, Rows, chunk_size
 from ._scope import array_scope
 
 E = TypeVar("E")
-D = TypeVar("D", bound=Data)
+D = TypeVar("D", bound=LabelledData)
 Shape = tuple[int, Bool[np.ndarray, " place"]]  # how many times, and which places are wanted
 
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..read import Data
+from ..read import LabelledData
 
 _WIDTH, _HEIGHT = 200, 130  # of the map, at most
 
 
-def card(title: str, lines: Sequence[str], data: Data) -> str:
+def card(title: str, lines: Sequence[str], data: LabelledData) -> str:
     """The summary beside a small map of the places, in the colours of the page."""
     items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
     return (
@@ -20,7 +20,7 @@ def card(title: str, lines: Sequence[str], data: Data) -> str:
     )
 
 
-def _map(data: Data) -> str:
+def _map(data: LabelledData) -> str:
     points = data.places.points[data.has_data][:, :: data.roles.east_step]
     if points.shape[1] < 2:
         return ""

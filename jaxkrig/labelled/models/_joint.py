@@ -10,7 +10,15 @@ from ...core import check_count
 from ...core.runtime import counted
 from ..read import Places, cell_areas, read_regions
 from ..results import Statistics, place_columns
-from ._averages import MOST_POINTS, Errors, Periods, Series, normalised, regional_means, with_errors
+from ._averages import (
+    MOST_POINTS,
+    ErrorStructure,
+    Periods,
+    Series,
+    normalised,
+    regional_means,
+    with_errors,
+)
 from ._base import Model
 from ._query import Inputs, Query, Rows
 from ._suggestions import greedy, thinned
@@ -47,7 +55,7 @@ class JointErrors(Model):
         blank = self._blank(asked, query.rows, len(found.labels))
         means = regional_means(found, chunks, blank, len(used))
 
-        errors = Errors(query, self._padded_covariance, self._error_series(query.times))
+        errors = ErrorStructure(query, self._padded_covariance, self._error_series(query.times))
         sd = np.full((len(periods.rows), *means.shape[2:]), np.nan)
         for k, (rows, weights) in enumerate(counted(found.members, "regions", len(found.labels))):
             if len(rows):
@@ -107,7 +115,7 @@ class JointErrors(Model):
         raise NotImplementedError
 
     def _error_series(self, times: pd.Index) -> Series | None:
-        """See `Errors`."""
+        """See `ErrorStructure`."""
         return None
 
     def _limits(self) -> np.ndarray:

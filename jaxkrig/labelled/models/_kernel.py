@@ -39,7 +39,7 @@ E = TypeVar("E", bound=Estimator)
 _BYTES_A_COORDINATE = 80  # of each reading, over the copies that a fit makes
 
 
-class _Steps(NamedTuple):
+class _StepArrays(NamedTuple):
     """Readings by step and slot, as the family takes them."""
 
     y: Float[np.ndarray, "step slot"]
@@ -69,7 +69,7 @@ class _Steps(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Kernel(Model[E, Readings]):
+class AbstractKernel(Model[E, Readings]):
     """A kernel model. Covariates are further axes of a place, after the coordinates."""
 
     method = "kernel"
@@ -115,7 +115,7 @@ class Kernel(Model[E, Readings]):
         return Query(targets.places, labels[steps], paired, located(points), predict)
 
     @classmethod
-    def _estimate(cls, data: Readings, settings: Settings) -> "Kernel":
+    def _estimate(cls, data: Readings, settings: Settings) -> "AbstractKernel":
         options, (seed, dtype) = dict(settings.options), settings[:2]
         optimal = options.pop("optimal", False)
         own, fit = (OptimalKernel, kernel.fit_optimal) if optimal else (LinearKernel, kernel.fit)
@@ -123,9 +123,9 @@ class Kernel(Model[E, Readings]):
         if options.get("structure") == "varying_coefficient":
             options.setdefault("space_dims", len(data.roles.coords))
         clock, origin = Clock.infer(data.times, data.roles.time), centre(data, data.place)
-        y, locations, _ = _Steps.of(data, clock, origin, dtype, seed)
+        y, locations, _ = _StepArrays.of(data, clock, origin, dtype, seed)
         estimator = fit(y, locations, metric=data.roles.metric, **options)
-        return cast(type[Kernel], own)(estimator, origin, dtype, data, clock, seed)
+        return cast(type[AbstractKernel], own)(estimator, origin, dtype, data, clock, seed)
 
     def _lag(self, ahead: int) -> int:
         """How many steps back the predictor looks, when asked to look `ahead`."""
@@ -151,8 +151,8 @@ class Kernel(Model[E, Readings]):
         readings = f"{len(data.time)} readings at {len(data.times)} times {span(data.times)}"
         return [readings, predictor, f"bandwidths {widths}"]
 
-    def _steps(self, data: Readings) -> _Steps:
-        return _Steps.of(data, self._clock, self.origin, self._dtype, self._seed)
+    def _steps(self, data: Readings) -> _StepArrays:
+        return _StepArrays.of(data, self._clock, self.origin, self._dtype, self._seed)
 
     def _latest(self) -> tuple[Places, Points]:
         """The places of the last step, with their `_points`."""
@@ -187,7 +187,7 @@ class Kernel(Model[E, Readings]):
         return lambda index: _each_step(self.estimator, *seen, points[None, index], *rest)
 
 
-class LinearKernel(Kernel[kernel.KernelModel]):
+class LinearKernel(AbstractKernel[kernel.KernelModel]):
     """The linear predictor, which serves any lag."""
 
     def _summary(self) -> list[str]:
@@ -195,7 +195,7 @@ class LinearKernel(Kernel[kernel.KernelModel]):
         return self._described(f"linear predictor; the noise is about {noise:.3g}")
 
 
-class OptimalKernel(Kernel[kernel.OptimalModel]):
+class OptimalKernel(AbstractKernel[kernel.OptimalModel]):
     """The optimal predictor, which serves the one lag that it was fitted for."""
 
     _entries = 2**14

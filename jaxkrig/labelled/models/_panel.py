@@ -19,7 +19,7 @@ from ..read import Panel, Places, Points, Targets, read_targets, read_targets_at
 from ..results import Result, Statistics
 from ._align import align
 from ._base import Model, Settings, centre, span
-from ._covariates import Field, Stacked, compact, gather_for, stack, unmasked
+from ._covariates import CovariateField, Stacked, compact, gather_for, stack, unmasked
 from ._query import Inputs, Predictor, Query, Rows, diagonal, select_rows
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class PanelModel(Model[E, Panel]):
 
     _most_opened: ClassVar[int] = 0
 
-    _covariates: Sequence[Field]
+    _covariates: Sequence[CovariateField]
     _fitted: Bool[np.ndarray, " place"]
     _start: int  # the position of the first time fitted
     _opened: Sequence[int] = ()  # the places that have joined since, in the estimator's order

@@ -4,9 +4,9 @@
 from ._covariates import Covariate
 from ._kinds import LEAST_TIMES, resembles_panel
 from ._panel import Panel, constant_axes, regular_steps
-from ._places import Places, Points, leeway, located, nearest, search_tree
+from ._places import Places, Points, located, nearest, position_tolerance, search_tree
 from ._rasters import Steps, sample, split_rasters
-from ._readings import Data, Readings
+from ._readings import LabelledData, Readings
 from ._regions import Regions, cell_areas, layers_of, polygons_of, read_regions
 from ._resolve import NoTimeError
 from ._roles import Form, Raster, Roles

@@ -15,7 +15,7 @@ from ._frames import as_pandas
 from ._geometry import locate_like
 from ._layouts import with_time_column
 from ._rasters import as_raster
-from ._reference import Axes, find_axes, require_axes
+from ._reference import InputAxes, find_axes, require_axes
 from ._roles import Raster, Roles
 from ._rows import without_codes
 from ._tables import Source, as_dataset, as_table, catalogue_of, flat_column, numbers_of, on_dims
@@ -30,22 +30,22 @@ class Covariate(NamedTuple):
     points: Float[np.ndarray, "row dim"] | None  # as the model's coordinates
 
 
-class Located(NamedTuple):
+class PlainInput(NamedTuple):
     """An input in a plain form, with its time and its coordinates as far as it has them."""
 
     source: Source
     time: Hashable | None
-    axes: Axes | None
+    axes: InputAxes | None
 
 
-def as_located(data: Any, roles: Roles, clock: Clock | None, crs: str | None) -> Located:
+def as_located(data: Any, roles: Roles, clock: Clock | None, crs: str | None) -> PlainInput:
     """Places or covariates, whose coordinates are in `crs` unless they state their own."""
     if not isinstance(data, (xr.DataArray, xr.Dataset)):
         table, crs = locate_like(as_table(pd.DataFrame(as_pandas(data))), roles, crs)
         if roles.time_parts and all(name in table for _, name in roles.time_parts):
             table = with_time_column(table, roles)[0]
         time = counterpart(catalogue_of(table), roles.time, "time")
-        return Located(table, time, find_axes(table, roles, crs))
+        return PlainInput(table, time, find_axes(table, roles, crs))
     data = merge_versions(
         unpack_ragged(as_dataset(data) if isinstance(data, xr.DataArray) else data)
     )
@@ -54,11 +54,11 @@ def as_located(data: Any, roles: Roles, clock: Clock | None, crs: str | None) ->
         data = fix_coords(data, roles._replace(time=time, coords=axes.names))
     if time is not None and roles.covariates and clock is not None and clock.unit != "number":
         time = dates_along(data, time)
-    return Located(data, time, axes)
+    return PlainInput(data, time, axes)
 
 
 def read_covariates(
-    sources: Sequence[Located], roles: Roles, clock: Clock | None, rasters: bool = False
+    sources: Sequence[PlainInput], roles: Roles, clock: Clock | None, rasters: bool = False
 ) -> dict[Hashable, Covariate | Raster]:
     """Each covariate from the first of `sources` that has it. Times count only on a `clock`."""
     found = {}
@@ -89,14 +89,14 @@ def read_raster(array: xr.DataArray, roles: Roles, clock: Clock | None) -> Raste
     return raster
 
 
-def _raster(located: Located, own: Hashable, name: Hashable, roles: Roles) -> Raster | None:
+def _raster(located: PlainInput, own: Hashable, name: Hashable, roles: Roles) -> Raster | None:
     source, time, axes = located
     if not isinstance(source, xr.Dataset) or axes is None:
         return None
     return as_raster(source, own, time, axes, name, roles)
 
 
-def _read(located: Located, name: Hashable, roles: Roles, clock: Clock | None) -> Covariate:
+def _read(located: PlainInput, name: Hashable, roles: Roles, clock: Clock | None) -> Covariate:
     source, time, axes = located
     source = with_codes(source, roles._replace(classes=_own_classes(roles, name)))
     table = _flatten(source, name, axes, roles) if isinstance(source, xr.Dataset) else source
@@ -117,7 +117,9 @@ def _own_classes(roles: Roles, name: Hashable) -> tuple[tuple[Hashable, tuple[st
     return tuple(entry for entry in roles.classes if lookup({name: {}}, entry[0]) is not None)
 
 
-def _flatten(source: xr.Dataset, name: Hashable, axes: Axes | None, roles: Roles) -> pd.DataFrame:
+def _flatten(
+    source: xr.Dataset, name: Hashable, axes: InputAxes | None, roles: Roles
+) -> pd.DataFrame:
     """A row for each entry of a variable, over all the places' dimensions if it has one of them."""
     sizes, coords = dict(source[name].sizes), () if axes is None else axes.names
     spanned = {dim: size for axis in coords for dim, size in source[axis].sizes.items()}

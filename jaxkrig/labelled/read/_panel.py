@@ -9,14 +9,14 @@ from jaxtyping import Bool, Float, Int
 from ...core.runtime import check_memory
 from ..parse import Clock
 from ._places import Places
-from ._readings import Data, Readings
+from ._readings import LabelledData, Readings
 
 _MOST_STEPS_A_TIME = 20  # an emptier axis comes from a mistyped date, or from irregular times
 _MOST_PLACES_A_ROW = 0.9  # beyond it, the places are new at each step
 
 
 @dataclasses.dataclass(frozen=True)
-class Panel(Data):
+class Panel(LabelledData):
     """Values on a regular time axis, from position `start` of `clock`, with NaN in the gaps."""
 
     values: Float[np.ndarray, "time place variable"]

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
 Points = Float[np.ndarray, "place dim"]
-Reach = Float[np.ndarray, " #axis"]
-Axes = Sequence[Hashable]
+Tolerance = Float[np.ndarray, " #axis"]
+AxisNames = Sequence[Hashable]
 
 _MOST_DEGREES = 720  # longitudes may wrap around, but not twice
 _PROJECTED = 'If they are projected, call them "x" and "y", and give their `crs=`.'
@@ -61,14 +61,16 @@ class Places:
         return self.frame["site"].values
 
     @classmethod
-    def listed(cls, points: Points, names: Axes, ids: Iterable[object], named: bool) -> "Places":
+    def listed(
+        cls, points: Points, names: AxisNames, ids: Iterable[object], named: bool
+    ) -> "Places":
         """Places along one dimension, `site`."""
         own = {name: ("site", column) for name, column in zip(names, points.T, strict=True)}
         frame = xr.DataArray(np.zeros(len(points), bool), {"site": np.asarray(ids), **own}, "site")
         return cls(points, frame, named, tuple(names))
 
     @classmethod
-    def of_xarray(cls, data: xr.Dataset, names: Axes, site: Hashable | None) -> "Places":
+    def of_xarray(cls, data: xr.Dataset, names: AxisNames, site: Hashable | None) -> "Places":
         """The places that the coordinates `names` span, in the order of the data's dimensions."""
         spanned = {dim for name in names for dim in data[name].dims}
         widest = next(a for a in (*data.data_vars.values(), data) if spanned <= set(a.sizes))
@@ -138,7 +140,7 @@ def located(points: Points) -> Bool[np.ndarray, " place"]:
     return np.asarray(np.isfinite(points).all(axis=1))
 
 
-def rounding(points: Points, roles: Roles) -> Reach:
+def rounding(points: Points, roles: Roles) -> Tolerance:
     """The most that a trip through float32 can move Cartesian positions along each axis."""
     if roles.on_earth:
         return np.array([_ROUNDING_KM])
@@ -146,7 +148,7 @@ def rounding(points: Points, roles: Roles) -> Reach:
     return 2 * np.finfo(np.float32).eps * np.where(size > 0, size, 1.0)
 
 
-def leeway(sites: Points, roles: Roles) -> Reach:
+def position_tolerance(sites: Points, roles: Roles) -> Tolerance:
     """How far along each axis another position may be from one of `sites`, and be it."""
     positions = np.unique(embed(sites[located(sites)], roles.metric), axis=0)
     gaps = np.asarray(search_tree(positions).query(positions, 2)[0])[:, 1]
@@ -163,7 +165,7 @@ def nearest(wanted: Points, known: Points, roles: Roles) -> Int[np.ndarray, " wa
     rows, index = np.flatnonzero(located(known)), np.full(len(wanted), -1)
     spots, first = np.unique(known[rows], axis=0, return_index=True)
     if len(spots):
-        own, reach = located(wanted), leeway(spots, roles)
+        own, reach = located(wanted), position_tolerance(spots, roles)
         tree = search_tree(embed(spots, roles.metric) / reach)
         gap, spot = tree.query(embed(wanted[own], roles.metric) / reach, p=np.inf)
         index[own] = np.where(gap <= 1, rows[first[spot]], -1)

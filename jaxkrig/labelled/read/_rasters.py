@@ -24,12 +24,12 @@ from ..parse import (
 from ._classes import classes_in, codes_of, names_classes
 from ._places import Places, Points, located, search_tree
 from ._readings import Readings
-from ._reference import Axes
+from ._reference import InputAxes
 from ._roles import Raster, Roles
 from ._tables import check_dims
 
 Steps = Float[np.ndarray, "time #place"]  # on a model's clock
-Field = Float[np.ndarray, "#time #place"]
+CovariateField = Float[np.ndarray, "#time #place"]
 Corners = list[tuple[Int[np.ndarray, "..."], Float[np.ndarray, "..."]]]  # the nearest comes first
 
 _NO_DATA = ("_FillValue", "missing_value", "nodata")
@@ -50,7 +50,7 @@ def split_rasters(covariates: Any) -> tuple[tuple[Hashable, ...], list[xr.DataAr
 
 
 def as_raster(
-    source: xr.Dataset, own: Hashable, time: Hashable, axes: Axes, name: Hashable, roles: Roles
+    source: xr.Dataset, own: Hashable, time: Hashable, axes: InputAxes, name: Hashable, roles: Roles
 ) -> Raster | None:
     """The variable `own`, if it spans a grid of two axes, as the covariate `name`."""
     array, coords = source[own], [source[axis] for axis in axes.names]
@@ -81,7 +81,7 @@ def as_raster(
 
 def sample(
     raster: Raster, places: Places, roles: Roles, clock: Clock | None, steps: Steps | None
-) -> tuple[Field, Bool[np.ndarray, " place"]]:
+) -> tuple[CovariateField, Bool[np.ndarray, " place"]]:
     """The raster at some places and `steps`, and which places it covers. Classes are numbered."""
     values, covered = _interpolated(raster, places.points, places.is_grid, roles, clock, steps)
     return _renumbered(values, raster, dict(roles.classes).get(raster.name)), covered
@@ -129,7 +129,9 @@ def _values(
     return values.reshape(array.shape), ()
 
 
-def _renumbered(values: Field, raster: Raster, classes: tuple[str, ...] | None) -> Field:
+def _renumbered(
+    values: CovariateField, raster: Raster, classes: tuple[str, ...] | None
+) -> CovariateField:
     """From the numbers of the raster's classes to those of the model's."""
     if not raster.classes:
         return values
@@ -147,7 +149,7 @@ def _interpolated(
     roles: Roles,
     clock: Clock | None,
     steps: Steps | None,
-) -> tuple[Field, Bool[np.ndarray, " place"]]:
+) -> tuple[CovariateField, Bool[np.ndarray, " place"]]:
     """Linear along each axis, among the cells that have a value, unless the nearest `masks`."""
     if raster.crs is not None and roles.reference is not None:
         points = reproject(points[:, :: roles.east_step], roles.reference, raster.crs)

@@ -12,7 +12,7 @@ from ._roles import Roles
 
 
 @dataclasses.dataclass(frozen=True)
-class Data:
+class LabelledData:
     """The labels of some data, which results are given back in."""
 
     times: pd.Index
@@ -27,7 +27,7 @@ class Data:
 
 
 @dataclasses.dataclass(frozen=True)
-class Readings(Data):
+class Readings(LabelledData):
     """Values with their covariates, each at one of `times` and one of `places`.
 
     A table gives a list of them. An array keeps two axes, along which the indices broadcast.

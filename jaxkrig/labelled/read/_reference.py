@@ -31,7 +31,7 @@ Pair = tuple[Hashable, ...]
 _PLANE = ("x", "y")
 
 
-class Axes(NamedTuple):
+class InputAxes(NamedTuple):
     """The coordinates of some other input, beside a model's."""
 
     names: Pair  # in the model's order, or east first if they are `foreign`
@@ -121,7 +121,7 @@ def with_reference(catalogue: Catalogue, roles: Roles, stated: str | None) -> Ro
     return roles  # longitude and latitude beside a projected grid's own axes
 
 
-def find_axes(source: Source, roles: Roles, given: str | None = None) -> Axes | None:
+def find_axes(source: Source, roles: Roles, given: str | None = None) -> InputAxes | None:
     """The entries of another input that stand for a model's coordinates, if it has any."""
     names, model, crs = catalogue_of(source), roles.reference, declared_crs(source, given)
     own = tuple(lookup(names, name) for name in roles.coords)
@@ -141,13 +141,13 @@ def find_axes(source: Source, roles: Roles, given: str | None = None) -> Axes | 
     else:
         return None
     if model and system and not same_crs(system, model):
-        return Axes(found, "great_circle" if is_lon_lat(system) else "euclidean", system, crs)
+        return InputAxes(found, "great_circle" if is_lon_lat(system) else "euclidean", system, crs)
     if model and not system and not is_lon_lat(model) and isinstance(source, xr.Dataset):
         _warn_of_lost_mapping(source)
-    return Axes(found[:: roles.east_step], roles.metric, None, crs) if found else None
+    return InputAxes(found[:: roles.east_step], roles.metric, None, crs) if found else None
 
 
-def require_axes(source: Source, roles: Roles, given: str | None = None) -> Axes:
+def require_axes(source: Source, roles: Roles, given: str | None = None) -> InputAxes:
     """`find_axes`, with an error if there are none."""
     if (axes := find_axes(source, roles, given)) is not None:
         return axes

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 from ...core import warn
 from ...core.geometry import embed
 from ..parse import factorize_ids, fold_id, looks_measured
-from ._places import Places, Points, Reach, leeway, rounding, search_tree
+from ._places import Places, Points, Tolerance, position_tolerance, rounding, search_tree
 from ._readings import Readings
 from ._resolve import Codes
 from ._roles import Form, Roles
@@ -48,7 +48,7 @@ def first_moved(points: Points, own: Points, site: Codes, roles: Roles) -> int |
     if not len(rows):
         return None
     moves = embed(points[rows], roles.metric) - embed(own[site[rows]], roles.metric)
-    far = (np.abs(moves) > leeway(own, roles)).any(axis=1)
+    far = (np.abs(moves) > position_tolerance(own, roles)).any(axis=1)
     return int(rows[np.argmax(far)]) if far.any() else None
 
 
@@ -63,7 +63,9 @@ def join_spellings(
     spelling = pd.factorize(pd.Series(list(map(fold_id, places.ids)), dtype=object))[0]
     if spelling.max() + 1 == len(places):
         return site, places
-    group = _numbered(spelling, _clusters(places.points, roles, leeway(places.points, roles)))
+    group = _numbered(
+        spelling, _clusters(places.points, roles, position_tolerance(places.points, roles))
+    )
     rows, variable = np.nonzero(~np.isnan(values))
     slot = time[rows] * values.shape[1] + variable
     agree = _kept_share(group[site[rows]], slot, values[rows, variable], len(places))
@@ -79,7 +81,7 @@ def warn_of_renaming(data: Readings) -> None:
     counts = np.bincount(site, minlength=len(places))
     if np.sort(counts[counts > 0])[:2].sum() > len(data.times):
         return
-    group = _clusters(places.points, data.roles, leeway(places.points, data.roles))
+    group = _clusters(places.points, data.roles, position_tolerance(places.points, data.roles))
     shared = np.bincount(group, counts > 0, len(places)) > 1
     rows = shared[group[site]]
     apart = shared & (_kept_share(group[site[rows]], time[rows], site[rows], len(places)) == 1)
@@ -117,13 +119,13 @@ def _join_positions(site: Codes, points: Points, time: Codes, roles: Roles, form
     if not np.isfinite(spots).all() or len(np.unique(site[fullest])) == len(spots):
         return site
     # Where each site has its own times, those cannot tell a drift from a neighbour.
-    reach = leeway(points[fullest], roles) if form.panel else rounding(spots, roles)
+    reach = position_tolerance(points[fullest], roles) if form.panel else rounding(spots, roles)
     group = _clusters(spots, roles, reach)[site]
     same = _kept_share(group, time, site, len(spots)) >= _DISJOINT_SHARE
     return _numbered(np.where(same[group], group, len(spots) + site))
 
 
-def _clusters(points: Points, roles: Roles, reach: Reach) -> Int[np.ndarray, " place"]:
+def _clusters(points: Points, roles: Roles, reach: Tolerance) -> Int[np.ndarray, " place"]:
     """For each point, the earliest one that it lies within `reach` of."""
     positions = embed(points, roles.metric) / reach
     tree, first = search_tree(positions), np.arange(len(points))

@@ -15,7 +15,7 @@ from ._frames import as_pandas, tidy
 from ._geometry import locate, locate_like
 from ._layouts import with_time_column, with_time_parts
 from ._rasters import split_rasters, with_rasters
-from ._readings import Data, Readings
+from ._readings import LabelledData, Readings
 from ._reference import declared_crs, find_axes, require_axes
 from ._roles import Form, Raster, Roles
 from ._rows import read_rows
@@ -75,7 +75,7 @@ def _with_rasters(data: Readings, arrays: Sequence[xr.DataArray], form: Form) ->
 
 def reread(
     data: Any,
-    old: Data,
+    old: LabelledData,
     form: Form,
     clock: Clock,
     crs: Any = None,

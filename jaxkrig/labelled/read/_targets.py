@@ -9,7 +9,7 @@ import xarray as xr
 
 from ...core import warn
 from ..parse import Clock, as_crs, counterpart
-from ._covariates import Covariate, Located, as_located, read_covariates
+from ._covariates import Covariate, PlainInput, as_located, read_covariates
 from ._frames import as_pandas
 from ._places import Places
 from ._rasters import split_rasters
@@ -133,7 +133,7 @@ def names_column(times: Any, places: Any, roles: Roles) -> bool:
     return times in catalogue_of(_source(places, roles, None).source)
 
 
-def _source(places: Any, roles: Roles, crs: Any) -> Located:
+def _source(places: Any, roles: Roles, crs: Any) -> PlainInput:
     given = places if isinstance(places, (xr.DataArray, xr.Dataset)) else _to_table(places, roles)
     return as_located(given, roles, None, as_crs(crs))
 

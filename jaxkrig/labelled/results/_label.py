@@ -8,7 +8,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from ..parse import WGS84, grid_mapping, is_lon_lat
-from ..read import NO_TIMES, Data, Places
+from ..read import NO_TIMES, LabelledData, Places
 from ._statistics import STATISTICS, Result, Statistics
 from ._writing import writable
 
@@ -25,7 +25,9 @@ _EARTH_AXES = [
 _DESCRIPTIONS = {"std_error": "standard error", "lower": "lower bound", "upper": "upper bound"}
 
 
-def place_labels(data: Data, places: Places) -> tuple[dict[Hashable, xr.Variable], dict[str, str]]:
+def place_labels(
+    data: LabelledData, places: Places
+) -> tuple[dict[Hashable, xr.Variable], dict[str, str]]:
     """The coordinates of `places`, and the attributes that tie a variable to their system."""
     coords: dict[Hashable, xr.Variable] = {}
     for name, coord in places.frame.coords.items():
@@ -59,7 +61,12 @@ def place_columns(places: Places, rows: Int[np.ndarray, " row"]) -> dict[Hashabl
 
 
 def label(
-    result: Stack, first: str, data: Data, times: pd.Index, places: Places, paired: bool = False
+    result: Stack,
+    first: str,
+    data: LabelledData,
+    times: pd.Index,
+    places: Places,
+    paired: bool = False,
 ) -> xr.DataArray:
     """`result` over `first`, time, the places' own dimensions and, if several, the variables.
 
@@ -75,7 +82,7 @@ def label(
 
 
 def _crossed(
-    result: Stack, first: str, data: Data, times: pd.Index, places: Places
+    result: Stack, first: str, data: LabelledData, times: pd.Index, places: Places
 ) -> xr.DataArray:
     names, (own, attrs) = data.roles.values, place_labels(data, places)
     dims, shape = (first, "time", *places.frame.dims), (*result.shape[:2], *places.frame.shape)
@@ -92,7 +99,7 @@ def _crossed(
 
 def label_statistics(
     result: Result,
-    data: Data,
+    data: LabelledData,
     times: pd.Index,
     places: Places,
     method: str,

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ..read import Data
+from ..read import LabelledData
 from ._label import place_columns
 
 Rows = Int[np.ndarray, " row"]
 
 
 def outlier_table(
-    data: Data,
+    data: LabelledData,
     time: Rows | None,
     place: Rows,
     variable: Rows,

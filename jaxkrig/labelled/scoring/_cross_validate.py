@@ -7,7 +7,7 @@ import pandas as pd
 from ...core import check_choice, check_count, check_level
 from ...core.runtime import counted
 from ..models import READING, SCHEMES, Settings, choose, model_class
-from ._folds import Plan, cases
+from ._folds import FoldPlan, cases
 from ._scores import score, with_crps
 
 
@@ -51,7 +51,7 @@ def cross_validate(
             'method="hybrid".'
         )
     cls, own = choose(data, method, fit_options, **reading)
-    plan = Plan(scheme, folds, level, check_count(horizon, "horizon", 1), seed)
+    plan = FoldPlan(scheme, folds, level, check_count(horizon, "horizon", 1), seed)
     settings = Settings.checked(seed, fit_options.pop("dtype", None), fit_options)
     each = cases(own, lambda kept: cls._fit(kept, settings._replace(keep_empty=True)), plan)
     done = list(counted(each, "folds", folds))

@@ -10,21 +10,21 @@ from jaxtyping import Int
 
 from ...core import check_count
 from ..models import PanelModel, compact, stack
-from ..read import Data, Panel, Readings
+from ..read import LabelledData, Panel, Readings
 from ..results import Result, Statistics
 from ._scores import Cube, overall_mean, persistence, spatial_mean
 
 if TYPE_CHECKING:
     from ..models._field import Field
     from ..models._functional import Functional
-    from ..models._kernel import Kernel
+    from ..models._kernel import AbstractKernel
 
-ListModel: TypeAlias = "Field | Functional | Kernel"
+ListModel: TypeAlias = "Field | Functional | AbstractKernel"
 
 _ORIGINS_PER_FOLD = 12  # each costs a conditioning, and close ones have much the same errors
 
 
-class Plan(NamedTuple):
+class FoldPlan(NamedTuple):
     """The arguments of `cross_validate`."""
 
     scheme: str
@@ -34,7 +34,7 @@ class Plan(NamedTuple):
     seed: int
 
 
-class Case(NamedTuple):
+class FoldResult(NamedTuple):
     """Withheld values, the model's prediction, the naive one, and the model's own CRPS."""
 
     truth: Cube
@@ -44,7 +44,9 @@ class Case(NamedTuple):
 
 
 @functools.singledispatch
-def cases(data: Readings, fit: Callable[[Readings], ListModel], plan: Plan) -> Iterator[Case]:
+def cases(
+    data: Readings, fit: Callable[[Readings], ListModel], plan: FoldPlan
+) -> Iterator[FoldResult]:
     """One case for each fold. What is withheld stays in as NaN, so that folds share a program."""
     if plan.scheme == "future" and data.roles.time is None:
         raise ValueError(
@@ -64,11 +66,13 @@ def cases(data: Readings, fit: Callable[[Readings], ListModel], plan: Plan) -> I
         truth = values[None, out]
         naive = overall_mean(values[kept], truth.shape, plan.level)
         result = model._at_readings(data, out, plan.level, ahead).reshape(4, *truth.shape)
-        yield Case(truth, result, naive, model._crps(result, truth, "predict"))
+        yield FoldResult(truth, result, naive, model._crps(result, truth, "predict"))
 
 
 @cases.register(Panel)
-def _panel_cases(data: Panel, fit: Callable[[Panel], PanelModel], plan: Plan) -> Iterator[Case]:
+def _panel_cases(
+    data: Panel, fit: Callable[[Panel], PanelModel], plan: FoldPlan
+) -> Iterator[FoldResult]:
     panel = data.as_stations()
     if plan.scheme == "future":
         yield from _future_cases(panel, fit, plan)
@@ -79,10 +83,12 @@ def _panel_cases(data: Panel, fit: Callable[[Panel], PanelModel], plan: Plan) ->
         model, truth = fit(dataclasses.replace(panel, values=values)), panel.values[:, out]
         result = model._filled(Statistics(plan.level))[:, :, out]
         naive = spatial_mean(values, len(out), plan.level)
-        yield Case(truth, result, naive, model._crps(result, truth, "predict"))
+        yield FoldResult(truth, result, naive, model._crps(result, truth, "predict"))
 
 
-def _future_cases(panel: Panel, fit: Callable[[Panel], PanelModel], plan: Plan) -> Iterator[Case]:
+def _future_cases(
+    panel: Panel, fit: Callable[[Panel], PanelModel], plan: FoldPlan
+) -> Iterator[FoldResult]:
     times, horizon = len(panel.times), plan.horizon
     length = times // 2  # of every window, so that all share one compiled program
     every = np.arange(length, times - horizon + 1)  # the first steps that forecasts have not seen
@@ -98,10 +104,10 @@ def _future_cases(panel: Panel, fit: Callable[[Panel], PanelModel], plan: Plan) 
             results.append(window._forecast_here(horizon, z, Statistics(plan.level))[:, -1])
         naive = persistence(panel.values, origins, length, horizon, plan.level)
         truth, result = panel.values[origins + horizon - 1], np.stack(results, axis=1)
-        yield Case(truth, result, naive, model._crps(result, truth, "forecast", horizon))
+        yield FoldResult(truth, result, naive, model._crps(result, truth, "forecast", horizon))
 
 
-def _place_folds(data: Data, plan: Plan) -> list[Int[np.ndarray, " place"]]:
+def _place_folds(data: LabelledData, plan: FoldPlan) -> list[Int[np.ndarray, " place"]]:
     """The sites in folds, whatever their order. Sites at one location stay together."""
     points = data.places.points[data.places.located]
     _, first, location = np.unique(points, axis=0, return_index=True, return_inverse=True)

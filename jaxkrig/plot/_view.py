@@ -15,7 +15,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class Subject(NamedTuple):
+class ModelView(NamedTuple):
     """A family's module, with the labels that it has or stand-ins for them."""
 
     own: Any
@@ -35,22 +35,24 @@ class Subject(NamedTuple):
         families = " or ".join(family.__module__.split(".")[1] for family in by_family)
         raise ValueError(f"This picture is of a {families} model. Fit with that method.")
 
-    def of(self, family: type) -> "Subject":
+    def of(self, family: type) -> "ModelView":
         """The same, for a picture that shows one `family` alone."""
         return self.choose({family: self})
 
 
 @functools.singledispatch
-def subject_of(model: object) -> Subject:
+def view_of(model: object) -> ModelView:
     """What there is to know of a model."""
-    return Subject(model)
+    return ModelView(model)
 
 
-@subject_of.register
-def _labelled(model: Model) -> Subject:
+@view_of.register
+def _labelled(model: Model) -> ModelView:
     roles, unit = model._data.roles, model._data.attrs[0].get("units")
     labels = roles.coords, model.origin, roles.on_earth, unit, model._clock
-    return Subject(model.estimator, *labels, model.sites - model.origin, model._scope, roles.values)
+    return ModelView(
+        model.estimator, *labels, model.sites - model.origin, model._scope, roles.values
+    )
 
 
 def one_variable(result: xr.Dataset, variable: Hashable) -> tuple[xr.Dataset, str, str | None]:
@@ -66,12 +68,12 @@ def one_variable(result: xr.Dataset, variable: Hashable) -> tuple[xr.Dataset, st
     return result, result.attrs.get("value", "value"), result["estimate"].attrs.get("units")
 
 
-def of_model(picture: Callable[P, T]) -> Callable[P, T]:
+def in_model_scope(picture: Callable[P, T]) -> Callable[P, T]:
     """Draw a picture in the scope in which its `model` computes."""
 
     @functools.wraps(picture)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with subject_of(args[0] if args else kwargs.get("model")).scope():
+        with view_of(args[0] if args else kwargs.get("model")).scope():
             return picture(*args, **kwargs)
 
     return scoped
