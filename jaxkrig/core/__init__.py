@@ -28,12 +28,15 @@ from ._factor_checks import (
     is_within,
     may_have_gaps,
 )
-from ._results import FitWarning, Prediction, Status, report, warn, worst_status
+from ._names import argument_name, naming, variable_name
+from ._prediction import Prediction, made_by, origin_of
+from ._results import FitWarning, Status, report, warn, worst_status
 
 __all__ = [
     "FitWarning",
     "Prediction",
     "Status",
+    "argument_name",
     "as_float",
     "check_choice",
     "check_count",
@@ -54,8 +57,12 @@ __all__ = [
     "conditioned_status",
     "is_valid_panel",
     "is_within",
+    "made_by",
     "may_have_gaps",
+    "naming",
+    "origin_of",
     "report",
+    "variable_name",
     "warn",
     "worst_status",
 ]

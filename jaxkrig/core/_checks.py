@@ -10,6 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ._names import argument_name, variable_name
 from .geometry import METRICS
 from .runtime import known, on_host
 
@@ -118,11 +119,13 @@ def check_sites(
         )
     if known(lambda s: not np.isfinite(s).all(), sites):
         row = int(np.argmin(np.isfinite(sites).all(axis=1)))
-        raise ValueError(f"Row {row} of `{name}` is not finite. Drop that place or locate it.")
+        raise ValueError(
+            f"Row {row} of {argument_name(name)} is not finite. Drop that place or locate it."
+        )
     if metric == "great_circle" and known(lambda s: (np.abs(s[:, 1]) > 90).any(), sites):
         raise ValueError(
-            f"`{name}` has latitudes beyond ±90. Pass (longitude, latitude) in degrees, in that "
-            'order, or use metric="euclidean" for projected coordinates.'
+            f"{argument_name(name)} has latitudes beyond ±90. Pass (longitude, latitude) in "
+            'degrees, in that order, or use metric="euclidean" for projected coordinates.'
         )
     return sites
 
@@ -153,7 +156,7 @@ def check_variables(
         lambda y: np.isnan(y[0]).all(0).any() and np.isnan(y).all((0, 1)).any(), y
     ):
         empty = int(np.argmax(np.isnan(y).all((0, 1))))
-        raise ValueError(f"Variable {empty} of `y` has no values. Leave it out.")
+        raise ValueError(f"{variable_name(empty)} has no values. Leave it out.")
     return y
 
 
@@ -167,8 +170,8 @@ def _check_values(
         )
     if len(y) < min_times or sites < min_sites:
         raise ValueError(
-            f"`y` has {len(y)} times and {sites} sites. Supply at least {min_times} times "
-            f"and {min_sites} sites."
+            f"{argument_name('y')} has {len(y)} times and {sites} sites. Supply at least "
+            f"{min_times} times and {min_sites} sites."
         )
     check_finite(y, "y", axes)
     return y
@@ -178,7 +181,9 @@ def check_finite(x: Float[Array, "..."], name: str, axes: Sequence[str]) -> None
     """Refuse an infinite value, and say where along `axes` it is."""
     if known(lambda x: np.isinf(x).any(), x):
         where = ", ".join(map("{} {}".format, axes, np.argwhere(np.isinf(x))[0]))
-        raise ValueError(f"`{name}` is infinite at {where}. Mark missing values with NaN.")
+        raise ValueError(
+            f"{argument_name(name)} is infinite at {where}. Mark missing values with NaN."
+        )
 
 
 def check_covariates(

@@ -6,6 +6,7 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ._checks import check_count, check_scalar
+from ._names import argument_name
 from ._results import Status
 from .runtime import is_split, known
 
@@ -120,5 +121,5 @@ def may_have_gaps(y: Float[Array, "..."], complete: bool) -> bool:
         return not complete
     gaps = bool(jnp.isnan(y).any()) if is_split(y) else known(lambda y: np.isnan(y).any(), y)
     if gaps and complete:
-        raise ValueError("`y` has gaps. Leave out `complete=True`.")
+        raise ValueError(f"{argument_name('y')} has gaps. Leave out `complete=True`.")
     return gaps

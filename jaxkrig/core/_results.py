@@ -1,22 +1,14 @@
-"""What estimators hand back beside their parameters: predictions and a status."""
+"""The status of a fit, and how it is reported."""
 
 import enum
 import sys
 import traceback
 import warnings
-from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from .runtime import known
-
-
-class Prediction(NamedTuple):
-    """A predicted mean, and the variance of a new observation about it."""
-
-    mean: Float[Array, "..."]
-    variance: Float[Array, "..."]
 
 
 class Status(enum.IntEnum):

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from ..core import check_count, report
+from ..core import argument_name, check_count, report
 from ..core.runtime import factorising
 from ._estimate import cross_validated, estimate, refitted
 from ._model import KernelModel
@@ -124,6 +124,8 @@ def cv_loss(
             )
         return cross_validated(request)
     if len(request.y) < FOLDS:
-        raise ValueError(f"`y` has {len(request.y)} steps. Supply {FOLDS}, one for each block.")
+        raise ValueError(
+            f"{argument_name('y')} has {len(request.y)} steps. Supply {FOLDS}, one for each block."
+        )
     with factorising(request.landmarks):
         return refitted(request, lag)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..core import as_float, check_choice, check_count
+from ..core import argument_name, as_float, check_choice, check_count
 from ..core.linalg import cholesky
 from ..core.runtime import known
 from ._covariances import LagBandwidths
@@ -75,7 +75,10 @@ def check_request(
     """Check the arguments that `fit` documents."""
     y, locations = check_survey(y, locations, metric, ("time", "slot"))
     if y.shape[1] < 2 or not len(y):
-        raise ValueError(f"`y` has shape {y.shape}. Covariances need steps with two observations.")
+        raise ValueError(
+            f"{argument_name('y')} has shape {y.shape}. Covariances need steps with two "
+            "observations."
+        )
     check_choice(pairs, "pairs", PAIRS)
     dim = locations.shape[2]
     own = _check_structure(structure, weights, terms, space_dims, dim, metric, y)

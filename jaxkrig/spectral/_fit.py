@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, Real
 
 from ..core import (
     Status,
+    argument_name,
     as_float,
     check_choice,
     check_count,
@@ -82,7 +83,7 @@ def fit(
     sides, count = x.shape[:-1], x.shape[-1]
     if count < 2:
         raise ValueError(
-            f"`x` has shape {x.shape}, so one series, and a common part needs several. To model "
+            f"{argument_name('x')} has one series, and a common part needs several. To model "
             "one variable, use `jaxkrig.hybrid`."
         )
     check_choice(window, "window", WINDOWS)

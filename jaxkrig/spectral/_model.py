@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from ..core import Prediction, as_float, check_finite, conditioned_status, may_have_gaps
+from ..core import (
+    Prediction,
+    argument_name,
+    as_float,
+    check_finite,
+    conditioned_status,
+    may_have_gaps,
+)
 from ..core.linalg import divide, masked_mean
 from ..core.runtime import compiled, each_replicate, keeps_float64, only_if
 from ..core.storage import Saveable
@@ -101,7 +108,8 @@ class SpectralModel(eqx.Module, Saveable):
         if x.ndim != self._x.ndim or not same:
             remedy = f", or use `vmap` over its replicates of shape {batch}" if batch else ""
             raise ValueError(
-                f"`x` has shape {x.shape}, and the model was fitted to {self._x.shape}. Pass the "
+                f"{argument_name('x')} has shape {x.shape}, and the model was fitted to "
+                f"{self._x.shape}. Pass the "
                 f"same axes and series{remedy}."
             )
         gaps = may_have_gaps(x, False)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._results import Prediction
+from .._prediction import Prediction
 from ..linalg import cholesky, divide, epsilon, floored_inverse, masked_mean, root
 from ..runtime import in_any_replicate, map_blocks
 

@@ -24,7 +24,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
-from .._results import Prediction
+from .._prediction import Prediction
 from ..linalg import divide, root
 from ..runtime import Numbers, compiled, constant
 from ._bounds import within_bounds

@@ -1,11 +1,11 @@
 """The one scope in which this layer calls the array layer."""
 
 import contextlib
-import re
 from collections.abc import Iterator
 
 import jax
 
+from ...core import naming
 from ...core.runtime import enable_x64, reusing
 from ..read import Roles
 
@@ -16,27 +16,8 @@ _SINGLE_PRECISION = ("tpu", "metal")
 @contextlib.contextmanager
 def array_scope(dtype: str, roles: Roles) -> Iterator[None]:
     """Compute in `dtype`, in the calling thread alone, and fail in the names of the user's data."""
-    try:
-        with enable_x64(dtype == "float64"), reusing():
-            yield
-    except ValueError as error:
-        if (text := _in_users_names(str(error), roles)) != str(error):
-            error.args = (text,)
-        raise
-
-
-def _in_users_names(message: str, roles: Roles) -> str:
-    """One of the array layer's messages, which name its arguments and number the variables."""
-    values = " and ".join(map(repr, roles.values))
-    for pattern, name in (
-        (r"^Variable (\d+)( of `y`)?", lambda m: f"The variable {roles.values[int(m[1])]!r}"),
-        (r"`(y|x|values)`", lambda _: values),
-        (r"^The data(?= go| are)", lambda _: f"The values of {values}"),
-        (r"^`(new_)?(sites|locations)`", lambda _: f"The table of {list(roles.coords)}"),
-        (r"`(new_)?(sites|locations)`", lambda _: str(list(roles.coords))),
-    ):
-        message = re.sub(pattern, name, message)
-    return message
+    with enable_x64(dtype == "float64"), reusing(), naming(roles.values, roles.coords):
+        yield
 
 
 def default_dtype() -> str:

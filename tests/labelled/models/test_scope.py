@@ -46,3 +46,10 @@ def test_nothing_is_compiled_outside_the_scope(field, monkeypatch):
 def test_the_order_of_dimensions_leaves_no_trace_in_the_estimator(field):
     ours, expected = (jaxkrig.fit(data, **OPTIONS).estimator for data in (field.T, field))
     chex.assert_trees_all_equal(jax.tree.leaves(ours), jax.tree.leaves(expected))
+
+
+def test_messages_have_the_names_of_the_data(field):
+    with pytest.raises(ValueError, match=f"^'{field.name}' has 40 times and 3 sites"):
+        jaxkrig.fit(field[:40, :3])
+    with pytest.raises(ValueError, match=r"^`y` has 40 times and 3 sites"):
+        jaxkrig.hybrid.fit(field.values[:40, :3], np.eye(3), key=jax.random.key(0))

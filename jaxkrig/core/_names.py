@@ -1,0 +1,33 @@
+"""What messages call the data: an argument's name, or the name that it has in a user's table."""
+
+import contextlib
+import contextvars
+from collections.abc import Hashable, Iterator, Sequence
+
+_VALUES, _COORDINATES = ("y", "x", "values"), ("sites", "new_sites", "locations")
+_LABELS: contextvars.ContextVar[tuple[Sequence[Hashable], Sequence[Hashable]] | None] = (
+    contextvars.ContextVar("labels", default=None)
+)
+
+
+@contextlib.contextmanager
+def naming(variables: Sequence[Hashable], coordinates: Sequence[Hashable]) -> Iterator[None]:
+    """A scope in which messages use these names for the variables and the coordinates."""
+    token = _LABELS.set((variables, coordinates))
+    try:
+        yield
+    finally:
+        _LABELS.reset(token)
+
+
+def argument_name(name: str) -> str:
+    """What a message calls the argument `name`."""
+    if (labels := _LABELS.get()) is None or name not in _VALUES + _COORDINATES:
+        return f"`{name}`"
+    return " and ".join(map(repr, labels[0])) if name in _VALUES else str(list(labels[1]))
+
+
+def variable_name(index: int) -> str:
+    """What a message calls the variable with this number, at the start of a sentence."""
+    labels = _LABELS.get()
+    return f"Variable {index}" if labels is None else f"The variable {labels[0][index]!r}"
