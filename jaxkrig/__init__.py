@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .core import FitWarning, Prediction, Status
+from .core.runtime import clear_caches
 from .core.storage import load
 from .parallel import monte_carlo
 
@@ -16,6 +17,7 @@ __all__ = [
     "Model",
     "Prediction",
     "Status",
+    "clear_caches",
     "cross_validate",
     "field",
     "fit",

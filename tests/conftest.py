@@ -1,4 +1,3 @@
-import gc
 import os
 import shutil
 import tempfile
@@ -28,11 +27,9 @@ def room_for_programs():
     """Compiled code is mapped into memory, and XLA crashes at Linux's limit of 65,530 mappings."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        from jaxkrig.core.runtime import _programs
+        import jaxkrig
 
-        _programs._HELD.clear()
-        jax.clear_caches()
-        gc.collect()
+        jaxkrig.clear_caches()
 
 
 @pytest.fixture

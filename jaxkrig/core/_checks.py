@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ._names import argument_name, variable_name
 from .geometry import METRICS
-from .runtime import known, on_host
+from .runtime import check_process, known, on_host
 
 # Up to this size, a second copy costs less than the program that `jnp.asarray` compiles.
 _MOST_COPIED = 2**20
@@ -20,6 +20,7 @@ _MOST_COPIED = 2**20
 
 def as_float(x: Any, name: str, like: Array | None = None) -> Float[Array, "..."]:
     """`x` as a JAX array of float32 or wider, or of `like`'s dtype. A masked entry becomes NaN."""
+    check_process()
     if isinstance(x, np.ma.MaskedArray):
         x = np.ma.filled(x.astype(np.result_type(x.dtype, np.float32)), np.nan)
     try:
@@ -33,8 +34,8 @@ def as_float(x: Any, name: str, like: Array | None = None) -> Float[Array, "..."
         ) from error
     if jnp.iscomplexobj(array):
         raise ValueError(f"`{name}` is complex. Pass its real or imaginary part.")
-    own = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else jnp.result_type(float)
-    dtype = jnp.promote_types(own, jnp.float32) if like is None else like.dtype
+    given = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else jnp.result_type(float)
+    dtype = jnp.promote_types(given, jnp.float32) if like is None else like.dtype
     if array.dtype == dtype and not array.weak_type:
         return array
     return on_host(lambda _, array: array.astype(dtype), array)
@@ -100,6 +101,7 @@ def check_rows(times: Any, count: int) -> Int[Array, " row"] | None:
 
 def check_key(key: PRNGKeyArray | None, purpose: str) -> PRNGKeyArray:
     """A random key, which the caller needs for `purpose`."""
+    check_process()
     if not isinstance(key, (jax.Array, np.ndarray)):
         raise ValueError(f"A random key is needed {purpose}. Pass `key=jax.random.key(0)`.")
     return key

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Bool, Int, PRNGKeyArray, PyTree
 
@@ -37,8 +36,8 @@ class Batches:
 
         @jax.jit  # so that `fn` is traced once, however often it is batched
         def one(number: jax.Array) -> PyTree:
-            own = jax.random.wrap_key_data(jnp.asarray(key_data), impl=kind)
-            return jax.tree.map(_as_numbers, fn(jax.random.fold_in(own, number)))
+            study_key = jax.random.wrap_key_data(jnp.asarray(key_data), impl=kind)
+            return jax.tree.map(_as_numbers, fn(jax.random.fold_in(study_key, number)))
 
         self._one, self._mesh = one, mesh
         self.shapes, self.structure = jax.tree.flatten(one.eval_shape(np.uint32(0)))
@@ -51,6 +50,8 @@ class Batches:
             allowed = _CPU_BATCH_BYTES if jax.default_backend() == "cpu" else memory_limit() // 2
             fits = min(each, max(each * allowed // max(needed, 1), 1))
             if mesh is not None and jax.process_count() > 1:  # their memories may differ
+                from jax.experimental import multihost_utils
+
                 fits = int(multihost_utils.process_allgather(np.int32(fits)).min())
             if fits < each:
                 self._compile(fits * devices)

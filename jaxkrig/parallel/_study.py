@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jaxtyping import Bool, PRNGKeyArray, PyTree
 
@@ -41,6 +40,9 @@ def monte_carlo(
         mesh: Devices to share each batch among, along all of its axes. With several processes,
             every one makes the same call and gets all the results.
         checkpoint: A file that holds the finished replicates, from which the same call resumes.
+
+    Returns:
+        The pytree that `fn` returns, with NumPy arrays whose first axis is the replicate.
 
     Example:
         >>> import jax, jaxkrig
@@ -82,6 +84,8 @@ def monte_carlo(
     if file:
         done = keep(*file.load())
     if mesh is not None and jax.process_count() > 1:
+        from jax.experimental import multihost_utils
+
         multihost_utils.assert_equal(done, "Put the checkpoint where every process can read it.")
     starts = range(done, replicates, batches.size)
     for start in counted(starts, "batches", len(starts)):

@@ -8,7 +8,8 @@ import pytest
 
 import jaxkrig
 from jaxkrig import field
-from jaxkrig.core.runtime import _programs, reusing
+from jaxkrig.core.runtime import reusing
+from jaxkrig.core.runtime.fast import _programs
 from jaxkrig.field.learn import _learn
 from tests.field.world import gaussian_field, lagrange, scatter, smooth
 from tests.support import KEY, assert_close, compilations, cover, mse

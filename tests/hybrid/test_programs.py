@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from jaxkrig import hybrid
-from jaxkrig.core.runtime import _programs, reusing
+from jaxkrig.core.runtime import reusing
+from jaxkrig.core.runtime.fast import _programs
 from tests.hybrid.world import SITES, TIMES, fit
 from tests.support import KEY, compilations
 

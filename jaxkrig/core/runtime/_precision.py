@@ -1,12 +1,12 @@
 """Float64 in a scope, and matrix products at full precision."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import ParamSpec, TypeVar
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 
 P = ParamSpec("P")
@@ -15,7 +15,8 @@ T = TypeVar("T")
 
 def enable_x64(enabled: bool) -> AbstractContextManager[None]:
     """`jax.enable_x64`, which was experimental before JAX 0.8."""
-    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(enabled)  # pyright: ignore[reportAttributeAccessIssue]
+    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return home.enable_x64(enabled)
 
 
 def full_precision(fn: Callable[P, T]) -> Callable[P, T]:

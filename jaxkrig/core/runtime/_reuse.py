@@ -14,14 +14,18 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, PyTree, Shaped
 
+from ._process import check_process
 from ._progress import Notice
 
 _SCOPE: contextvars.ContextVar[Notice | None] = contextvars.ContextVar("reusing", default=None)
+_REPEATED = contextvars.ContextVar("repeated", default=False)
+_MOST_BRIEF = 2**22  # past so many entries of a result, optimising saves more time than it takes
 
 
 @contextlib.contextmanager
 def reusing() -> Iterator[None]:
     """Round sizes up, keep programs on disk, and tell the user of any compiling."""
+    check_process()
     notice = _SCOPE.get() or Notice()
     token = _SCOPE.set(notice)
     try:
@@ -37,8 +41,27 @@ def current_notice() -> Notice | None:
     return _SCOPE.get()
 
 
+@contextlib.contextmanager
+def repeated_for(entries: int) -> Iterator[None]:
+    """Say that the programs called inside make one chunk of a result with so many `entries`."""
+    token = _REPEATED.set(entries > _MOST_BRIEF)
+    try:
+        yield
+    finally:
+        _REPEATED.reset(token)
+
+
+def is_repeated() -> bool:
+    """Whether the programs called now will run so often that they are worth optimising."""
+    return _REPEATED.get()
+
+
 def round_up(size: int, *, least: int, step: int, per_doubling: int) -> int:
-    """The size to pad to while `reusing`: a multiple of `step`, of which few are in use."""
+    """The size to pad to while `reusing`, and `size` itself otherwise.
+
+    It is at least `least`, and a multiple of a step that grows from `step` so that there are at
+    most `per_doubling` sizes between one power of two and the next.
+    """
     if current_notice() is None:
         return size
     step = max(step, 2 ** (max(size, 1).bit_length() - 1) // per_doubling)
@@ -81,9 +104,10 @@ def crop(x: Shaped[Array, "..."], sizes: Sequence[int]) -> Shaped[Array, "..."]:
 
 
 def elementwise(fn: Callable[..., tuple[Array, ...]], *arrays: Array, kept: int = 0) -> PyTree:
-    """`fn` of arrays of one shape. While `reusing`, it sees only a few lengths of flat arrays.
+    """Apply `fn`, which treats each entry alone, to arrays of one shape.
 
-    The first `kept` axes stay as they are.
+    While `reusing`, all but the first `kept` axes are flattened and padded, so that few programs
+    serve every shape.
     """
     if current_notice() is None:
         return fn(*arrays)

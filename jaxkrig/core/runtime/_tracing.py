@@ -1,14 +1,14 @@
 """What a function may ask of a value that may be traced, or be one of many replicates."""
 
 import functools
-from collections.abc import Callable
-from operator import attrgetter
+from collections.abc import Callable, Sequence
+from operator import attrgetter, itemgetter
 from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ._precision import keeps_float64
 
@@ -24,7 +24,7 @@ def each_replicate(fn: Callable[[PyTree], T], model: PyTree) -> T:
 
 
 def one_replicate(method: Callable[P, T]) -> Callable[P, T]:
-    """`keeps_float64` for a model's method, which refuses a model that `vmap` returned."""
+    """Make a model's method keep float64, and refuse a batch of models that `vmap` returned."""
     precise = keeps_float64(method)
 
     @functools.wraps(method)
@@ -40,18 +40,35 @@ def one_replicate(method: Callable[P, T]) -> Callable[P, T]:
 
 
 def constant(tree: T) -> T:
-    """A pytree of arrays and options, through which no gradient flows."""
+    """`stop_gradient` for a pytree that may hold options beside its arrays."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
 
 
 def known(test: Callable[..., object], *values: PyTree) -> bool:
-    """Whether `test(*values)` holds, as far as the host can see: not if a value is traced.
+    """Whether `test(*values)` holds, as far as the host can see: False for traced values.
 
-    Nor does it see one that is split among devices, which it would have to gather.
+    It is False too for a value that is split among devices, which would have to be gathered.
     """
     if any(isinstance(value, Tracer) or is_split(value) for value in values):
         return False
     return bool(test(*jax.device_get(values)))
+
+
+def repeat(count: Int[Array, ""], step: Callable[[T], T], state: T) -> T:
+    """Apply `step` `count` times: as a loop of the program when traced, and in Python if not."""
+    if isinstance(count, Tracer):
+        return jax.lax.fori_loop(0, count, lambda _, state: step(state), state)
+    for _ in range(int(count)):
+        state = step(state)
+    return state
+
+
+def each_of(fn: Callable[[PyTree], T], items: Sequence[PyTree]) -> list[T]:
+    """`fn` of items of one shape: as a loop of the program when traced, and in Python if not."""
+    if not any(isinstance(x, Tracer) for x in jax.tree.leaves(items)):
+        return list(map(fn, items))
+    results = jax.lax.map(fn, jax.tree.map(lambda *x: jnp.stack(x), *items))
+    return [jax.tree.map(itemgetter(i), results) for i in range(len(items))]
 
 
 def is_split(x: object) -> bool:
@@ -87,10 +104,15 @@ def only_if(flag: Bool[Array, "..."], work: Callable[[], T], otherwise: T | None
     return jax.lax.cond(in_any_replicate(flag), work, skip)
 
 
-def where_present(present: Bool[Array, " site *variable"], own: T, elsewhere: Callable[[], T]) -> T:
-    """Arrays from `own` at the `present` sites, and from `elsewhere()`, if needed, at the rest."""
+def where_present(
+    present: Bool[Array, " site *variable"], at_sites: T, elsewhere: Callable[[], T]
+) -> T:
+    """The arrays `at_sites` where sites are `present`, and those of `elsewhere()` at the rest.
+
+    `elsewhere` is run only if some site is absent.
+    """
 
     def merge() -> T:
-        return jax.tree.map(lambda a, b: jnp.where(present, a, b), own, elsewhere())
+        return jax.tree.map(lambda a, b: jnp.where(present, a, b), at_sites, elsewhere())
 
-    return only_if(~present, merge, own)
+    return only_if(~present, merge, at_sites)

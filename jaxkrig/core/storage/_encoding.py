@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, SupportsIndex
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
@@ -141,7 +140,8 @@ def _decode(archive: Archive, referred: Callable[[Any], object]) -> Any:
     readers: dict[str, Callable[[Any], object]] = {
         "record": lambda body: record(*body),
         "function": referred,
-        "device": lambda number: jnp.asarray(archive.arrays[number]),
+        # This compiles nothing, so a forked worker gets as far as the error that names "spawn".
+        "device": lambda number: jax.device_put(archive.arrays[number]),
         "host": lambda number: archive.arrays[number],
         "scalar": lambda number: archive.arrays[number][()],
         "objects": lambda body: np.fromiter(each(body[1]), object, len(body[1])).reshape(body[0]),

@@ -22,6 +22,6 @@ def array_scope(dtype: str, roles: Roles) -> Iterator[None]:
 
 def default_dtype() -> str:
     """The best precision of the device that computes."""
-    device = jax.config.values.get("jax_default_device") or jax.default_backend()
+    device = getattr(jax.config, "jax_default_device", None) or jax.default_backend()
     platform = getattr(device, "platform", device)
     return "float32" if platform.lower() in _SINGLE_PRECISION else "float64"

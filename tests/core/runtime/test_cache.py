@@ -10,18 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 
 from jaxkrig import Prediction
 from jaxkrig.core.runtime import (
-    _cache,
-    _programs,
     _progress,
+    _source,
     compiled,
     enable_x64,
     known,
     repeated_for,
     reusing,
 )
+from jaxkrig.core.runtime.fast import _cache, _programs
 
 X = np.arange(3.0)
 
@@ -73,7 +74,7 @@ def test_a_program_is_traced_once_for_all_that_it_depends_on(run, folder, monkey
         assert run(X.astype("float32"))
     with jax.numpy_rank_promotion("warn"):
         assert run()
-    for name in ("_loaded_source", "_machine"):
+    for name in ("loaded_source", "_machine"):
         with monkeypatch.context() as patch:
             patch.setattr(_cache, name, lambda: "other")
             assert run()
@@ -86,9 +87,9 @@ def test_a_users_function_is_never_kept(run, folder):
 
 
 def test_code_that_changed_since_it_was_imported_is_not_kept(monkeypatch):
-    assert _cache._loaded_source.__wrapped__() == _cache.source_hash()
-    monkeypatch.setattr(_cache, "_IMPORTED", 0)
-    assert _cache._loaded_source.__wrapped__() is None
+    assert _source.loaded_source.__wrapped__() == _source.source_hash()
+    monkeypatch.setattr(_source, "_IMPORTED", 0)
+    assert _source.loaded_source.__wrapped__() is None
 
 
 def test_the_array_layer_touches_no_file(folder):
@@ -119,7 +120,7 @@ def test_a_program_that_does_not_load_is_compiled_again(run, monkeypatch):
         raise jax.errors.JaxRuntimeError("made for another processor")
 
     run()
-    monkeypatch.setattr(_programs.serialize_executable, "deserialize_and_load", refuse)
+    monkeypatch.setattr(serialize_executable, "deserialize_and_load", refuse)
     assert run()
 
 
@@ -164,20 +165,24 @@ def test_readers_see_whole_files_while_others_write(folder):
     assert len(list(folder.iterdir())) == 1
 
 
-def test_a_new_process_factorises_with_a_kept_program(tmp_path):
+def test_a_new_process_factorises_with_a_kept_program_whatever_its_default_device(tmp_path):
     script = """if True:
-        import jax, numpy as np
+        import sys, jax, numpy as np
         from jaxkrig import latent
         from jaxkrig.core.runtime import reusing
         jax.monitoring.register_event_duration_secs_listener(lambda *_, **about: print(about))
+        if sys.argv[1] != "cpu":  # what names no platform is lowered for the default device
+            def lower(traced, *, lowering_platforms=sys.argv[1:], plain=jax.stages.Traced.lower):
+                return plain(traced, lowering_platforms=tuple(lowering_platforms))
+            jax.stages.Traced.lower = lower
         with reusing():
             print(round(float(latent.subspace_distance(np.eye(3)[:, :2], np.eye(3)[:, 1:])), 3))
     """
     environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
     first, second = (
-        subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-        for _ in range(2)
+        subprocess.check_output([sys.executable, "-c", script, device], env=environment, text=True)
+        for device in ("cpu", "tpu")
     )
     assert "subspace_distance" in first and "subspace_distance" not in second
     assert first.split()[-1] == second.split()[-1] == "0.707"
@@ -191,7 +196,7 @@ def test_the_user_is_told_of_compiling_and_only_then(run, monkeypatch, capsys):
     assert not capsys.readouterr().err
 
 
-def test_a_rehearsal_starts_on_every_stage_before_one_runs():
+def test_a_rehearsal_starts_on_every_part_before_one_runs():
     chex.clear_trace_counter()
     order = []
 
@@ -216,7 +221,7 @@ def test_a_rehearsal_starts_on_every_stage_before_one_runs():
     assert order == ["second traced", "first ran"]
 
 
-def test_stages_work_under_transforms():
+def test_parts_work_under_transforms():
     square = compiled(compiled(lambda x: jnp.sum(x**2), effort="least"), in_parts=True)
     with reusing():
         chex.assert_trees_all_close(jax.jit(jax.grad(square))(X), 2 * X)
@@ -225,7 +230,7 @@ def test_stages_work_under_transforms():
 
 def test_a_program_for_a_huge_result_is_optimised_and_kept_apart(folder, monkeypatch):
     def options(effort, *rest):
-        efforts.append(effort.name.lower())
+        efforts.append(effort)
 
     efforts, double = [], compiled(ours(lambda x: 2 * x), effort="least")
     monkeypatch.setattr(_programs, "compiler_options", options)

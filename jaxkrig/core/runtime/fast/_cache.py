@@ -13,7 +13,6 @@ import os
 import platform
 import stat
 import sys
-import time
 import types
 import uuid
 from pathlib import Path
@@ -22,12 +21,12 @@ from typing import TypeAlias
 import jax
 import platformdirs
 
+from .._source import loaded_source
+
 Device: TypeAlias = jax.Device  # pyright: ignore[reportInvalidTypeForm]
 
 MAX_BYTES = 2**29  # the default model's programs for dozens of sizes of data
 _SUFFIX = ".program"
-_PACKAGE = Path(__file__).parents[2]
-_IMPORTED = time.time()
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
 _ENVIRONMENT = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "JAXKRIG_MEMORY_GB")
 
@@ -35,7 +34,7 @@ _ENVIRONMENT = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "JAXKRIG_MEMORY_GB")
 def name_for(call: object, device: Device) -> str | None:
     """The name of the program for a `call`, or None if it cannot or should not be kept."""
     try:
-        if _folder() is None or (source := _loaded_source()) is None:
+        if _folder() is None or (source := loaded_source()) is None:
             return None
         where = device.client.platform_version, device.device_kind, device.id, _machine()
         text = repr((source, where, [*map(os.environ.get, _ENVIRONMENT)], _described(call)))
@@ -45,7 +44,7 @@ def name_for(call: object, device: Device) -> str | None:
 
 
 def read(name: str) -> bytes | None:
-    """What was written under `name`, if it is there and whole."""
+    """The bytes written under `name`, if they are there and whole."""
     with contextlib.suppress(OSError):
         if folder := _folder():
             with (path := folder / f"{name}{_SUFFIX}").open("rb") as file:
@@ -70,23 +69,6 @@ def write(name: str, content: bytes) -> None:
             finally:
                 draft.unlink(missing_ok=True)
             _trim(folder)
-
-
-@functools.cache
-def source_hash() -> str:
-    """A hash of this library's code."""
-    return hashlib.sha256(b"".join(path.read_bytes() for path in _sources())).hexdigest()
-
-
-def _sources() -> list[Path]:
-    return sorted(_PACKAGE.rglob("*.py"))
-
-
-@functools.cache
-def _loaded_source() -> str | None:
-    """`source_hash`, unless the files may not be the code that is running."""
-    digest, times = source_hash(), [path.stat().st_mtime for path in _sources()]
-    return digest if times and not any(_IMPORTED < t <= time.time() for t in times) else None
 
 
 def _folder() -> Path | None:
