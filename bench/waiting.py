@@ -1,9 +1,12 @@
-"""How long small jobs take in a new process: python -m bench.waiting [JOB ...]
+"""How long small jobs take in a new process: python -m bench.waiting [--tricks] [JOB ...]
 
 Each job runs three times with one cache that starts empty: first, again, and on a few more times,
-sites and places. Times are multiples of a process that imports JAX, pandas and xarray and compiles
-one sum, which is run between the jobs. The panel has 100 months at 41 stations, and the map 300
-places. The survey has 155 points, and its map 3,000 cells.
+sites and places. The floor is a process that imports JAX, pandas and xarray and compiles one sum.
+The panel has 100 months at 41 stations, and the map 300 places. The survey has 155 points, and its
+map 3,000 cells.
+
+With --tricks, each thing that shortens the wait is switched off in turn, in the run that it serves.
+The jobs are then hybrid and field, unless others are named.
 """
 
 import os
@@ -53,6 +56,20 @@ JOBS = {
     "kernel": 'jaxkrig.fit(data, method="kernel").predict(places)',
     "spectral": 'jaxkrig.fit(grid, method="spectral").components()',
 }
+RUNS = ["first", "again", "other data"]
+# For each trick: the run that it shortens, the function that does it, and what that gives when off.
+TRICKS = {
+    "programs kept on disk": ("again", "fast._cache", "name_for", "None"),
+    "padding": ("other data", "runtime", "round_up", "args[0]"),
+    "XLA's low effort": ("first", "fast._programs", "compiler_options", "None"),
+    "compiling side by side": ("first", "fast", "rehearse", "None"),
+    "NumPy for sorting and counting": ("first", "fast", "are_on_host", "False"),
+}
+SWITCH_OFF = """
+from jaxkrig.core import runtime
+from jaxkrig.core.runtime import fast
+{0}.{1}.__code__ = (lambda *args, **named: {2}).__code__  # in every module that has imported it
+"""
 
 
 def run(code, folder, cache):
@@ -61,20 +78,40 @@ def run(code, folder, cache):
     return seconds(lambda: subprocess.run(command, cwd=folder, env=environment, check=True))
 
 
-def row(name, folder):
+def scripts(name, folder):
+    """The job's script for each of `RUNS`. Models that it loads are saved in `folder` first."""
     if "jaxkrig.load" in JOBS[name] and not any(f.endswith(".jk") for f in os.listdir(folder)):
         for size in set(SIZES):
-            run(SETUP.format(size=size) + SAVE, folder, "hybrid")
-    floors, times, setup = [], [], SURVEY if name == "field" else SETUP
-    for size in SIZES:
-        floors.append(run(FLOOR, folder, name))
-        times.append(run(setup.format(size=size) + JOBS[name], folder, name))
-    floor = statistics.median(floors)
-    return [name, f"{floor:.1f} s", *(f"{spent / floor:.1f}" for spent in times)]
+            run(SETUP.format(size=size) + SAVE, folder, "saving")
+    setup = SURVEY if name == "field" else SETUP
+    return dict(zip(RUNS, (setup.format(size=size) + JOBS[name] for size in SIZES), strict=True))
+
+
+def waits(names, folder):
+    for name in names:
+        floors, times = [], []
+        for script in scripts(name, folder).values():
+            floors.append(run(FLOOR, folder, name))
+            times.append(run(script, folder, name))
+        yield name, *(f"{spent:.1f} s" for spent in (statistics.median(floors), *times))
+
+
+def gains(names, folder):
+    for name in names:
+        job = scripts(name, folder)
+        usual = {which: run(script, folder, name) for which, script in job.items()}
+        for trick, (which, *function) in TRICKS.items():
+            cache = f"{name} without {trick}" if which == "first" else name
+            without = run(SWITCH_OFF.format(*function) + job[which], folder, cache)
+            yield name, trick, which, f"{usual[which]:.1f} s", f"{without:.1f} s"
 
 
 if __name__ == "__main__":
     describe_machine()
+    chosen = [name for name in sys.argv[1:] if name != "--tricks"]
     with tempfile.TemporaryDirectory() as folder:
-        rows = (row(name, folder) for name in sys.argv[1:] or JOBS)
-        print_table(["job", "floor", "first", "again", "other data"], rows)
+        if "--tricks" in sys.argv:
+            header = ["job", "trick", "run", "with it", "without"]
+            print_table(header, gains(chosen or ["hybrid", "field"], folder))
+        else:
+            print_table(["job", "floor", *RUNS], waits(chosen or JOBS, folder))
