@@ -60,7 +60,8 @@ def _with_origin(prediction: Prediction, origin: Origin) -> Prediction:
 
 def _flatten(prediction: Prediction) -> tuple[list, Origin]:
     origin, keys = prediction._origin, map(jax.tree_util.GetAttrKey, prediction._fields)
-    if origin.task != "predict":
+    # Equinox passes the arrays through a tree of booleans, which does not replace them.
+    if origin.task != "predict" and not isinstance(prediction.mean, bool):
         origin = dataclasses.replace(origin, mean_id=id(prediction.mean))
     return list(zip(keys, prediction, strict=True)), origin
 
