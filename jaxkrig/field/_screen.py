@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.geometry import smallest
+from ..core.geometry import KDTree, smallest
 from ..core.linalg import diagonal, divide, masked_mean, root
 from ..core.runtime import map_blocks
 from .covariance import AbstractCovariance
-from .solve import AbstractSystem, Kriging, Tree, among, precision_on
+from .solve import AbstractSystem, Kriging, among, precision_on
 
 _TILE = 64  # points, which are enough to know how rough the field is there
 _REMOVED = 1 / 12  # the largest share of a tile's values that can be found wrong
@@ -28,14 +28,12 @@ def screen(
     """
     survey, variables = system.survey, covariance._variables
     position, seen = covariance._geometry(survey.points), survey.seen.reshape(-1, variables)
-    tree = Tree.of(position, jnp.any(seen, axis=1))
+    tree = KDTree(position, jnp.any(seen, axis=1), 1)
     size = min(_TILE, len(tree.members))
     last = jnp.maximum(jnp.sum(tree.real) - size, 0)  # the last tile reaches back, to be full
     leaves = jnp.minimum(jnp.arange(0, len(position), size), last)[:, None] + jnp.arange(size)
-    tiles = (tree.members[leaves, None] * variables + jnp.arange(variables)).reshape(
-        len(leaves), -1
-    )
-    kept = survey.seen[tiles] & jnp.repeat(tree.real[leaves], variables, axis=1)
+    tiles = (tree.members[leaves] * variables + jnp.arange(variables)).reshape(len(leaves), -1)
+    kept = survey.seen[tiles] & jnp.repeat(tree.real[leaves, 0], variables, axis=1)
     residuals = z - survey.trend @ system.coefficients
 
     def one(tile: Int[Array, " own"], kept: Bool[Array, " own"]) -> tuple[Array, Array]:

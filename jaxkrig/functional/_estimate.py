@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..core import Status, worst_status
-from ..core.geometry import Tiles, chord_of
+from ..core.geometry import KDTree, chord_of
 from ..core.linalg import cholesky, descending_eigh, masked_mean, root
 from ..core.runtime import compiled, constant
 from ..core.stats import GroupSums, Splines, share_rank
@@ -154,7 +154,7 @@ def estimate(request: Request) -> FunctionalModel:
         reach = sample.pilot_range(constant(data))
     tensor, pairs = fit_tensor(
         learned,
-        Tiles(sample.positions, sample.present, _TILE),
+        KDTree(sample.positions, sample.present, _TILE),
         reach,
         request.metric,
         request.knots,

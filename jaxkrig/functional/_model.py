@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Real
 
 from ..core import Prediction, Status, as_float, check_count, check_sites
-from ..core.geometry import Tiles, arcs, chord_of, chords, embed
+from ..core.geometry import KDTree, arcs, chord_of, chords, embed
 from ..core.linalg import divide, root
 from ..core.runtime import compiled, each_replicate, known, map_blocks, one_replicate
 from ..core.stats import GroupSums, effect_posterior
@@ -295,7 +295,7 @@ def _krige(
     process, metric, dtype = model._process, model._metric, model._scales.unit.dtype
     positions = embed(model.sites, metric)
     tiles, likelihood = (
-        Tiles(positions, model._sums.counts > 0, 64),
+        KDTree(positions, model._sums.counts > 0, 64),
         process.likelihood(model._sums),
     )
     covariances = process.spatial.tabulated()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.geometry import Tiles, arcs, chords
+from ..core.geometry import KDTree, arcs, chords
 from ..core.runtime import only_if
 from ..core.stats import GroupSums, Splines
 from ._readings import Readings
@@ -56,7 +56,7 @@ class _Columns(NamedTuple):
 
 
 def _pair_equations(
-    tiles: Tiles,
+    tiles: KDTree,
     sums: GroupSums,
     spaces: Splines,
     times: Splines,
@@ -89,7 +89,7 @@ def _pair_equations(
         return splined + [x[0, i] @ near for x in sums[2:]]
 
     def with_tile(j: Int[Array, ""]) -> list[Array]:
-        close = (tiles.gaps(tiles.low[j], tiles.high[j]) <= reach) & (index <= j)
+        close = (tiles.leaf_distances(j) <= reach) & (index <= j)
         partial = _sum_over(lambda i: between(i, j), close)
         terms = zip(in_time, partial, sums[:2], strict=False)
         splined = [jnp.einsum("tajs,tjb->stab", c.unpack(p), x[:, j]) for c, p, x in terms]
@@ -116,7 +116,7 @@ def _sum_over(
 
 def fit_tensor(
     data: Readings,
-    tiles: Tiles,
+    tiles: KDTree,
     reach: Float[Array, ""],
     metric: str,
     knots: tuple[int, int] | None,

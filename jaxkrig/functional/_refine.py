@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.geometry import Tiles, chords
+from ..core.geometry import KDTree, chords
 from ..core.linalg import (
     cholesky,
     descending_eigh,
@@ -66,7 +66,7 @@ def _blocks(
 ) -> tuple[Int[Array, "block member"], Bool[Array, "block member"]]:
     """Compact blocks of sites, then a few scattered ones that show the long ranges."""
     split = 1 + (len(present) > _MANY_SITES)
-    tiles = Tiles(positions, present, _BLOCK // split)
+    tiles = KDTree(positions, present, _BLOCK // split)
     count = len(tiles.members)
     compact = np.unique(np.linspace(0, count - 1, split * _COMPACT_BLOCKS).round().astype(int))
     scattered = min(count // 4 + 1, split * _SCATTERED_BLOCKS) * (count > 1)

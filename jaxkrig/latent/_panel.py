@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core import Prediction
-from ..core.geometry import Tiles, embed
+from ..core.geometry import KDTree, embed
 from ..core.runtime import only_if
 from ..core.stats import krige_gaps, regression_mean
 
@@ -57,7 +57,7 @@ class Panel(eqx.Module):
             if self.gap_block >= len(self.order):
                 ordered = krige_block(self.order, self.present[self.order])
                 return jax.tree.map(lambda z: z[:, jnp.argsort(self.order)], ordered)
-            tiles = Tiles(embed(self.sites, self.metric), self.present, self.gap_block)
+            tiles = KDTree(embed(self.sites, self.metric), self.present, self.gap_block)
             return jax.lax.scan(add, given, (tiles.members, tiles.real))[0]
 
         given = Prediction(x, jnp.zeros_like(x))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.geometry import Tiles
+from ..core.geometry import KDTree
 from ..core.runtime import Numbers, compiled
 
 Values = Float[Numbers, "time site"]
@@ -64,7 +64,7 @@ def nearest_of_many(
     positions: Float[Array, "site axis"], present: Bool[Array, " site"]
 ) -> Neighbours:
     """`nearest_sites`, without a matrix over all the sites."""
-    tiles = Tiles(positions, present, 8 * _NEAR)
+    tiles = KDTree(positions, present, 8 * _NEAR)
 
     def around(site: Int[Array, ""]) -> Int[Array, " near"]:
         near, real = tiles.nearest(positions[site], _NEAR + 1)

@@ -13,12 +13,12 @@ from ._distance import (
     reach_of,
     unchart_distance,
 )
+from ._kdtree import KDTree, smallest
 from ._partitions import canonical_order, deal, random_halves, shuffle, spread
-from ._tiles import Tiles, smallest
 
 __all__ = [
     "METRICS",
-    "Tiles",
+    "KDTree",
     "arcs",
     "canonical_order",
     "centre_of",

@@ -54,10 +54,19 @@ def random_halves(
 
 
 def spread(
-    order: Int[Array, " site"], present: Bool[Array, " site"], most: int
+    order: Int[Array, " site"],
+    present: Bool[Array, " site"],
+    most: int,
+    *,
+    centred: bool = False,
 ) -> Int[Array, " chosen"]:
-    """At most `most` distinct sites, evenly spaced in `order`, present ones first."""
+    """At most `most` distinct sites, evenly spaced in `order`, present ones first.
+
+    The present sites are cut into equal runs. Each gives its first, or if `centred` its middle.
+    """
     listed = order[jnp.argsort(~present[order], stable=True)]
     if len(order) <= most:
         return listed
-    return listed[jnp.arange(most) * jnp.maximum(jnp.sum(present), most) // most]
+    # This is halves × count // (2 × most), taken apart so that no product overflows 32 bits.
+    halves, count = 2 * jnp.arange(most) + centred, jnp.maximum(jnp.sum(present), most)
+    return listed[halves * (count // (2 * most)) + halves * (count % (2 * most)) // (2 * most)]

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from . import _migrate_hybrid, _migrate_labelled
+from . import _migrate_hybrid, _migrate_labelled, _migrate_space
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Fields = dict[str, Any]
 
@@ -25,8 +25,13 @@ def _to_version_2(
     return _migrate_labelled.to_version_2(f"{package}.{record}", fields)
 
 
+def _to_version_3(arrays: list[np.ndarray], name: str, fields: Fields) -> tuple[str, Fields]:
+    """Version 2 had two kinds of k-d tree, and of kriging system."""
+    return _migrate_space.to_version_3(name, fields, arrays)
+
+
 # Each gives the new parts of one record, whose own records are done, from the arrays and its parts.
-_STEPS: dict[int, Callable[..., tuple[str, Fields]]] = {1: _to_version_2}
+_STEPS: dict[int, Callable[..., tuple[str, Fields]]] = {1: _to_version_2, 2: _to_version_3}
 
 
 def migrate(content: Any, arrays: list[np.ndarray], version: int) -> Any:

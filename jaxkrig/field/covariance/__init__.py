@@ -11,9 +11,9 @@ from ._covariances import (
     Sum,
     check_given,
 )
+from ._mixture import SMOOTHNESS, TERMS, MaternMixture
 from ._nested import Nested, Warp
 from ._network import COINCIDENT, KNOTS, Basis, Locations, Network
-from ._terms import SMOOTHNESS, TERMS, matern_terms
 from ._variogram import Variogram, binned, variogram
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "Gaussian",
     "Locations",
     "Matern",
+    "MaternMixture",
     "Nested",
     "Network",
     "Nugget",
@@ -37,6 +38,5 @@ __all__ = [
     "Warp",
     "binned",
     "check_given",
-    "matern_terms",
     "variogram",
 ]

@@ -18,7 +18,7 @@ from ...core.runtime import known
 from ...core.stats import matern
 from .._points import Layout, Points
 from ._bessel import any_matern
-from ._terms import SMOOTHNESS
+from ._mixture import SMOOTHNESS
 
 Parameter = Float[Array | np.ndarray, "..."]
 Given = ArrayLike | Sequence[Any]

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core.geometry import chords
 from ...core.linalg import root
 from .._points import Points
 from ._covariances import AbstractCovariance, among_variables
+from ._mixture import TERMS, MaternMixture
 from ._network import Basis, Locations
-from ._terms import TERMS, matern_terms
 
 
 class Warp(NamedTuple):
@@ -47,10 +46,10 @@ class Nested(AbstractCovariance):
 
     def _between(self, a: Points, b: Points) -> Float[Array, "a b"]:
         origin = jax.lax.stop_gradient(a.position[0])  # taken off first, which saves digits
-        scaled_a, size_a = self._features(a, origin)
-        scaled_b, size_b = (scaled_a, size_a) if b is a else self._features(b, origin)
-        parts = matern_terms(list(map(chords, scaled_a, scaled_b)), size_a, size_b)
-        parts.append(jnp.where(a.row[:, None] == b.row, size_a[TERMS, :, None] ** 2, 0))
+        mixture, left = self._mixture(), self._locate(a, origin)
+        parts = mixture.terms(left, left if b is a else self._locate(b, origin))
+        nugget = mixture.amplitudes(left)[TERMS, :, None] ** 2
+        parts.append(jnp.where(a.row[:, None] == b.row, nugget, 0))
         if self._variables == 1:
             return jnp.asarray(sum(s * x for s, x in zip(self.sills[:, 0, 0], parts, strict=True)))
         pairs = zip(self.sills, parts, strict=True)
@@ -58,20 +57,21 @@ class Nested(AbstractCovariance):
 
     def _variance(self, points: Points) -> Float[Array, " reading"]:
         sills = jnp.diagonal(self.sills, axis1=1, axis2=2)[:, points.variable]
-        return jnp.sum(sills * self._features(points, points.position[0])[1] ** 2, axis=0)
+        amplitudes = self._mixture().amplitudes(self._locate(points, points.position[0]))
+        return jnp.sum(sills * amplitudes**2, axis=0)
 
-    def _features(
-        self, points: Points, origin: Float[Array, " axis"]
-    ) -> tuple[Float[Array, "term reading axis"], Float[Array, "part reading"]]:
-        """The positions in each term's ranges, and each part's amplitude."""
-        position = points.position - origin
-        if self.warp is None:
-            return position @ self.stretches, jnp.ones((TERMS + 1, len(position)), position.dtype)
-        basis, shifts, amplitudes = self.warp
-        radial = basis.at(points.position[:, : basis.knots.shape[1]])
-        places = Locations(position, radial, position[:, :0])
-        shifts = jnp.pad(shifts, ((0, 0), (0, position.shape[1] - shifts.shape[1])))
-        return places.warped(shifts) @ self.stretches, places.amplitudes(amplitudes)
+    def _mixture(self) -> MaternMixture:
+        """The terms without their sills. A stationary field has no radial functions."""
+        none = jnp.zeros_like(self.stretches, shape=(0, TERMS + 1))
+        shifts, amplitudes = (none[:, :0], none) if self.warp is None else self.warp[1:]
+        shifts = shifts @ self.stretches[:, : shifts.shape[1]]  # time is never warped
+        return MaternMixture(self.stretches, shifts, jnp.ones(TERMS, none.dtype), amplitudes)
+
+    def _locate(self, points: Points, origin: Float[Array, " axis"]) -> Locations:
+        """The readings' positions as seen from `origin`, with the warp's radial functions."""
+        none = points.position[:, :0]
+        radial = none if self.warp is None else self.warp.basis.at(points.position)
+        return Locations(points.position - origin, radial, none)
 
     def _scaled(self, position: Float[Array, "point axis"]) -> Float[Array, "point axis"]:
         sills = jnp.diagonal(self.sills, axis1=1, axis2=2)

@@ -32,14 +32,6 @@ class Locations(eqx.Module):
         """These places, and then the `others`."""
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, others)
 
-    def warped(self, warp: Float[Array, "knot axis"]) -> Float[Array, "place axis"]:
-        """The positions under a smooth `warp`."""
-        return self.position + self.radial @ warp
-
-    def amplitudes(self, weights: Float[Array, "knot part"]) -> Float[Array, "part place"]:
-        """Smooth positive functions, which are 1 where the `weights` are 0."""
-        return jnp.exp(self.radial @ weights).T
-
 
 class Basis(NamedTuple):
     """A network's radial functions, as functions of Cartesian positions in any unit."""
@@ -50,8 +42,11 @@ class Basis(NamedTuple):
     size: Float[Array, ""]
 
     def at(self, position: Float[Array, "place axis"]) -> Float[Array, "place knot"]:
-        """Their standardised values."""
-        return divide(_bumps(position, self.knots, self.width) - self.mean, self.size)
+        """Their standardised values. Axes that the knots lack, such as time, are ignored."""
+        return divide(
+            _bumps(position[:, : self.knots.shape[1]], self.knots, self.width) - self.mean,
+            self.size,
+        )
 
 
 class Network(eqx.Module):
@@ -95,20 +90,19 @@ class Network(eqx.Module):
         self, sites: Float[Array, "place dim"], drift: Float[Array, "place drift"]
     ) -> Locations:
         """Any places, given their coordinates and drift."""
-        position, count = self._position(jnp.concatenate([self.sites, sites])), len(self.sites)
-        return Locations(position[count:], self._radial(position)[count:], drift)
+        position = self._position(sites)
+        return Locations(position, self._basis().at(position), drift)
 
     @property
-    def own(self) -> Locations:
+    def locations(self) -> Locations:
         """The network's own sites."""
-        position = self._position(self.sites)
-        return Locations(position, self._radial(position), self.drift)
+        return self.locate(self.sites, self.drift)
 
     @property
     def basis(self) -> Basis:
         """The radial functions, for positions in the unit of the sites' own."""
-        moments = self._moments(_bumps(self._position(self.sites), self.knots, self.width))
-        return Basis(self.centre + self.radius * self.knots, self.radius * self.width, *moments)
+        knots, width, mean, size = self._basis()
+        return Basis(self.centre + self.radius * knots, self.radius * width, mean, size)
 
     @property
     def distances(self) -> Float[Array, "site site"]:
@@ -128,15 +122,11 @@ class Network(eqx.Module):
         position = (embed(sites, self.metric) - self.centre) / self.radius
         return position.astype(self.drift.dtype)
 
-    def _radial(self, position: Float[Array, "place axis"]) -> Float[Array, "place knot"]:
-        """The radial functions, standardised over the sites, which must be the first places."""
-        values = _bumps(position, self.knots, self.width)
-        mean, size = self._moments(values[: len(self.sites)])
-        return divide(values - mean, size)
-
-    def _moments(self, own: Float[Array, "site knot"]) -> tuple[Array, Array]:
-        size = root(masked_mean(jnp.sum(own**2, axis=1), self.present))
-        return masked_mean(own, self.present[:, None], 0), size
+    def _basis(self) -> Basis:
+        """The radial functions in the network's units, standardised over the sites."""
+        values = _bumps(self._position(self.sites), self.knots, self.width)
+        size = root(masked_mean(jnp.sum(values**2, axis=1), self.present))
+        return Basis(self.knots, self.width, masked_mean(values, self.present[:, None], 0), size)
 
 
 def _bumps(

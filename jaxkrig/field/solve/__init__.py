@@ -23,7 +23,6 @@ from ._likelihood import (
 )
 from ._simulate import INDEFINITE, draw, simulate
 from ._systems import AbstractSystem, ExactSystem, Kriged, NeighbourSystem
-from ._tree import Tree
 
 __all__ = [
     "BLOCKS",
@@ -38,7 +37,6 @@ __all__ = [
     "Kriged",
     "Kriging",
     "NeighbourSystem",
-    "Tree",
     "TrendEstimate",
     "VecchiaLikelihood",
     "among",

@@ -47,22 +47,26 @@ def invert(matrix: Float[Array, "term term"]) -> tuple[Float[Array, "term term"]
 
 
 class Kriging(NamedTuple):
-    """The parts of kriging, with K the sites' covariance and F their trend's terms.
+    """The solved equations of universal kriging, for a covariance K and a trend's terms F.
 
-    In ordinary kriging F is one vector of ones, and the axes of the terms are left out.
+    Attributes:
+        contrast: P = K⁻¹ − K⁻¹F V F′K⁻¹, the precision with the trend projected out. For data z,
+            Pz are the dual weights, and (Pz)_i / P_ii is the leave-one-out error at site i.
+        trend_weights: G = K⁻¹F V, so that G′z estimates the trend's coefficients.
+        trend_covariance: V = (F′K⁻¹F + R)⁻¹, their error covariance under prior precisions R.
+        logdet: log det K − log det V, as in the restricted likelihood.
     """
 
-    contrast: Float[Array, "site site"]  # K⁻¹ with the trend projected out
-    average: Float[Array, " site *term"]  # K⁻¹F (F′K⁻¹F)⁻¹, which estimates its coefficients
-    average_variance: Float[Array, "..."]  # (F′K⁻¹F)⁻¹
-    logdet: Float[Array, ""]  # as in restricted maximum likelihood
+    contrast: Float[Array, "site site"]
+    trend_weights: Float[Array, "site term"]
+    trend_covariance: Float[Array, "term term"]
+    logdet: Float[Array, ""]
 
     @staticmethod
-    def of(covariance: Float[Array, "site site"], kept: Bool[Array, " site"]) -> "Kriging":
-        """Ordinary kriging from the `kept` sites."""
+    def ordinary(covariance: Float[Array, "site site"], kept: Bool[Array, " site"]) -> "Kriging":
+        """Kriging from the `kept` sites with an unknown constant mean, so that F is all ones."""
         ones, ridge = jnp.ones_like(covariance[:, :1]), ~jnp.any(kept, keepdims=True)
-        own = Kriging.universal(*precision_on(covariance, kept), ones, ridge.astype(ones.dtype))
-        return own._replace(average=own.average[:, 0], average_variance=own.average_variance[0, 0])
+        return Kriging.universal(*precision_on(covariance, kept), ones, ridge.astype(ones.dtype))
 
     @staticmethod
     def universal(
@@ -71,32 +75,36 @@ class Kriging(NamedTuple):
         trend: Float[Array, "site term"],
         ridge: Float[Array, " term"],
     ) -> "Kriging":
-        """Kriging from K⁻¹ and log det K, with a `trend` whose prior precisions are `ridge`."""
+        """Kriging from K⁻¹ and log det K, with a `trend` F whose prior precisions are `ridge`."""
         moments = inverse @ trend
-        variance, information = invert(with_diagonal(trend.T @ moments, ridge))
-        average = moments @ variance
-        return Kriging(inverse - average @ moments.T, average, variance, logdet + information)
+        covariance, information = invert(with_diagonal(trend.T @ moments, ridge))
+        weights = moments @ covariance
+        return Kriging(inverse - weights @ moments.T, weights, covariance, logdet + information)
 
     def solve(
         self, cross: Float[Array, "site place"], trend: Float[Array, "term place"] | None = None
     ) -> tuple[Float[Array, "site place"], Float[Array, " place"]]:
-        """The weights for places with covariances `cross`, and how much variance they remove."""
-        local, shared = self.contrast @ cross, 2 * self.average.T @ cross
-        if trend is None:
-            average, gain = self.average[:, None], shared - self.average_variance
-        else:
-            average = self.average @ trend
-            gain = jnp.sum(trend * (shared - self.average_variance @ trend), axis=0)
-        return local + average, jnp.sum(cross * local, axis=0) + gain
+        """The kriging weights Pc + Gf at some places, and the diagonal of `explained`.
+
+        A place has the covariances c with the sites, a column of `cross`, and the terms f, a column
+        of `trend`. Those default to the constant of ordinary kriging.
+        """
+        trend = jnp.ones_like(cross[:1]) if trend is None else trend
+        local = self.contrast @ cross
+        shared = 2 * self.trend_weights.T @ cross - self.trend_covariance @ trend
+        explained = jnp.sum(cross * local, axis=0) + jnp.sum(trend * shared, axis=0)
+        return local + self.trend_weights @ trend, explained
 
     def explained(
         self, cross: Float[Array, "site place"], trend: Float[Array, "term place"] | None = None
     ) -> Float[Array, "place place"]:
-        """What kriging takes from the covariance among places with covariances `cross`."""
-        local, shared = cross.T @ self.contrast @ cross, self.average.T @ cross
-        if trend is None:
-            return local + shared + shared[:, None] - self.average_variance
-        return local + trend.T @ (shared - self.average_variance @ trend) + shared.T @ trend
+        """The covariance among some places less that of their kriging errors.
+
+        With c and f as in `solve`, it is c′Pc + f′G′c + c′Gf − f′Vf.
+        """
+        trend = jnp.ones_like(cross[:1]) if trend is None else trend
+        local, shared = cross.T @ self.contrast @ cross, self.trend_weights.T @ cross
+        return local + trend.T @ (shared - self.trend_covariance @ trend) + shared.T @ trend
 
 
 def sites_around(

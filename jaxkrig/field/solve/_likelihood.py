@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ...core.geometry import KDTree
 from ...core.linalg import diagonal, divide
 from ...core.runtime import full_precision, map_blocks
 from .._points import FieldSurvey, Points
 from ..covariance import AbstractCovariance
 from ._kriging import Share, invert, krige_first, precision_on, with_diagonal
-from ._tree import Tree
 
 Columns = Float[Array, "reading column"]
 
@@ -128,7 +128,7 @@ class VecchiaLikelihood(AbstractLikelihood):
 
     @staticmethod
     def of(
-        trees: Tree,
+        trees: KDTree,
         position: Float[Array, "point axis"],
         neighbours: int,
         most: int | None = None,
@@ -138,9 +138,9 @@ class VecchiaLikelihood(AbstractLikelihood):
 
         There is a tree for each variable, over the points at each `position`.
         """
-        variables, leaves = trees.members.shape
+        variables, leaves, _ = trees.members.shape
         by_rank = trees.rank(jnp.arange(leaves))
-        members, real = (x[:, by_rank].T.ravel() for x in (trees.members, trees.real))
+        members, real = (x[:, by_rank, 0].T.ravel() for x in (trees.members, trees.real))
         total, count = len(position) * variables, jnp.sum(real)
         turn = jnp.arange(total) if most is None or total <= most else _sample(count, most, key)
         slot = jnp.nonzero(real, size=total)[0][turn]
@@ -148,7 +148,7 @@ class VecchiaLikelihood(AbstractLikelihood):
         each, own = neighbours_each(neighbours, variables), jnp.arange(variables)
 
         def search(point: Array, rank: Array, variable: Array) -> tuple[Array, Array]:
-            before = jax.vmap(lambda tree, rank: tree.earlier(position[point], rank, each))
+            before = jax.vmap(lambda tree, rank: tree.nearest_before(position[point], rank, each))
             near, found = before(trees, rank + (own < variable))
             return (near * variables + own[:, None]).ravel(), found.ravel()
 
@@ -198,9 +198,11 @@ def among(
     return with_diagonal(covariance._between(points, points), noise)
 
 
-def forest(position: Float[Array, "point axis"], seen: Bool[Array, " reading"]) -> Tree:
+def forest(position: Float[Array, "point axis"], seen: Bool[Array, " reading"]) -> KDTree:
     """A tree for each variable, so that one that is measured rarely is found as surely."""
-    return jax.vmap(Tree.of, (None, 1))(position, seen.reshape(len(position), -1))
+    return jax.vmap(lambda present: KDTree(position, present, 1), 1)(
+        seen.reshape(len(position), -1)
+    )
 
 
 def neighbours_each(neighbours: int, variables: int) -> int:

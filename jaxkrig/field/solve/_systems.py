@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ...core.geometry import KDTree
 from ...core.linalg import diagonal, divide, epsilon
 from ...core.runtime import map_blocks, only_if
 from .._points import FieldSurvey, Points
@@ -22,7 +23,6 @@ from ._likelihood import (
     forest,
     neighbours_each,
 )
-from ._tree import Tree
 
 _TREND_BLOCKS, _TREND_NEIGHBOURS = 8192, 20
 
@@ -96,7 +96,7 @@ class ExactSystem(AbstractSystem):
         inverse, logdet = parts
         kriging = Kriging.universal(inverse, logdet, survey.trend, ridge)
         return ExactSystem(
-            survey, values @ kriging.average, jnp.diag(divide(learned, ridge)), kriging
+            survey, values @ kriging.trend_weights, jnp.diag(divide(learned, ridge)), kriging
         )
 
     def krige(
@@ -148,7 +148,7 @@ class ExactSystem(AbstractSystem):
 class NeighbourSystem(AbstractSystem):
     """Kriging from `near` neighbours and `far` ones, with local means and the survey's slopes."""
 
-    trees: Tree  # over the variable
+    trees: KDTree  # over the variable
     near: int = eqx.field(static=True)
     far: int = eqx.field(static=True)
     constants: int = eqx.field(static=True)
@@ -224,7 +224,7 @@ class NeighbourSystem(AbstractSystem):
         self, scaled: Float[Array, " axis"], near: int
     ) -> tuple[Int[Array, "variable each"], Bool[Array, "variable each"]]:
         """The readings around a position, and which of them are real."""
-        rows, found = jax.vmap(lambda tree: tree.around(scaled, near, self.far))(self.trees)
+        rows, found = jax.vmap(lambda tree: tree.near_and_far(scaled, near, self.far))(self.trees)
         return rows * len(rows) + jnp.arange(len(rows))[:, None], found
 
     def _krige(

@@ -55,7 +55,7 @@ class DenseStructure(AbstractStructure[ExactWeights]):
     @property
     def own(self) -> Locations:
         """See `AbstractStructure`."""
-        return self.ensemble.network.own
+        return self.ensemble.network.locations
 
     def weights(self, places: Locations) -> ExactWeights:
         """See `AbstractStructure`."""
@@ -80,7 +80,7 @@ class DenseStructure(AbstractStructure[ExactWeights]):
     def extrapolate(self, posterior: Posterior, steps: int) -> Extrapolation:
         """See `AbstractStructure`."""
         dynamics, responses = self.process.dynamics, self.process.responses(steps)
-        x = dynamics.run(dynamics.state(posterior.anomalies.T, posterior.length), steps)
+        x = dynamics.forecast(posterior.anomalies.T, posterior.length, steps)
         # Scaled so that the first step has each site's own calibrated variance.
         responses *= root(divide(self.shock_variance, jnp.sum(responses[0] ** 2, axis=0)))
         unknown = posterior.gap_variance[:, posterior.length - 1]
@@ -99,8 +99,7 @@ class DenseStructure(AbstractStructure[ExactWeights]):
 
     def advance(self, x: Float[Array, "site latest"], steps: int) -> Float[Array, "step site"]:
         """See `AbstractStructure`."""
-        dynamics = self.process.dynamics
-        return dynamics.run(dynamics.state(x.T, x.shape[1]), steps)
+        return self.process.dynamics.forecast(x.T, x.shape[1], steps)
 
     def bands(self, posterior: Posterior) -> Float[Array, "band time site"]:
         """The data's bands at the sites."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ...core.geometry import Tiles, embed
+from ...core.geometry import KDTree, embed, spread
 from ...core.linalg import divide, masked_mean
 from ...core.runtime import compiled, map_blocks
 from ...core.stats import at_places, regression_mean
@@ -38,7 +38,7 @@ _PROBES = 401  # not the anchors' number, so that they are other sites
 class _Patched(NamedTuple):
     """What the patches learn, beside their modes and anomalies."""
 
-    tiles: Tiles
+    tiles: KDTree
     patches: Patches
     coefficients: Float[Array, "coefficient site"]
     gap_factor: Float[Array, " site"]
@@ -60,7 +60,7 @@ def _fit_patches(
     """The anomalies come back with their gaps drawn rather than imputed."""
     y, (sites, scale, design, _) = given.y, summary
     rows, steps, noise_key = y.T, jnp.arange(len(y)), jax.random.fold_in(key, 2**31 - 1)
-    tiles = Tiles(embed(sites.coordinates, sites.metric), sites.present, _TILE)
+    tiles = KDTree(embed(sites.coordinates, sites.metric), sites.present, _TILE)
     patches = Patches.of(tiles)
 
     def fit(
@@ -131,9 +131,9 @@ def _fit_shared(
 
     def krige(
         among: Array, targets: Array, count: int, **how: bool
-    ) -> tuple[Tiles, NearestWeights]:
+    ) -> tuple[KDTree, NearestWeights]:
         own = places.subset(among)
-        tiles = Tiles(own.position, sites.present[among], _TILE)
+        tiles = KDTree(own.position, sites.present[among], _TILE)
         return tiles, map_blocks(
             lambda block: krige_nearest(ensemble, tiles, own, places.subset(block), count, **how),
             targets,
@@ -178,11 +178,10 @@ def _fit_shared(
 
 def _evenly(present: Bool[Array, " entry"], most: int) -> Int[Array, " chosen"]:
     """At most `most` of the `present` entries, from the middles of equal runs."""
-    listed, count = jnp.argsort(~present, stable=True), min(most, len(present))
-    return listed[(2 * jnp.arange(count) + 1) * jnp.maximum(jnp.sum(present), count) // (2 * count)]
+    return spread(jnp.arange(len(present)), present, most, centred=True)
 
 
-def _clusters(tiles: Tiles) -> tuple[Int[Array, " some"], Bool[Array, " some"]]:
+def _clusters(tiles: KDTree) -> tuple[Int[Array, " some"], Bool[Array, " some"]]:
     """Sites in clusters all over the map, which show both the shortest and longest distances."""
     chosen = _evenly(tiles.real[:, 0], _CLUSTERS)
     positions, real = tiles.positions[chosen], tiles.real[chosen]

@@ -41,9 +41,7 @@ class Forecaster(NamedTuple):
     def forecast(self, x: Rows, unknown: Float[Array, " site"], steps: int) -> Prediction:
         """The anomalies that follow `x`, whose last time has the `unknown` variance."""
         dynamics, lags, sites = self.dynamics, len(self.ar), jnp.arange(len(x))
-        coarse = self._spread(
-            dynamics.run(dynamics.state(x[self.anchors].T, x.shape[1]), steps).T, sites
-        ).T
+        coarse = self._spread(dynamics.forecast(x[self.anchors].T, x.shape[1], steps).T, sites).T
         latest = self._rest(x[:, jnp.maximum(x.shape[1] - 1 - jnp.arange(lags), 0)], sites).T
 
         def advance(window: Array, _: None) -> tuple[Array, Array]:
@@ -52,7 +50,7 @@ class Forecaster(NamedTuple):
 
         # Past values enter linearly, so the recursion runs once, on the identity.
         ahead = jax.lax.scan(advance, jnp.eye(lags, dtype=x.dtype), length=steps)[1]
-        later = jax.vmap(lambda e: dynamics.run(dynamics.after_shock(e), steps))(self.impulses)
+        later = jax.vmap(lambda shock: dynamics.response(shock, steps))(self.impulses)
         growth = jnp.stack(
             [divide(jnp.sum(later**2, axis=(0, 2)), jnp.sum(self.impulses**2)), ahead[:, 0] ** 2], 1
         )

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ...core.geometry import Tiles
+from ...core.geometry import KDTree
 from ...core.linalg import descending_eigh, divide, epsilon, masked_mean, root
 from ...core.runtime import only_if
 from ...core.stats import regression_mean
@@ -46,9 +46,11 @@ class Patches(NamedTuple):
     real: Bool[Array, "patch member"]
 
     @staticmethod
-    def of(tiles: Tiles) -> "Patches":
+    def of(tiles: KDTree) -> "Patches":
         """The patches around `tiles`."""
-        rims = jax.lax.map(lambda tile: tiles.around(tile, RIM), jnp.arange(len(tiles.members)))
+        rims = jax.lax.map(
+            lambda tile: tiles.around_leaf(tile, RIM), jnp.arange(len(tiles.members))
+        )
         return Patches(
             *(jnp.hstack(pair) for pair in zip((tiles.members, tiles.real), rims, strict=True))
         )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ...core import Prediction
-from ...core.geometry import Tiles
+from ...core.geometry import KDTree
 from ...core.linalg import divide
 from ...core.runtime import compiled
 from ...core.stats import at_places
@@ -39,7 +39,7 @@ class LargeStructure(AbstractStructure[NearestWeights]):
     typical: Float[Array, " probe"]
     probes: Int[Array, " probe"]
     probe_weights: NearestWeights
-    tiles: Tiles
+    tiles: KDTree
     places: Locations
     patches: Patches
     modes: Modes | None  # None only while it is being fitted

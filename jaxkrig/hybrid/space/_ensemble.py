@@ -38,7 +38,7 @@ def fit_ensemble(
     bands = kept * (bands - masked_mean(bands, network.present, 3)[..., None])
     unpooled = jnp.sum(bands.mT @ bands, axis=0) / length
     # A site would give its twin away when withheld, so each location counts once.
-    sites, pooling = network.own, network.pooling
+    sites, pooling = network.locations, network.pooling
     present, scatters = jnp.any(pooling > 0, axis=0), pooling.T @ unpooled @ pooling
     site, (fold_key, trial_key) = jnp.arange(len(present)), jax.random.split(key)
     fold = deal(fold_key, site, present, _FOLDS)
@@ -57,7 +57,7 @@ def fit_ensemble(
         return fields._replace(site_nuggets=nuggets)
 
     def on_all_sites(field: BandField) -> tuple[Kriging, Float[Array, " band"]]:
-        system = jax.vmap(Kriging.of, (0, None))(field.among(sites), present)
+        system = jax.vmap(Kriging.ordinary, (0, None))(field.among(sites), present)
         freedom = jnp.sum(present, dtype=scatters.dtype) - 1
         return system, jnp.maximum(divide(jnp.sum(system.contrast * scatters, (1, 2)), freedom), 0)
 

@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.linalg import masked_mean, root
 from ...field.covariance import Locations
-from ...field.solve import Kriging, with_diagonal
+from ...field.solve import Kriging
 from .._data import Rows
-from ._field import Ensemble
+from ._field import BandField, Ensemble, sum_over_members
 from ._weights import AbstractWeights
 
 
@@ -54,34 +54,26 @@ class ExactKriging(NamedTuple):
         self, ensemble: Ensemble, places: Locations
     ) -> tuple[Float[Array, "band site place"], Float[Array, "band place"]]:
         """Each band's kriging weights at `places`, and the variance of its error."""
-        sites = ensemble.network.own
+        sites = ensemble.network.locations
 
-        def add(total: tuple[Array, Array], member: tuple) -> tuple[tuple[Array, Array], None]:
-            system, field, share, sill = member
+        def krige(
+            system: Kriging, field: BandField, share: Array, sill: Array
+        ) -> tuple[Array, ...]:
             weights, removed = jax.vmap(Kriging.solve)(system, field.between(sites, places))
             variance = jnp.maximum(field.variance(places) - removed, field.nugget(places))
-            weights, variance = share[:, None, None] * weights, (share * sill)[:, None] * variance
-            return (total[0] + weights, total[1] + variance), None
+            return share[:, None, None] * weights, (share * sill)[:, None] * variance
 
-        zeros = jnp.zeros(
-            (*self.residual_maker.shape[:2], len(places.position)), self.pooling.dtype
-        )
-        weights, variance = jax.lax.scan(add, (zeros, zeros[:, 0]), (self.systems, *ensemble[1:]))[
-            0
-        ]
+        weights, variance = sum_over_members(krige, self.systems, *ensemble[1:])
         return self.pooling @ weights, variance
 
     def error_covariance(
         self, ensemble: Ensemble, places: Locations
     ) -> Float[Array, "band place place"]:
         """Each band's covariance of kriging errors among `places`."""
-        sites, count = ensemble.network.own, len(places.position)
+        sites = ensemble.network.locations
 
-        def add(total: Array, member: tuple) -> tuple[Array, None]:
-            system, field, share, sill = member
-            prior = with_diagonal(field.between(places, places), field.nugget(places))
-            error = prior - jax.vmap(Kriging.explained)(system, field.between(sites, places))
-            return total + (share * sill)[:, None, None] * error, None
+        def errors(field: BandField, system: Kriging) -> Float[Array, "band place place"]:
+            explained = jax.vmap(Kriging.explained)(system, field.between(sites, places))
+            return field.among_new(places) - explained
 
-        zeros = jnp.zeros((len(self.residual_maker), count, count), self.pooling.dtype)
-        return jax.lax.scan(add, zeros, (self.systems, *ensemble[1:]))[0]
+        return ensemble.total(errors, self.systems)

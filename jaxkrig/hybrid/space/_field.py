@@ -1,15 +1,17 @@
 """A covariance function over space, which reaches places without data."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from ...core.geometry import chords
-from ...field.covariance import TERMS, Locations, Network, matern_terms
+from ...core.linalg import divide
+from ...field.covariance import TERMS, Locations, MaternMixture, Network
 from ...field.solve import with_diagonal
+
+T = TypeVar("T")
 
 
 class BandField(NamedTuple):
@@ -29,18 +31,13 @@ class BandField(NamedTuple):
 
     def between(self, a: Locations, b: Locations) -> Float[Array, "band a b"]:
         """The covariance without the nugget."""
-        distance = chords(self._warped(a), self._warped(b))
-        terms = matern_terms(
-            [distance * jnp.exp(-self.ranges[term]) for term in range(TERMS)],
-            a.amplitudes(self.amplitudes),
-            b.amplitudes(self.amplitudes),
-        )
+        terms = self._terms().terms(a, b)
         terms += [jnp.outer(x, z) for x, z in zip(a.drift.T, b.drift.T, strict=True)]
         return jnp.tensordot(self._shares()[:, :-1], jnp.stack(terms), 1)
 
     def variance(self, places: Locations) -> Float[Array, "band place"]:
         """The variance at new places, with a typical nugget."""
-        size = places.amplitudes(self.amplitudes)
+        size = self._terms().amplitudes(places)
         return self._shares() @ jnp.concatenate([size[:TERMS], places.drift.T, size[TERMS:]]) ** 2
 
     def among(self, sites: Locations) -> Float[Array, "band site site"]:
@@ -50,16 +47,20 @@ class BandField(NamedTuple):
         nuggets = self.nugget(sites) * jnp.exp(power * self.site_nuggets)
         return with_diagonal(self.between(sites, sites), nuggets)
 
+    def among_new(self, places: Locations) -> Float[Array, "band place place"]:
+        """Each band's covariance among any places, with the typical nugget."""
+        return with_diagonal(self.between(places, places), self.nugget(places))
+
     def nugget(self, places: Locations) -> Float[Array, "band place"]:
         """The typical nugget."""
-        return self._shares()[:, -1:] * places.amplitudes(self.amplitudes)[-1] ** 2
+        return self._shares()[:, -1:] * self._terms().amplitudes(places)[-1] ** 2
 
     def _shares(self) -> Float[Array, "band part"]:
         return jnp.exp(self.mixture + self.band_mixture)
 
-    def _warped(self, places: Locations) -> Float[Array, "place axis"]:
-        stretch = (self.stretch + self.stretch.T) / 2
-        return places.warped(self.warp) + places.position @ stretch
+    def _terms(self) -> MaternMixture:
+        stretch = with_diagonal((self.stretch + self.stretch.T) / 2, jnp.ones_like(self.stretch[0]))
+        return MaternMixture(stretch[None], self.warp[None], jnp.exp(-self.ranges), self.amplitudes)
 
 
 class Ensemble(NamedTuple):
@@ -77,15 +78,38 @@ class Ensemble(NamedTuple):
 
     def between(self, a: Locations, b: Locations) -> Float[Array, "band a b"]:
         """The members' calibrated covariances together, without the nugget."""
-        return self._together(lambda field: field.between(a, b))
+        return self.total(lambda field: field.between(a, b))
 
     def nugget(self, places: Locations) -> Float[Array, "band place"]:
         """The typical nugget that goes with `between`."""
-        return self._together(lambda field: field.nugget(places))
+        return self.total(lambda field: field.nugget(places))
 
-    def _together(self, each: Callable[[BandField], Array]) -> Float[Array, " band *shape"]:
-        def add(total: Array, member: tuple[BandField, Array]) -> tuple[Array, None]:
-            return total + jax.vmap(jnp.multiply)(member[1], each(member[0])), None
+    def total(self, fn: Callable[..., Array], *per_member: PyTree) -> Float[Array, " band *shape"]:
+        """The sum over members of share × sill × `fn(field, *per_member)`, in each band."""
+        return sum_over_members(
+            lambda weight, *member: jax.vmap(jnp.multiply)(weight, fn(*member)),
+            self.shares * self.sills,
+            self.fields,
+            *per_member,
+        )
 
-        like = jax.eval_shape(each, jax.tree.map(lambda x: x[0], self.fields))
-        return jax.lax.scan(add, jnp.zeros_like(like), (self.fields, self.shares * self.sills))[0]
+    def normalised(self) -> tuple["Ensemble", Float[Array, " band"]]:
+        """The ensemble with a total sill of 1 in each band, and the sills that it had.
+
+        Kriging weights do not depend on the sill, so this gives them even where a sill is 0.
+        """
+        weights = self.shares * self.sills
+        sills = jnp.sum(weights, axis=0)
+        shares = jnp.where(sills > 0, divide(weights, sills), self.shares)
+        return self._replace(shares=shares, sills=jnp.ones_like(shares)), sills
+
+
+def sum_over_members(fn: Callable[..., T], *stacked: PyTree) -> T:
+    """The sum of `fn` over the first axis of some arrays, one member at a time to spare memory."""
+    fn = jax.jit(fn)  # so that it is traced once for its two uses
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), stacked)
+
+    def add(total: T, member: tuple) -> tuple[T, None]:
+        return jax.tree.map(jnp.add, total, fn(*member)), None
+
+    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(fn, *shapes)), stacked)[0]

@@ -52,7 +52,7 @@ def fit_fields(
     spread = jnp.array([*[1] * TERMS, *[_DRIFT_SPREAD] * sites.drift.shape[1], 1], dtype)
 
     def invert(covariance: Float[Array, "site site"]) -> tuple[Array, Array]:
-        kriging = Kriging.of(covariance, kept)
+        kriging = Kriging.ordinary(covariance, kept)
         return kriging.contrast, kriging.logdet
 
     def descend(start: BandField, flexible: Bool[Array, ""]) -> tuple[BandField, BandField]:

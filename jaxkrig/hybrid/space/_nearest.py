@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...core.geometry import Tiles
-from ...core.linalg import divide, root
+from ...core.geometry import KDTree
+from ...core.linalg import root
 from ...core.runtime import map_blocks
 from ...field.covariance import COINCIDENT, Locations
-from ...field.solve import Kriging, krige_first, sites_around, with_diagonal
+from ...field.solve import Kriging, krige_first, sites_around
 from .._data import Rows
-from ._field import BandField, Ensemble
+from ._field import Ensemble
 from ._weights import AbstractWeights
 
 
@@ -49,7 +49,7 @@ class NearestWeights(AbstractWeights):
 
 def krige_nearest(
     ensemble: Ensemble,
-    tiles: Tiles,
+    tiles: KDTree,
     sites: Locations,
     places: Locations,
     count: int,
@@ -57,27 +57,23 @@ def krige_nearest(
     leave_out: bool = False,
 ) -> NearestWeights:
     """Ordinary kriging from the `count` nearest sites, which may `leave_out` a place's own."""
-    shares, total = _shares(ensemble), jnp.sum(ensemble.shares * ensemble.sills, axis=0)
+    average, sills = ensemble.normalised()
 
     def one(place: Locations) -> tuple[Array, Array, Array]:
         near, real = tiles.nearest(place.position, count)
         if leave_out:
             real &= jnp.sum((sites.position[near] - place.position) ** 2, axis=1) > COINCIDENT**2
         both = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[near]]), place, sites)
-
-        def covariance(field: BandField) -> Float[Array, "band all all"]:
-            return with_diagonal(field.between(both, both), field.nugget(both))
-
-        joint = jnp.sum(shares[..., None, None] * jax.vmap(covariance)(ensemble.fields), axis=0)
+        joint = average.total(lambda field: field.among_new(both))
         constant = jnp.ones_like(joint[0, :, :1])
         weights, variances = jax.vmap(krige_first, (0, None, None))(joint, real, constant)
-        return near, weights, total * variances
+        return near, weights, sills * variances
 
     return NearestWeights(*jax.vmap(one)(places))
 
 
 def local_error_covariance(
-    ensemble: Ensemble, tiles: Tiles, sites: Locations, places: Locations, count: int, most: int
+    ensemble: Ensemble, tiles: KDTree, sites: Locations, places: Locations, count: int, most: int
 ) -> Float[Array, "band place place"]:
     """Each band's covariance of the errors of kriging `places` from the `most` sites around."""
     total = len(places.position)
@@ -85,24 +81,15 @@ def local_error_covariance(
         lambda at: tiles.nearest(at, count), places.position, batch_size=min(total, 256)
     )
     chosen, kept = sites_around(near, real, min(most, len(sites.position)))
-    both = places.join(sites.subset(chosen))
+    both, (average, sills) = places.join(sites.subset(chosen)), ensemble.normalised()
 
     def bands(index: Int[Array, " some"]) -> Float[Array, "some place place"]:
-        fields = ensemble.fields._replace(band_mixture=ensemble.fields.band_mixture[:, index])
-        shares = _shares(ensemble)[:, index]  # since a band's sill may be 0
-        own = Ensemble(ensemble.network, fields, shares, jnp.ones_like(shares))
-        joint = with_diagonal(own.between(both, both), own.nugget(both))
-        systems = jax.vmap(Kriging.of, (0, None))(joint[:, total:, total:], kept)
+        fields = average.fields._replace(band_mixture=average.fields.band_mixture[:, index])
+        some = Ensemble(average.network, fields, average.shares[:, index], average.sills[:, index])
+        joint = some.total(lambda field: field.among_new(both))
+        systems = jax.vmap(Kriging.ordinary, (0, None))(joint[:, total:, total:], kept)
         explained = jax.vmap(Kriging.explained)(systems, joint[:, total:, :total])
         return joint[:, :total, :total] - explained
 
-    sills = jnp.sum(ensemble.shares * ensemble.sills, axis=0)
     each = map_blocks(bands, jnp.arange(len(sills)), entries_per_row=len(both.position) ** 2)
     return sills[:, None, None] * each
-
-
-def _shares(ensemble: Ensemble) -> Float[Array, "member band"]:
-    """Each field's share in the covariance."""
-    sills = ensemble.shares * ensemble.sills
-    total = jnp.sum(sills, axis=0)
-    return jnp.where(total > 0, divide(sills, total), ensemble.shares)

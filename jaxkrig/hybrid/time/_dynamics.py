@@ -61,22 +61,24 @@ class Dynamics(eqx.Module):
         expected = delay(recent_past(u @ self.basis, FACTOR_LAGS), 1) @ self.transition
         return jnp.where(jnp.arange(len(x))[:, None] > 0, u - expected @ self.basis.T, x)
 
-    def state(self, x: Float[Array, "time site"], length: Int[Array, ""] | int) -> Lags:
-        """The state after the first `length` rows of `x`."""
+    def forecast(
+        self, x: Float[Array, "time site"], length: Int[Array, ""] | int, steps: int
+    ) -> Float[Array, "step site"]:
+        """The expected anomalies for some `steps` after the first `length` rows of `x`."""
         lags = self.ar.shape[1]
         step = length - 1 - jnp.arange(lags + FACTOR_LAGS)
         past = x[jnp.maximum(step, 0)]
         u = [past[k] - self._carried(past[k + 1 : k + 1 + lags]) for k in range(FACTOR_LAGS)]
         factors = (step[:FACTOR_LAGS, None] > 0) * jnp.stack(u) @ self.basis
-        return Lags(past[:lags], factors.ravel())
+        return self._run(Lags(past[:lags], factors.ravel()), steps)
 
-    def after_shock(self, shock: Float[Array, " site"]) -> Lags:
-        """The state after one shock to a system at rest."""
+    def response(self, shock: Float[Array, " site"], steps: int) -> Float[Array, "step site"]:
+        """The impulse response: the anomalies that follow one shock to a system at rest."""
         anomalies = jnp.zeros((self.ar.shape[1], len(shock)), shock.dtype).at[0].set(shock)
         factors = jnp.pad(shock @ self.basis, (0, len(self.transition) - self.basis.shape[1]))
-        return Lags(anomalies, factors)
+        return self._run(Lags(anomalies, factors), steps)
 
-    def run(self, state: Lags, steps: int) -> Float[Array, "step site"]:
+    def _run(self, state: Lags, steps: int) -> Float[Array, "step site"]:
         """The anomalies that follow `state` if no more shocks come."""
 
         def advance(state: Lags, _: None) -> tuple[Lags, Float[Array, " site"]]:

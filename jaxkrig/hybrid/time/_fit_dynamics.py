@@ -157,7 +157,7 @@ def _some_sites(active: Bool[Array, " site"], length: Count, rows: int) -> tuple
 def _damped(dynamics: Dynamics, steps: int = 100) -> Dynamics:
     """Discount each lag by the rate at which a shock grows, if it does: trends must not explode."""
     shock = 1 + jnp.cos(jnp.arange(len(dynamics.basis), dtype=dynamics.ar.dtype) ** 2)
-    path = jnp.abs(dynamics.run(dynamics.after_shock(shock), 2 * steps))
+    path = jnp.abs(dynamics.response(shock, 2 * steps))
     growth = divide(jnp.max(path[steps:]), jnp.max(path[:steps])) ** (1 / steps)
     rate = jnp.where(jnp.all(jnp.isfinite(path)), 1 / jnp.maximum(growth, 1), 0.5)
     lags = np.arange(1, dynamics.ar.shape[1] + 1)

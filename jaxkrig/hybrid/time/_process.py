@@ -83,9 +83,7 @@ class TemporalProcess(eqx.Module):
         signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
         sketch = (np.arange(min(count, _IMPULSES))[:, None] == np.arange(count) % _IMPULSES) * signs
         shocks = jnp.asarray(sketch, self.precisions.dtype) @ self._roots()[1][1] * self.active
-        later = jax.vmap(
-            lambda e: self.dynamics.run(self.dynamics.after_shock(e), steps), out_axes=1
-        )
+        later = jax.vmap(lambda shock: self.dynamics.response(shock, steps), out_axes=1)
         return jnp.concatenate([shocks[None], later(shocks)])
 
     def _roots(self) -> tuple[Float[Array, "2 site site"], Float[Array, "2 site site"]]:

@@ -23,7 +23,7 @@ def test_kriging_against_the_lagrange_system():
     own, cross = covariance[:SITES, :SITES], covariance[:SITES, SITES:]
     rhs = np.r_[cross, np.ones((1, 2))]
     solution = np.linalg.solve(np.block([[own, np.ones((SITES, 1))], [np.ones(SITES), 0]]), rhs)
-    weights, removed = jax.jit(lambda k, c: Kriging.of(k, EVERY).solve(c))(own, cross)
+    weights, removed = jax.jit(lambda k, c: Kriging.ordinary(k, EVERY).solve(c))(own, cross)
     assert_close(weights, solution[:SITES])
     assert_close(removed, np.sum(solution * rhs, axis=0))
 

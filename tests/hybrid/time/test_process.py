@@ -51,7 +51,7 @@ def test_imputation_and_forecast_are_the_gaussian_conditionals():
             jnp.nan_to_num(x), jnp.asarray(x == x), LENGTH, jnp.array(1e-12), jnp.zeros(x.shape)
         )
     )(process)
-    future = jax.jit(lambda d: d.run(d.state(imputed, TIMES), 3))(process.dynamics)
+    future = jax.jit(lambda d: d.forecast(imputed, TIMES, 3))(process.dynamics)
     covariance, blank = dense_covariance(process, TIMES + 3), np.full(3 * SITES, np.nan)
     expected, _ = krige_gaps(np.r_[x.ravel(), blank][None], covariance)
     assert converged

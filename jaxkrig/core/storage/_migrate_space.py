@@ -1,0 +1,29 @@
+"""The spatial engine's part of the step to version 3, which has one k-d tree and one kriging."""
+
+from typing import Any
+
+import numpy as np
+
+Fields = dict[str, Any]
+
+
+def to_version_3(name: str, fields: Fields, arrays: list[np.ndarray]) -> tuple[str, Fields]:
+    """A record's new name and fields. Arrays may have leading axes of replicates."""
+    if name not in ("core.tiles", "field.tree", "hybrid.kriging"):
+        return name, fields
+    parts = {field: arrays[next(iter(node.values()))] for field, node in fields.items()}
+    if name == "core.tiles":  # it had boxes for its leaves alone
+        levels = [np.stack([parts.pop("low"), -parts.pop("high")], axis=-2)]
+        while levels[0].shape[-3] > 1:
+            levels.insert(0, np.minimum(levels[0][..., ::2, :, :], levels[0][..., 1::2, :, :]))
+        parts["boxes"] = np.concatenate([np.full_like(levels[0], np.inf), *levels], axis=-3)
+        parts["boxes"][..., 1, :] *= -1
+    elif name == "field.tree":  # it had one point in each leaf, and no axis for them
+        parts["positions"] = parts["boxes"][..., parts["real"].shape[-1] :, :1, :]
+        parts |= {field: parts[field][..., None] for field in ("members", "real")}
+    elif parts["average"].ndim < parts["contrast"].ndim:  # ordinary kriging had no axis of terms
+        parts["average"] = parts["average"][..., None]
+        parts["average_variance"] = parts["average_variance"][..., None, None]
+    arrays += parts.values()
+    nodes = {field: {"device": len(arrays) - len(parts) + n} for n, field in enumerate(parts)}
+    return name if name == "hybrid.kriging" else "core.kd_tree", nodes
