@@ -82,9 +82,9 @@ def swiss_rain():
 def meuse():
     import jaxkrig
 
-    own = table_of("meuse/meuse")
-    classes = own.ffreq.astype("category")
-    table = own[["x", "y"]].assign(zinc=np.log(own.zinc), river=own.dist**0.5, floods=classes)
+    meuse = table_of("meuse/meuse")
+    classes = meuse.ffreq.astype("category")
+    table = meuse[["x", "y"]].assign(zinc=np.log(meuse.zinc), river=meuse.dist**0.5, floods=classes)
     model = jaxkrig.fit(table, "zinc", covariates=["river", "floods"])
     each = (model.condition(table.drop(i)).predict(table[i : i + 1], 0.95) for i in table.index)
     return marks(table.zinc, *np.hstack([[x.estimate, x.lower, x.upper] for x in each]))

@@ -41,5 +41,5 @@ def chickenpox():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxkrig.FitWarning)
-    rows = ([own.__name__, *(f"{x:.2f}" for x in own())] for own in (aqi, chickenpox))
+    rows = ([contest.__name__, *(f"{x:.2f}" for x in contest())] for contest in (aqi, chickenpox))
     print_table(["contest", "MAE", "RMSE", "interval score", "cover"], rows)

@@ -32,9 +32,9 @@ def rows():
         study = functools.partial(found, (times, *size))
         shares = np.mean(jaxkrig.monte_carlo(study, jax.random.key(0), REPLICATES, 2), axis=0)
         papers = PAPER[*size][TIMES.index(times) :: len(TIMES)]
-        for gamma, own, paper in zip((0, 0.5), shares.reshape(2, -1), papers, strict=True):
-            figures = (paper, *np.quantile(own, [0, 0.5, 1]))
-            yield times, *size, gamma, *(f"{x:.2f}" for x in figures), np.sum(own >= paper - 1e-6)
+        for gamma, rates, paper in zip((0, 0.5), shares.reshape(2, -1), papers, strict=True):
+            figures = (paper, *np.quantile(rates, [0, 0.5, 1]))
+            yield times, *size, gamma, *(f"{x:.2f}" for x in figures), np.sum(rates >= paper - 1e-6)
 
 
 if __name__ == "__main__":

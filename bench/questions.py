@@ -49,9 +49,9 @@ def averages():
         by_region = (x.groupby(labels.rename("region")).sum() for x in (grid * areas, areas))
         truth = np.divide(*by_region)
         row = [
-            cover(model.average(labels, freq), own)
+            cover(model.average(labels, freq), means)
             for model in models.values()
-            for freq, own in ((None, truth), ("YS", truth.resample(time="YS").mean()))
+            for freq, means in ((None, truth), ("YS", truth.resample(time="YS").mean()))
         ]
         each = zip(fields, months, strict=True)
         row.append(np.mean([cover(model.average(labels), truth[t]) for model, t in each]))
@@ -125,7 +125,7 @@ def newcomers():
         grown[:half, 70:] = np.nan
         model = jaxkrig.fit(old[:half])
         models = model.condition(old), model.condition(grown), jaxkrig.fit(grown)
-        maps = (own.predict(truth, times=truth.time) for own in models)
+        maps = (model.predict(truth, times=truth.time) for model in models)
         rows.append(
             [name, *(f"{rmse(x.estimate, truth):.3f} ({cover(x, truth):.2f})" for x in maps)]
         )
@@ -160,7 +160,7 @@ def siting():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxkrig.FitWarning)
-    for own in (averages, polygons, exceedance, raster, newcomers, siting):
-        if own.__name__ in (sys.argv[1:] or [own.__name__]):
-            print(f"\n{own.__name__}", flush=True)
-            own()
+    for question in (averages, polygons, exceedance, raster, newcomers, siting):
+        if question.__name__ in (sys.argv[1:] or [question.__name__]):
+            print(f"\n{question.__name__}", flush=True)
+            question()

@@ -52,12 +52,12 @@ def spectral_study(side, series):
 
 def row(name, simulate, ours, theirs):
     data = jax.vmap(simulate)(jax.random.split(jax.random.key(0), REPLICATES))
-    study = jax.jit(jax.vmap(lambda *own: (ours(*own) ** 2).mean()))
+    study = jax.jit(jax.vmap(lambda *replicate: (ours(*replicate) ** 2).mean()))
     each = list(zip(*map(np.asarray, data), strict=True))
 
     def loop(threads):
         with threadpool_limits(threads):
-            return [(theirs(*own) ** 2).mean() for own in each]
+            return [(theirs(*replicate) ** 2).mean() for replicate in each]
 
     difference = np.abs(study(*data) / np.array(loop(1)) - 1).max()
     fast = seconds(lambda: study(*data).block_until_ready(), 3)

@@ -32,7 +32,13 @@ def load() -> xr.DataArray:
 
 
 def pacific() -> xr.DataArray:
-    """The part of `load` between 170°W and 120°W, which the manual's examples try to recover."""
+    """Monthly sea surface temperatures of the equatorial Pacific, from 170°W to 120°W.
+
+    They are the truth that the manual's examples try to recover, and need the `demo` extra.
+
+    Returns:
+        Temperatures in °C over `date`, `lat` and `lon`.
+    """
     sea = load().sel(longitude=slice(190, 240)).rename(longitude="lon", latitude="lat", time="date")
     coords = {"date": sea["date"].values.astype("M8[M]").astype("M8[s]")}
     coords |= {
@@ -43,7 +49,10 @@ def pacific() -> xr.DataArray:
 
 
 def write_samples() -> None:
-    """Write stations.csv, with 40 buoys' records, and survey.csv, with one month at 150 places."""
+    """Write two samples of `pacific` into the working folder.
+
+    stations.csv has the records of 40 buoys, and survey.csv has one month at 150 places.
+    """
     cells = pacific().stack(station=("lat", "lon")).reset_index("station")
     cells = cells[:, np.random.default_rng(0).permutation(cells.sizes["station"])]
     buoys = cells[:, :40].assign_coords(station=[f"B{n:02}" for n in range(40)])
@@ -69,7 +78,7 @@ def choose_buoys(field: xr.DataArray, count: int) -> xr.DataArray:
 
 
 def scores(result: xr.Dataset, naive: xr.DataArray, truth: xr.DataArray) -> dict[str, str]:
-    """Errors against the known values of `truth`."""
+    """The RMSE of a `result` and of a `naive` guess, and the cover, where `truth` is known."""
     inside = ((result["lower"] <= truth) & (truth <= result["upper"])).where(truth.notnull())
     ours, theirs = (float(((x - truth) ** 2).mean()) ** 0.5 for x in (result["estimate"], naive))
     return {

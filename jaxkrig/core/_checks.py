@@ -48,7 +48,7 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
 
 
 def check_count(value: Any, name: str, low: int, high: int | None = None, why: str = "") -> int:
-    """A whole number in a range, which `why` explains, as a Python int."""
+    """`value` as a Python int from `low` to `high`. `why` ends the error's message."""
     if isinstance(value, Tracer):
         raise ValueError(
             f"`{name}` fixes an array's size, so it cannot be traced. Pass a Python integer, "
@@ -73,7 +73,7 @@ def check_scalar(value: Any, name: str, like: Array, *, zero: bool = False) -> F
 
 
 def check_level(level: Any, name: str = "level") -> Float[Array, ""]:
-    """The probability that an interval should hold."""
+    """An interval's probability as a scalar array, refused unless it is between 0 and 1."""
     scalar = as_float(level, name)
     if scalar.ndim or known(lambda p: not 0 < p < 1, scalar):
         raise ValueError(f"`{name}` is {level}. Pass a probability between 0 and 1, like 0.9.")
@@ -81,7 +81,7 @@ def check_level(level: Any, name: str = "level") -> Float[Array, ""]:
 
 
 def check_threshold(threshold: Any, like: Array) -> Float[Array, ""]:
-    """A value that observations may exceed."""
+    """An exceedance threshold as a scalar of `like`'s dtype, refused unless it is finite."""
     scalar = as_float(threshold, "threshold", like)
     if scalar.ndim or known(lambda x: not np.isfinite(x), scalar):
         raise ValueError(f"`threshold` is {threshold}. Pass one finite number.")
@@ -89,7 +89,7 @@ def check_threshold(threshold: Any, like: Array) -> Float[Array, ""]:
 
 
 def check_rows(times: Any, count: int) -> Int[Array, " row"] | None:
-    """The numbers of some of `count` times, of which negative ones count from the end."""
+    """Row numbers among `count` times, where negative ones count from the end. None means all."""
     if times is None:
         return None
     rows = times if isinstance(times, jax.Array) else np.asarray(times)
@@ -100,7 +100,7 @@ def check_rows(times: Any, count: int) -> Int[Array, " row"] | None:
 
 
 def check_key(key: PRNGKeyArray | None, purpose: str) -> PRNGKeyArray:
-    """A random key, which the caller needs for `purpose`."""
+    """Refuse a missing random key, and say that it is needed for `purpose`."""
     check_process()
     if not isinstance(key, (jax.Array, np.ndarray)):
         raise ValueError(f"A random key is needed {purpose}. Pass `key=jax.random.key(0)`.")
@@ -147,7 +147,10 @@ def check_variables(
     min_sites: int = 1,
     count: int | None = None,
 ) -> Float[Array, "time site variable"]:
-    """`check_panel` for several variables: a model's `count` of them, or any that all have data."""
+    """`check_panel` for several variables.
+
+    There must be `count` of them if that is given, and otherwise each must have some data.
+    """
     y = _check_values(
         as_float(y, "y"), ("time", "site", "variable"), len(sites), min_times, min_sites
     )

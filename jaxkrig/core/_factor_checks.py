@@ -25,7 +25,8 @@ def check_rank(
 ) -> tuple[Int[Array, ""] | None, int]:
     """The rank, which may be traced or None, and the size of the arrays that hold its factors.
 
-    That size is `usual` unless it is given or the rank is. `why` explains the `highest` of both.
+    The size is `max_rank` if that is given, else the rank if that is, and else `usual`. Neither may
+    pass `highest`, for the reason `why`.
     """
     if max_rank is not None:
         highest, why = check_count(max_rank, names[1], 1, highest, why), ""
@@ -92,14 +93,14 @@ def is_valid_panel(
     metric: str,
     gaps: bool,
 ) -> Bool[Array, ""]:
-    """Whether a plain call would accept these values, which a traced one cannot refuse."""
+    """Whether a panel, its sites and its covariates would pass the checks that tracing skips."""
     valid = ~jnp.any(jnp.isinf(y) if gaps else ~jnp.isfinite(y)) & jnp.all(jnp.isfinite(sites))
     valid &= jnp.all(jnp.isfinite(covariates)) & ~jnp.asarray(_varies_by_site_alone(covariates))
     return valid & jnp.all(jnp.abs(sites[:, 1]) <= 90) if metric == "great_circle" else valid
 
 
 def is_within(option: Array | None, low: ArrayLike, high: ArrayLike = np.inf) -> Bool[Array, ""]:
-    """The same for an option that is None, or finite and from `low` to `high`."""
+    """Whether an option, which may be traced, is None or is finite and from `low` to `high`."""
     if option is None:
         return jnp.array(True)
     return jnp.all(jnp.isfinite(option) & (option >= low) & (option <= high))
@@ -108,7 +109,7 @@ def is_within(option: Array | None, low: ArrayLike, high: ArrayLike = np.inf) ->
 def conditioned_status(
     status: Int[Array, ""], y: Float[Array, "..."], *covariates: Float[Array, "..."]
 ) -> Int[Array, ""]:
-    """A model's `status` once it holds other data, which a traced call cannot refuse."""
+    """A model's `status` on new data: `INVALID_INPUT` if they fail checks that tracing skips."""
     flawed = jnp.any(jnp.isinf(y))
     for z in covariates:
         flawed |= ~jnp.all(jnp.isfinite(z))

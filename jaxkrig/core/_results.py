@@ -52,7 +52,7 @@ _MESSAGES = {
 
 
 class FitWarning(UserWarning):
-    """The result can be used, but deserves a look."""
+    """A warning that a result can be used, but that the data or the fit deserve a look."""
 
 
 def warn(message: str) -> None:
@@ -70,7 +70,7 @@ def worst_status(failures: dict[Status, Bool[Array, ""]]) -> Int[Array, ""]:
 def report(status: Int[Array, ""], too_few: str | None = None) -> None:
     """Outside tracing, raise for a fit that cannot be used and warn of a doubtful one.
 
-    `too_few` is a family's own message for that status.
+    `too_few` replaces the usual message of `Status.TOO_FEW_VALUES`.
     """
     if not known(bool, status):
         return

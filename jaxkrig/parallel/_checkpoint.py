@@ -1,4 +1,4 @@
-"""The finished replicates of a study on disk, and the test that they are this study's."""
+"""The finished replicates of a study on disk, and the test that they belong to this study."""
 
 import hashlib
 import os
@@ -83,9 +83,10 @@ class Checkpoint:
         return all(map(_close, leaves, self._again(leaves)))
 
     def _same_models(self, saved: dict[str, Any], leaves: list[np.ndarray]) -> bool:
-        """Whether another release wrote these results, with its own layout of whole models.
+        """Whether another release wrote this study's results, with models laid out differently.
 
-        Those replicates are run again. All other results must recur, and most of the models' parts.
+        The first batch is run again. Each result that is not a model must be found among the saved
+        arrays, and so must most of each model's arrays.
         """
         if saved["software"] == self._build["software"]:
             return False
@@ -116,5 +117,5 @@ def _close(saved: np.ndarray, new: np.ndarray) -> bool:
 
 
 def _software() -> str:
-    """What else shapes a compiled program: JAX, the device and this library's code."""
+    """JAX's version, the device and this library's code, which all shape a compiled program."""
     return f"{jax.__version__} {jax.default_backend()} {source_hash()}"

@@ -48,7 +48,7 @@ def _map_blocks(fn: Callable[..., T], entries_per_row: int, axis: int, *arrays: 
 
 
 def sum_blocks(fn: Callable[..., T], *arrays: PyTree, entries_per_row: int) -> T:
-    """The sum of `fn(real, *rows)` over blocks of the arrays' rows. Padding is not `real`."""
+    """The sum of `fn(real, *rows)` over blocks of rows, where `real` is False for padding."""
     rows = len(arrays[0])
     blocks, size = _layout(rows, entries_per_row)
     if blocks <= 1:

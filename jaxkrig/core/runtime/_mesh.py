@@ -18,12 +18,13 @@ from jaxtyping import PyTree
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# While such a function is traced: True where the devices hold the same, and False within a share.
+# While a function is traced for a mesh: True where all devices hold the same arrays, and False
+# where each has its share of the rows. None at any other time.
 _ALIKE: contextvars.ContextVar[bool | None] = contextvars.ContextVar("alike", default=None)
 
 
 def is_sharing() -> bool:
-    """Whether such a function is being traced. Others must not come from a cache of traces then."""
+    """Whether a function is being traced for a mesh, when `jit`'s cached traces do not apply."""
     return _ALIKE.get() is not None
 
 
@@ -36,7 +37,7 @@ def _with_devices(alike: bool, work: Callable[[], T]) -> T:
 
 
 def on_mesh(fn: Callable[P, T]) -> Callable[P, T]:
-    """Let `fn` share its work, if a mesh is set whose axes a caller has not already taken."""
+    """Run `fn` on every device of the mesh, if one is set and no caller has mapped its axes."""
 
     @functools.wraps(fn)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:

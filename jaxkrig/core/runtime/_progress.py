@@ -16,7 +16,7 @@ _STYLE: dict[str, Any] = {"delay": 2, "leave": False, "disable": _DISABLE}
 
 
 def counted(items: Iterable[T], name: str, total: int) -> Iterable[T]:
-    """`items`, with a bar."""
+    """`items`, with a progress bar once they have taken two seconds."""
     return tqdm(items, name, total, **_STYLE)
 
 

@@ -37,7 +37,7 @@ def reusing() -> Iterator[None]:
 
 
 def current_notice() -> Notice | None:
-    """Where to tell the user of compiling, and None outside `reusing`."""
+    """The line that tells the user of compiling, and None outside `reusing`."""
     return _SCOPE.get()
 
 
@@ -69,7 +69,7 @@ def round_up(size: int, *, least: int, step: int, per_doubling: int) -> int:
 
 
 def on_host(fn: Callable[..., PyTree], *arrays: ArrayLike) -> PyTree:
-    """`fn(xp, *arrays)` as JAX arrays, with `xp` NumPy if all are at hand and `jax.numpy` if not.
+    """`fn(xp, *arrays)` as JAX arrays, with `xp` NumPy if all are `at_hand`, or else `jax.numpy`.
 
     It is for copies and casts, which a device would compile anew for every size.
     """
@@ -79,7 +79,7 @@ def on_host(fn: Callable[..., PyTree], *arrays: ArrayLike) -> PyTree:
 
 
 def at_hand(x: object) -> bool:
-    """Whether `x` is not traced, and lies on no device that the user chose for it."""
+    """Whether NumPy may take `x`: it is not traced, nor placed on a device by the user."""
     return not isinstance(x, Tracer) and not (isinstance(x, jax.Array) and x.committed)
 
 

@@ -1,4 +1,4 @@
-"""Which code is running, so that programs and checkpoints of other code are not taken for its."""
+"""Which code is running, so that no program or checkpoint of other code is reused."""
 
 import functools
 import hashlib

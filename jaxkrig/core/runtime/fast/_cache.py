@@ -32,7 +32,7 @@ _ENVIRONMENT = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "JAXKRIG_MEMORY_GB")
 
 
 def name_for(call: object, device: Device) -> str | None:
-    """The name of the program for a `call`, or None if it cannot or should not be kept."""
+    """A hash of all that the program for a `call` depends on, or None if it is not to be kept."""
     try:
         if _folder() is None or (source := loaded_source()) is None:
             return None
