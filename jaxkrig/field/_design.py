@@ -1,4 +1,4 @@
-"""From the user's coordinates, times and covariates to readings and the terms of their trend."""
+"""The design matrix of the trend, from the user's coordinates, times and covariates."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,11 +7,18 @@ from jaxtyping import Array, Bool, Float
 from ..core.linalg import divide, masked_mean, root
 from ._points import FieldSurvey, Layout, Points
 
-_SPAN = 4  # a covariate's unit is at least its span over this, lest a rare class count as vast
+# A covariate's unit is at least its span over this. The indicator of a rare class has a tiny
+# standard deviation, and would otherwise be scaled up until its slope was hardly shrunk.
+_SPAN = 4
 
 
 class TrendDesign(eqx.Module):
-    """Each variable's trend: a `constant`, the covariates and a polynomial in the coordinates."""
+    """Builds the terms F of the trend Fβ. Each variable has its own coefficients.
+
+    The terms are a `constant`, the covariates, and a polynomial of some `degree` in the positions.
+    Covariates and positions are standardised as (x − `centre`) / `unit`. One that never varies has
+    the unit 0, and its term is 0.
+    """
 
     centre: Float[Array, " column"]
     unit: Float[Array, " column"]
@@ -39,7 +46,7 @@ class TrendDesign(eqx.Module):
 
     @property
     def constants(self) -> int:
-        """How many of the terms, which come first, are the variables' means."""
+        """The number of leading terms that are the variables' constant means."""
         return self.variables * self.constant
 
     def survey(
@@ -48,22 +55,22 @@ class TrendDesign(eqx.Module):
         seen: Bool[Array, "point variable"],
         noise: Float[Array, "point variable"],
     ) -> FieldSurvey:
-        """The readings of the data."""
+        """The data's readings, with their trend's terms and variances of measurement error."""
         points = layout.points(self.metric, self.variables)
         return FieldSurvey(
             points, seen.ravel(), self._terms(layout), jnp.where(seen, noise, 0).ravel()
         )
 
     def targets(self, layout: Layout) -> tuple[Points, Float[Array, "reading term"]]:
-        """New readings, and their terms."""
+        """The readings to predict at new points, and their trend's terms."""
         return layout.points(self.metric, self.variables, new=True), self._terms(layout)
 
     def _terms(self, layout: Layout) -> Float[Array, "reading term"]:
-        plain = divide(self._columns(layout) - self.centre, self.unit)
-        axes = list(plain.T[layout.covariates.shape[1] :])
+        linear = divide(self._columns(layout) - self.centre, self.unit)
+        axes = list(linear.T[layout.covariates.shape[1] :])
         squares = [x * z for n, x in enumerate(axes) for z in axes[n:] if self.degree == 2]
         terms = jnp.column_stack(
-            [jnp.ones((len(plain), int(self.constant)), plain.dtype), plain, *squares]
+            [jnp.ones((len(linear), int(self.constant)), linear.dtype), linear, *squares]
         )
         return (
             terms
@@ -72,6 +79,7 @@ class TrendDesign(eqx.Module):
         )
 
     def _columns(self, layout: Layout) -> Float[Array, "point column"]:
+        """The covariates, and the positions too if the trend is a polynomial in them."""
         if not self.degree:
             return layout.covariates
         return jnp.concatenate([layout.covariates, layout.positions(self.metric)], axis=1)

@@ -12,28 +12,28 @@ from ._points import Layout
 
 
 class FieldData(NamedTuple):
-    """Checked values, with their places. Padding is NaN, and changes no result."""
+    """Checked values, with their points. Padded values are NaN, and change no result."""
 
     y: Float[Array, "point variable"]
-    errors: Float[Array, "point variable"] | None  # standard deviations
+    errors: Float[Array, "point variable"] | None  # standard deviations of measurement error
     layout: Layout
 
     def padded(self) -> "FieldData":
-        """The same, at one of the few sizes that share programs."""
+        """The data padded to one of a few sizes, so that nearby sizes share compiled programs."""
         size = [padded_size(len(self.y))]
         errors, layout = jax.tree.map(lambda x: pad(x, size), (self.errors, self.layout))
         return FieldData(pad(self.y, size, np.nan), errors, layout)
 
 
 def padded_size(count: int) -> int:
-    """The points to pad to. It never passes a power of two, which would deepen a tree."""
+    """The size to pad `count` points to. It passes no power of two, which would deepen a tree."""
     return round_up(count, least=64, step=32, per_doubling=8)
 
 
 def check_data(
     values: Any, points: Any, times: Any, covariates: Any, errors: Any, metric: str
 ) -> FieldData:
-    """The arguments of `fit`."""
+    """Check the arrays that `fit` takes, and cast them all to the dtype of the `values`."""
     y = as_float(values, "values")
     layout = check_layout(points, times, covariates, metric, y)
     if y.ndim not in (1, 2) or len(y) != len(layout.times) or not y.size:
@@ -63,23 +63,23 @@ def check_data(
 def check_layout(
     points: Any, times: Any, covariates: Any, metric: str, like: Array | None, name: str = "points"
 ) -> Layout:
-    """Finite coordinates, times and covariates, in the dtype of `like` if there is one."""
+    """Check coordinates, times and covariates, and cast them to the dtype of `like` if given."""
     coordinates = check_sites(_columns(as_float(points, name, like)), metric, name)
     count = len(coordinates)
 
-    def checked(given: Any, name: str, most: int | float) -> Float[Array, "point column"]:
-        own = np.zeros((count, 0)) if given is None else given
-        if np.dtype(getattr(own, "dtype", float)).kind in "mM":
+    def checked(given: Any, name: str, most_columns: int | float) -> Float[Array, "point column"]:
+        columns = np.zeros((count, 0)) if given is None else given
+        if np.dtype(getattr(columns, "dtype", float)).kind in "mM":
             raise ValueError(f"`{name}` holds dates. Pass numbers, or use `jaxkrig.fit`.")
-        own = _columns(as_float(own, name, coordinates))
-        if own.ndim != 2 or len(own) != count or own.shape[1] > most:
+        columns = _columns(as_float(columns, name, coordinates))
+        if columns.ndim != 2 or len(columns) != count or columns.shape[1] > most_columns:
             raise ValueError(
-                f"`{name}` has shape {own.shape}. Pass a row for each of {count} points."
+                f"`{name}` has shape {columns.shape}. Pass a row for each of {count} points."
             )
-        if known(lambda x: not np.isfinite(x).all(), own):
-            row = int(np.argmin(np.isfinite(own).all(axis=1)))
+        if known(lambda x: not np.isfinite(x).all(), columns):
+            row = int(np.argmin(np.isfinite(columns).all(axis=1)))
             raise ValueError(f"Row {row} of `{name}` is not finite. Fill it, or drop that point.")
-        return own
+        return columns
 
     return Layout(
         coordinates, checked(times, "times", 1), checked(covariates, "covariates", np.inf)
@@ -87,7 +87,7 @@ def check_layout(
 
 
 def check_alike(new: Layout, old: Layout) -> Layout:
-    """Refuse points that lack what a model's own have, or have more."""
+    """Refuse `new` points whose coordinates, times or covariates have other columns than `old`."""
     for name, given, wanted in zip(("points", "times", "covariates"), new, old, strict=True):
         if given.shape[1] != wanted.shape[1]:
             raise ValueError(
@@ -98,11 +98,11 @@ def check_alike(new: Layout, old: Layout) -> Layout:
 
 
 def check_mean(mean: Any, like: Array, variables: int) -> Float[Array, " variable"]:
-    """A known mean for each variable."""
-    own = as_float(mean, "mean", like)
-    if own.shape not in ((), (variables,)) or known(lambda x: not np.isfinite(x).all(), own):
+    """Check a known mean, and give each variable a copy if it is one number."""
+    means = as_float(mean, "mean", like)
+    if means.shape not in ((), (variables,)) or known(lambda x: not np.isfinite(x).all(), means):
         raise ValueError(f"`mean` is {mean}. Pass one finite number, or one for each variable.")
-    return on_host(lambda xp, x: xp.broadcast_to(x, (variables,)), own)
+    return on_host(lambda xp, x: xp.broadcast_to(x, (variables,)), means)
 
 
 def _columns(x: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Readings as the covariances see them: one entry for each point and variable."""
+"""The layout of the data: points, and at each point one reading of every variable.
+
+Readings are listed point by point, so that reading i is of variable i % variables.
+"""
 
 from typing import NamedTuple
 
@@ -10,14 +13,17 @@ from ..core.geometry import embed
 
 
 class Points(NamedTuple):
-    """Where some readings are, and of what. Those of one `row` were measured together."""
+    """The position and the variable of some readings, which is all that a covariance sees.
+
+    Readings with the same `row` were measured together at one point, and share their nugget.
+    """
 
     position: Float[Array, "*reading axis"]  # Cartesian, with any time last
     variable: Int[Array, "*reading"]
     row: Int[Array, "*reading"]
 
     def subset(self, index: Int[Array, "..."]) -> "Points":
-        """Some of the readings."""
+        """The readings at `index`."""
         return jax.tree.map(lambda a: a[index], self)
 
     def join(self, others: "Points") -> "Points":
@@ -33,7 +39,11 @@ class Layout(NamedTuple):
     covariates: Float[Array, "point covariate"]
 
     def positions(self, metric: str) -> Float[Array, "point axis"]:
-        """On the Earth, distances are chords, for which every covariance stays valid."""
+        """Cartesian positions, with any time last.
+
+        On the Earth they are three-dimensional, so that distances are chords. A covariance that is
+        valid in space stays valid for those, and need not for great circles.
+        """
         return jnp.concatenate([embed(self.coordinates, metric), self.times], axis=1)
 
     def points(self, metric: str, variables: int, *, new: bool = False) -> Points:
@@ -44,9 +54,9 @@ class Layout(NamedTuple):
 
 
 class FieldSurvey(NamedTuple):
-    """Readings with their trend's terms. Those that are not `seen` change nothing."""
+    """Readings with the terms F of their trend. Those that are not `seen` are gaps or padding."""
 
     points: Points
     seen: Bool[Array, " reading"]
     trend: Float[Array, "reading term"]
-    noise: Float[Array, " reading"]  # the variance of each one's own error, beside the nugget
+    noise: Float[Array, " reading"]  # known variances of measurement error, beside the nugget

@@ -74,7 +74,10 @@ class FieldStructure(eqx.Module):
                 self.covariance, survey, z, self.ridge, constants, neighbours
             )
             return FieldPosterior(
-                z, system, jnp.array(True), jnp.isfinite(z @ z + jnp.sum(system.doubt))
+                z,
+                system,
+                jnp.array(True),
+                jnp.isfinite(z @ z + jnp.sum(system.coefficient_covariance)),
             )
         system = ExactSystem.of(self.covariance, survey, z, self.ridge, self.learned)
         pull = system.kriging.contrast @ z
@@ -126,7 +129,7 @@ class FieldStructure(eqx.Module):
         columns = jnp.column_stack([posterior.z, fields[new:]])
         kriged = system.krige(self.covariance, columns, targets, trend)
         errors = fields[:new] - kriged.values[:, 1:]
-        errors += kriged.bias @ _square_root(system.doubt) @ slopes
+        errors += kriged.bias @ _square_root(system.coefficient_covariance) @ slopes
         errors = errors.T.reshape(count, -1, self.design.variables)
         return law.draws(self.transform, self._gaussian(posterior, kriged), errors)
 

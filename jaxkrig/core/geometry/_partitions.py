@@ -14,14 +14,14 @@ def canonical_order(
     """An order of the sites that reordering, shifting and rescaling leave as it is.
 
     Sites are sorted by their last coordinate, then by the others, then by their values.
-    Those that are not `present` have no say, and come last as they were listed.
+    Those that are not `present` do not affect the order, and come last as they were listed.
     """
     sites, y = jax.lax.stop_gradient((sites, y))
     keys = list(sites.T)
     if metric == "great_circle":
         # Measured from the network's middle, longitudes sort alike in every convention.
-        turn = jnp.exp(1j * jnp.radians(keys[0]))
-        keys[0] = jnp.angle(turn * jnp.conj(jnp.sum(turn, where=present) + 0.1))
+        unit_circle = jnp.exp(1j * jnp.radians(keys[0]))
+        keys[0] = jnp.angle(unit_circle * jnp.conj(jnp.sum(unit_circle, where=present) + 0.1))
     keys = [jnp.nanmean(y, axis=0), *keys]
     return jnp.lexsort(
         keys if present is None else [*(jnp.where(present, k, 0) for k in keys), ~present]
@@ -31,7 +31,10 @@ def canonical_order(
 def shuffle(
     key: PRNGKeyArray, order: Int[Array, " site"], present: Bool[Array, " site"]
 ) -> Int[Array, " site"]:
-    """The sites in random order, with those that are not `present` last."""
+    """The sites in random order, with those that are not `present` last.
+
+    Draws are assigned along `order`, so a canonical one makes the result ignore the listing.
+    """
     # Numbering only the present sites keeps their draws the same when empty ones are added.
     number = jnp.cumsum(present[order])
     draws = jax.vmap(lambda i: jax.random.bits(jax.random.fold_in(key, i), dtype="uint32"))(number)
@@ -39,11 +42,11 @@ def shuffle(
 
 
 def deal(
-    key: PRNGKeyArray, order: Int[Array, " site"], present: Bool[Array, " site"], hands: int
+    key: PRNGKeyArray, order: Int[Array, " site"], present: Bool[Array, " site"], folds: int
 ) -> Int[Array, " site"]:
-    """Deal the present sites at random into `hands` sets whose sizes differ by at most one."""
+    """A random fold for each site. The `present` sites in two folds differ by at most one."""
     places = jnp.arange(len(order))
-    return jnp.zeros_like(places).at[shuffle(key, order, present)].set(places % hands)
+    return jnp.zeros_like(places).at[shuffle(key, order, present)].set(places % folds)
 
 
 def random_halves(

@@ -16,7 +16,7 @@ def delay(x: Float[Array, "time series"], lag: Int[Array, ""] | int) -> Float[Ar
 
 
 def recent_past(x: Float[Array, "time series"], order: int) -> Float[Array, "time lagged"]:
-    """Row t holds x_t, x_{t−1}, ..., x_{t−order+1}."""
+    """The lagged design matrix: row t is x_t, x_{t−1}, ..., x_{t−order+1}, with 0 before x_0."""
     padded = jnp.pad(x, ((order - 1, 0), (0, 0)))
     return jnp.concatenate([padded[start : start + len(x)] for start in range(order)[::-1]], axis=1)
 
@@ -24,9 +24,10 @@ def recent_past(x: Float[Array, "time series"], order: int) -> Float[Array, "tim
 def convolve(
     taps: Float[Array, "output input lag"], x: Float[Array, "time input site"]
 ) -> Float[Array, "time output site"]:
-    """Σ_l taps[..., l − 1] x_{t−l}, where the first time stands for all earlier ones.
+    """The causal filter Σ_l taps[..., l − 1] x_{t−l} over lags l ≥ 1, with x_t = x_0 for t < 0.
 
-    A block of times depends only on itself and the block before, through one banded matrix.
+    Times are cut into blocks as long as the filter. Each block's output then depends on itself and
+    the block before through one banded matrix, so the work is a matrix product.
     """
     (outputs, inputs, size), times = taps.shape, len(x)
     blocks = -(-times // size)
@@ -44,7 +45,7 @@ def convolve(
 def autoregression(
     carry: Float[Array, "*#shape"], shocks: Float[Array, " time *shape"]
 ) -> Float[Array, " time *shape"]:
-    """x_t = carry × x_{t−1} + shocks_t for each entry, from rest."""
+    """The AR(1) series x_t = carry × x_{t−1} + shocks_t for each entry, starting from 0."""
     return jax.lax.scan(lambda x, e: (carry * x + e,) * 2, jnp.zeros_like(shocks[0]), shocks)[1]  # pyright: ignore[reportArgumentType]
 
 

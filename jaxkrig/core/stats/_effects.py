@@ -1,4 +1,4 @@
-"""Groups of observations y = Bz + noise, each group with Gaussian effects z of its own."""
+"""A linear mixed model: y = Bz + noise in each group, with random effects z ~ N(0, Σ)."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ Root = Float[Array, "effect effect"]
 
 
 class GroupSums(NamedTuple):
-    """For each group: G = B′B, c = B′y, y′y and the number of observations."""
+    """Each group's sufficient statistics: G = B′B, c = B′y, y′y and its number of observations."""
 
     gram: Float[Array, " group *entry"]
     moment: Float[Array, "group effect"]
@@ -23,7 +23,10 @@ class GroupSums(NamedTuple):
 def effect_posterior(
     root: Root, gram: Float[Array, "group effect effect"]
 ) -> tuple[Float[Array, "group effect effect"], Float[Array, " group"]]:
-    """(Σ⁻¹ + G)⁻¹ and log det(I + ΣG), for effects whose covariance Σ = RR′ may be singular."""
+    """Each group's posterior covariance (Σ⁻¹ + G)⁻¹, and log det(I + ΣG), for unit noise.
+
+    Σ = RR′ is given by its `root` R and may be singular, so the first is found as R(I + R′GR)⁻¹R′.
+    """
     identity = jnp.eye(len(root), dtype=root.dtype)
     inverse, logdet = jax.vmap(inverse_and_logdet)(identity + root.T @ gram @ root)
     return root @ inverse @ root.T, logdet
@@ -32,9 +35,10 @@ def effect_posterior(
 def fit_effects(
     sums: GroupSums, start: Root, noise: Float[Array, ""], rounds: int, prior: float = 0.0
 ) -> tuple[Root, Float[Array, ""]]:
-    """A root of the effects' covariance, and the noise's variance, by the EM algorithm.
+    """Estimate a root of the effects' covariance Σ and the noise's variance, by `rounds` of EM.
 
-    The `start` counts for `prior` more groups. An effect that is zero in it stays so.
+    Σ is shrunk to that of the root `start`, which weighs as much as `prior` groups. An effect whose
+    row of `start` is zero stays zero.
     """
     total, present, live = jnp.sum(sums.counts), sums.counts > 0, jnp.any(start != 0, axis=1)
     floor, tiny = epsilon(noise) ** 0.45 * noise, epsilon(noise) ** 0.45 * jnp.sum(start**2, axis=1)
@@ -45,17 +49,26 @@ def fit_effects(
         return cholesky(covariance + jnp.diag(jnp.where(live, least, 1)))
 
     def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Unlike `effect_posterior`'s, this Σ has an inverse, which spares four products a group.
-        half, noise = factorise(state[0])[1], state[1]
-        spread = both * jax.vmap(inverse_and_logdet)(half.T @ half + both * sums.gram / noise)[0]
-        mean = (spread @ sums.moment[..., None])[..., 0] / noise
-        second = (spread + mean[:, :, None] * mean[:, None]) * present[:, None, None]
-        left = jnp.sum(sums.squares) - 2 * jnp.sum(mean * sums.moment) + jnp.sum(second * sums.gram)
+        # Σ is kept invertible here, which spares `effect_posterior`'s four products per group.
+        inverse_root, noise = factorise(state[0])[1], state[1]
+        posterior = (
+            both
+            * jax.vmap(inverse_and_logdet)(
+                inverse_root.T @ inverse_root + both * sums.gram / noise
+            )[0]
+        )
+        mean = (posterior @ sums.moment[..., None])[..., 0] / noise
+        second_moments = (posterior + mean[:, :, None] * mean[:, None]) * present[:, None, None]
+        residual_squares = (
+            jnp.sum(sums.squares)
+            - 2 * jnp.sum(mean * sums.moment)
+            + jnp.sum(second_moments * sums.gram)
+        )
         covariance = divide(
-            jnp.sum(second, axis=0) + prior * start @ start.T,
+            jnp.sum(second_moments, axis=0) + prior * start @ start.T,
             jnp.sum(present, dtype=noise.dtype) + prior,
         )
-        return covariance, jnp.maximum(divide(left, total), floor)
+        return covariance, jnp.maximum(divide(residual_squares, total), floor)
 
     covariance, variance = jax.lax.fori_loop(0, rounds, improve, (start @ start.T, noise))
     return factorise(covariance)[0] * live, variance

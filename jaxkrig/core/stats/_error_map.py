@@ -1,4 +1,4 @@
-"""Leave-one-out errors at some of the sites, as a variance at any place."""
+"""An error variance at any place, smoothed from leave-one-out errors at a sample of the sites."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,18 +12,28 @@ from ._smoother import Smoother
 
 # Leave-one-out errors are taken at no more sites than this, so that their cost stays linear.
 _PROBES = 256
-_OWN_SHARE = 0.75  # a site's error is dominated by its single level, so it is shrunk to the average
+# The weight of a site's mean squared error against the network's. It is noisy however long the
+# record is, since the error in the site's level counts only once.
+_SITE_WEIGHT = 0.75
 _BANDWIDTH = 3  # in spacings of the probes: wide enough to average a few dozen
-_INSIDE = 2  # a target so many spacings from a probe lies in an ordinary hole of the network
+_INSIDE = 2  # a target within this many spacings of a probe is not extrapolated to
 
 
 class Probes(eqx.Module):
-    """Sites that are predicted from the others, with the network's spacing and extent."""
+    """An even sample of the sites, at which leave-one-out errors are measured.
+
+    Attributes:
+        index: The sampled sites.
+        spacing: Their mean distance to the nearest other site.
+        extent: Their mean distance to the farthest site.
+        smoother: A local constant smoother over the probes alone.
+        thinning: The probes' spacing over the sites', √(sites / probes).
+    """
 
     index: Int[Array, " probe"]
     spacing: Float[Array, ""]
     extent: Float[Array, ""]
-    smoother: Smoother  # over the probes alone
+    smoother: Smoother
     thinning: Float[Array, ""]
 
     def __init__(self, network: Smoother, order: Int[Array, " site"]):
@@ -40,12 +50,18 @@ class Probes(eqx.Module):
         self.thinning = jnp.maximum(count / len(index), 1) ** 0.5
 
     def bandwidths(self, dtype: DTypeLike) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The range worth searching: from the nearest site alone to nearly the mean of all."""
+        """The range of bandwidths to try: from the nearest site alone to the mean of all."""
         return self.spacing.astype(dtype) / 4, self.extent.astype(dtype) / 2
 
 
 class ErrorMap(eqx.Module):
-    """Mean squared errors as functions of place, one for each row."""
+    """The mean squared error of prediction as a function of place, for each of some rows.
+
+    Attributes:
+        probes: The sites at which errors were measured.
+        errors: The mean squared error at each, shrunk to their average.
+        far_errors: The limit far from all sites, which is at least twice the data's variance.
+    """
 
     probes: Probes
     errors: Float[Array, "row probe"]
@@ -58,21 +74,24 @@ class ErrorMap(eqx.Module):
         counts: Float[Array, "row probe"] | Bool[Array, "row probe"],
         variances: Float[Array, " row"],
     ):
-        """`errors` are means of `counts` squares, and `variances` are those of the data."""
+        """Each of the `errors` is a mean of `counts` squares. `variances` are those of the data."""
         counts = counts.astype(errors.dtype)
         average = divide(jnp.sum(counts * errors, axis=1), jnp.sum(counts, axis=1))[:, None]
-        self.probes, self.errors = probes, average + _OWN_SHARE * (counts > 0) * (errors - average)
+        self.probes, self.errors = (
+            probes,
+            average + _SITE_WEIGHT * (counts > 0) * (errors - average),
+        )
         self.far_errors = jnp.maximum(2 * variances[:, None], average)
 
     def __call__(self, targets: Float[Array, "target dim"]) -> Float[Array, "row target"]:
-        """The nearby probes' error, rising with distance to that between two unrelated sites."""
+        """The smoothed errors at `targets`, which rise toward `far_errors` outside the network."""
         probes, dtype = self.probes, self.errors.dtype
         spacing = (probes.spacing * probes.thinning).astype(dtype)
 
         def block(targets: Float[Array, "block dim"]) -> Float[Array, "row block"]:
             near = self.errors @ probes.smoother.weigher(targets)(_BANDWIDTH * spacing).T
             beyond = jnp.maximum(probes.smoother.reach(targets)[0] - _INSIDE * spacing, 0)
-            lost = -jnp.expm1(-2 * beyond / probes.extent).astype(dtype)
-            return near + jnp.maximum(self.far_errors - near, 0) * lost
+            decorrelation = -jnp.expm1(-2 * beyond / probes.extent).astype(dtype)
+            return near + jnp.maximum(self.far_errors - near, 0) * decorrelation
 
         return map_blocks(block, targets, entries_per_row=probes.smoother.sites.size, axis=1)

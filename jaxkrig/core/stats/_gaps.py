@@ -14,8 +14,9 @@ from ..runtime import in_any_replicate, map_blocks
 
 # Candidates for the least eigenvalue of a correlation matrix, as powers of ten.
 _FLOORS = (-6.0, -4.0, -3.0, -2.5, -2.0, -1.5, -1.0, -0.5, 0.0, 0.5)
-_TRIAL_TIMES = 128
-# A solve is compiled for each of these shares of a row missing, if their sizes differ by a half.
+_TRIAL_TIMES = 128  # the most rows in which values are withheld to choose the floor
+# Solves are compiled for these shares of a row missing, and each block of rows takes the smallest
+# that holds its gaps. A size is dropped if the next is under 1.5 times as large.
 _GAP_SHARES, _LEAST_WIDTH = (0.06, 0.2, 0.4, 1), 16
 
 
@@ -41,12 +42,12 @@ def condition_on_seen(
     widths = [min(size, max(int(share * size), _LEAST_WIDTH)) for share in _GAP_SHARES]
     widths = [a for a, b in itertools.pairwise(widths) if 3 * a < 2 * b] + [size]
 
-    def solve_row(width: int, x: Array, pull: Array, seen: Array, listed: Array) -> Prediction:
+    def solve_row(width: int, x: Array, weighted: Array, seen: Array, listed: Array) -> Prediction:
         gaps = listed[:width]
         real, identity = ~seen[gaps], jnp.eye(width, dtype=x.dtype)
         block = jnp.where(real[:, None] & real, precision[gaps[:, None], gaps], identity)
         _, factor = cholesky(block)
-        mean = x.at[gaps].add(-factor.T @ (factor @ (real * pull[gaps])))
+        mean = x.at[gaps].add(-factor.T @ (factor @ (real * weighted[gaps])))
         return Prediction(mean, jnp.zeros_like(x).at[gaps].set(real * jnp.sum(factor**2, axis=0)))
 
     def solve_block(x: Array, seen: Array) -> Prediction:
@@ -84,7 +85,10 @@ def krige_gaps(
 def _trial(
     x: Float[Array, "time site"], seen: Bool[Array, "time site"], floors: Float[Array, " floor"]
 ) -> tuple[Array, Float[Array, ""]]:
-    """The floor that best recovers a few withheld values, and the error's ratio to its variance."""
+    """Choose among `floors` by how well each predicts a few withheld values.
+
+    Returns the index of the best, and its mean squared error over its mean kriging variance.
+    """
     times = jnp.arange(0, len(x), -(-len(x) // _TRIAL_TIMES))
     varies = jnp.any(x != 0, axis=0)
     usable = seen[times] & varies

@@ -33,9 +33,10 @@ def share_rank(
 def in_data_units(
     eigenvalues: Float[Array, "*shape"], unit: Float[Array, "*batch"]
 ) -> Float[Array | np.ndarray, "*shape"]:
-    """Eigenvalues of squared covariances, from `unit`⁴ to the data's own units.
+    """Scale eigenvalues of squared covariances of standardised data by `unit`⁴.
 
-    Data beyond about 1e±9 take them out of float32's range. A plain call then has NumPy's float64.
+    Data beyond about 1e±9 take the result out of float32's range. Outside tracing it is then a
+    NumPy array in float64.
     """
     unit = unit.reshape(unit.shape + (1,) * (eigenvalues.ndim - unit.ndim))
     scaled, tiny = eigenvalues * unit * unit * unit * unit, jnp.finfo(unit.dtype).tiny
@@ -49,6 +50,17 @@ def subspace_distance(a: ArrayLike, b: ArrayLike) -> Float[Array, ""]:
 
     This is √(1 − tr(P_a P_b) / max(d_a, d_b)) for projectors P of dimension d (Huang, Yao and
     Zhang, section 6.1). Columns need not be orthonormal, and zero columns do not count.
+
+    Args:
+        a: A matrix with one column for each basis vector, such as a model's loadings.
+        b: Another, with the same rows and any number of columns.
+
+    Returns:
+        The distance, from 0 to 1.
+
+    Example:
+        >>> round(float(subspace_distance(jnp.eye(3)[:, :2], jnp.eye(3)[:, 1:])), 3)
+        0.707
     """
     a, b = as_float(a, "a"), as_float(b, "b")
     if a.ndim != 2 or b.ndim != 2 or len(a) != len(b):

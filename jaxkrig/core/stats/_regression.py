@@ -58,5 +58,5 @@ def regression_mean(
 
 
 def at_places(covariates: Covariates, index: Array | np.ndarray) -> Covariates:
-    """Covariates at some of their places. None, and those that all share, stay as they are."""
+    """The covariates at the places `index`. None, or one column for all places, is unchanged."""
     return covariates if covariates is None or covariates.shape[1] == 1 else covariates[:, index]  # pyright: ignore[reportReturnType]

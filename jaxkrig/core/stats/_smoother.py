@@ -15,7 +15,11 @@ SMOOTHERS = ("constant", "linear")
 
 
 class Smoother(eqx.Module):
-    """Carries values from the `present` sites to any place."""
+    """A Gaussian kernel smoother from the `present` sites to any place.
+
+    The weights are proportional to exp(−d² / 2h²), for a distance d and a bandwidth h. The `kind`
+    "constant" is Nadaraya and Watson's weighted mean, and "linear" fits a local plane.
+    """
 
     sites: Float[Array, "site dim"]
     present: Bool[Array, " site"]
@@ -25,18 +29,21 @@ class Smoother(eqx.Module):
     def weigher(
         self, targets: Float[Array, "target dim"], without: Int[Array, " target"] | None = None
     ) -> Callable[[Float[Array, ""]], Float[Array, "target site"]]:
-        """The weights at `targets` as a function of the bandwidth, each `without` one site."""
+        """A function from the bandwidth to the weights at `targets`.
+
+        For leave-one-out estimates, `without` names the site that each target must not use.
+        """
         squared = distances(targets, self.sites, self.metric) ** 2
         usable = self._usable(without)
-        step = offsets(targets, self.sites, self.metric) if self.kind == "linear" else None
+        offset = offsets(targets, self.sites, self.metric) if self.kind == "linear" else None
 
         def weights(bandwidth: Float[Array, ""]) -> Float[Array, "target site"]:
             # A softmax cannot underflow to 0/0: far away, the nearest site takes all the weight.
             exponent = (squared / (-2 * bandwidth**2)).astype(bandwidth.dtype)
             kernel = jax.nn.softmax(exponent, axis=1, where=usable)
-            if step is None:
+            if offset is None:
                 return kernel
-            return _tilt(kernel, (step / bandwidth).astype(bandwidth.dtype))
+            return _tilt(kernel, (offset / bandwidth).astype(bandwidth.dtype))
 
         return weights
 
@@ -57,7 +64,7 @@ class Smoother(eqx.Module):
     def reach(
         self, targets: Float[Array, "target dim"], without: Int[Array, " target"] | None = None
     ) -> tuple[Float[Array, " target"], Float[Array, " target"]]:
-        """The distances to the nearest and the farthest site."""
+        """Each target's distances to its nearest and its farthest site, but the one `without`."""
         apart, usable = distances(targets, self.sites, self.metric), self._usable(without)
         farthest = jnp.max(jnp.where(usable, apart, 0), axis=1)
         return jnp.min(jnp.where(usable, apart, farthest[:, None]), axis=1), farthest
@@ -65,22 +72,25 @@ class Smoother(eqx.Module):
     def _usable(self, without: Int[Array, " target"] | None) -> Bool[Array, "#target site"]:
         if without is None:
             return self.present[None]
-        # A twin at the same place would give the site away, so it goes too if any other remains.
+        # Another site at the same place would leak the value, so it goes too if any other remains.
         apart = self.present & jnp.any(self.sites != self.sites[without, None], axis=2)
         others = self.present & (jnp.arange(len(self.sites)) != without[:, None])
         return jnp.where(jnp.any(apart, axis=1, keepdims=True), apart, others)
 
 
 def _tilt(
-    kernel: Float[Array, "target site"], step: Float[Array, "target site dim"]
+    kernel: Float[Array, "target site"], offset: Float[Array, "target site dim"]
 ) -> Float[Array, "target site"]:
-    """Turn local constant weights into local linear ones, which reproduce a plane."""
-    centre = jnp.einsum("ts,tsd->td", kernel, step)
-    centred = step - centre[:, None]
+    """Turn local constant weights k into local linear ones, which reproduce a plane.
+
+    With m and S the weighted mean and covariance of the offsets u, they are k (1 − (u − m)′S⁻¹m).
+    """
+    centre = jnp.einsum("ts,tsd->td", kernel, offset)
+    centred = offset - centre[:, None]
     scatter = jnp.einsum("tsd,tse->tde", kernel[..., None] * centred, centred)
     # The ridge flattens the plane in directions that the neighbours do not span.
     size = 1 + jnp.trace(scatter, axis1=1, axis2=2)[:, None, None]
-    scatter += epsilon(kernel) ** 0.65 * size * jnp.eye(step.shape[2], dtype=kernel.dtype)
+    scatter += epsilon(kernel) ** 0.65 * size * jnp.eye(offset.shape[2], dtype=kernel.dtype)
     slope = solve(scatter, centre[..., None])
     return kernel * (1 - (centred @ slope)[..., 0])
 

@@ -11,9 +11,10 @@ DEGREE = 3
 
 
 class Splines(eqx.Module):
-    """The `knots` + 4 splines, then zeros up to `most` + 4, so that `knots` may be traced.
+    """The cubic B-splines with `knots` interior knots, of which there are `knots` + 4.
 
-    The knots are equally spaced, unless they have `positions`, which are padded with ones.
+    Zero functions pad them to `most` + 4, so that `knots` may be traced. The knots are equally
+    spaced, unless they have `positions`, which are padded with ones.
     """
 
     knots: Int[Array, ""] | int
@@ -23,7 +24,7 @@ class Splines(eqx.Module):
     def __call__(
         self, x: Float[Array, "*shape"], derivative: int = 0
     ) -> Float[Array, "*shape spline"]:
-        """Their values or a derivative, by Cox and de Boor. Outside [0, 1], those at its ends."""
+        """The splines' values or a derivative at `x` clipped to [0, 1], by Cox and de Boor."""
         x, edges = jnp.where(x < 0, 0, jnp.where(x > 1, 1, x))[..., None], self._edges(x)
         # The last cell holds its right end too.
         basis = (edges[:-1] <= x) & ((x < edges[1:]) | (edges[1:] == 1)) & (edges[:-1] < 1)

@@ -13,7 +13,7 @@ from ._covariances import (
 )
 from ._mixture import SMOOTHNESS, TERMS, MaternMixture
 from ._nested import Nested, Warp
-from ._network import COINCIDENT, KNOTS, Basis, Locations, Network
+from ._network import COINCIDENT, KNOTS, Locations, Network, RadialBasis
 from ._variogram import Variogram, binned, variogram
 
 __all__ = [
@@ -22,7 +22,6 @@ __all__ = [
     "SMOOTHNESS",
     "TERMS",
     "AbstractCovariance",
-    "Basis",
     "Coregional",
     "Exponential",
     "Gaussian",
@@ -32,6 +31,7 @@ __all__ = [
     "Nested",
     "Network",
     "Nugget",
+    "RadialBasis",
     "Spherical",
     "Sum",
     "Variogram",

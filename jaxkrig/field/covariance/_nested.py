@@ -10,13 +10,19 @@ from ...core.linalg import root
 from .._points import Points
 from ._covariances import AbstractCovariance, among_variables
 from ._mixture import TERMS, MaternMixture
-from ._network import Basis, Locations
+from ._network import Locations, RadialBasis
 
 
 class Warp(NamedTuple):
-    """Smooth departures from stationarity, over the spatial axes."""
+    """Smooth departures from stationarity, as coefficients of radial basis functions b(s).
 
-    basis: Basis
+    Attributes:
+        basis: The functions b(s) of the horizontal position.
+        shifts: A position s moves to w(s) = s + b(s) `shifts`, along the spatial axes.
+        amplitudes: Each term, and last the nugget, has the amplitude exp(b(s) `amplitudes`).
+    """
+
+    basis: RadialBasis
     shifts: Float[Array, "knot space"]
     amplitudes: Float[Array, "knot part"]
 
@@ -24,12 +30,18 @@ class Warp(NamedTuple):
 class Nested(AbstractCovariance):
     """Three Matérn terms, of smoothness 1/2, 3/2 and 5/2, and a nugget: what `fit` learns.
 
-    Their mixture sets the smoothness and the scales of the field.
+    The covariance of readings at s and s′ is
+
+        K(s, s′) = Σ_m B_m a_m(s) a_m(s′) M_m(‖(w(s) − w(s′)) A_m‖),
+
+    plus B₀ a₀(s)² for readings that were measured together. The M_m are the Matérn correlations,
+    whose mixture sets the smoothness and the scales of the field. Without a `warp`, w(s) = s and
+    every amplitude a_m is 1.
 
     Attributes:
-        sills: For each term and then the nugget, the covariances among the variables.
-        stretches: For each term, the matrix that takes a row of offsets to units of its range.
-        warp: Smooth changes of the geometry and of each sill over space, or None.
+        sills: The covariances B_m among the variables, for each term and last the nugget.
+        stretches: The matrices A_m, which take a row of offsets to units of the term's range.
+        warp: The smooth warp w and amplitudes a_m of a nonstationary field, or None.
     """
 
     sills: Float[Array, "*batch part variable variable"]
@@ -37,10 +49,20 @@ class Nested(AbstractCovariance):
     warp: Warp | None
 
     def __call__(self, a: Float[Array, " axis"], b: Float[Array, " axis"]) -> Float[Array, "..."]:
-        """The covariance at two positions, which is a matrix if there are several variables."""
-        each = jnp.arange(self._variables)
+        """The covariance of two distinct readings, so without the nugget.
+
+        Args:
+            a: A position: the coordinates, or on the Earth three kilometres from its centre,
+                followed by the time if there are times.
+            b: Another position.
+
+        Returns:
+            One number, or for several variables a matrix with a row for each one at `a`.
+        """
+        variables = jnp.arange(self._variables)
         pair = (
-            Points(jnp.tile(x, (len(each), 1)), each, 0 * each + n) for n, x in enumerate((a, b))
+            Points(jnp.tile(x, (len(variables), 1)), variables, 0 * variables + n)
+            for n, x in enumerate((a, b))
         )
         return jnp.squeeze(self._between(*pair))
 
@@ -74,21 +96,20 @@ class Nested(AbstractCovariance):
         return Locations(points.position - origin, radial, none)
 
     def _scaled(self, position: Float[Array, "point axis"]) -> Float[Array, "point axis"]:
+        """Positions under one average stretch, so that the nearest are the most correlated."""
         sills = jnp.diagonal(self.sills, axis1=1, axis2=2)
         shares = jnp.mean(sills / jnp.sum(sills, axis=0), axis=1)[:TERMS]
-        # Along each axis a geometric mean, lest one term with a tiny range decide what is near.
-        shares, rates = (
-            shares / jnp.sum(shares),
-            root(jnp.sum(self.stretches**2, axis=2, keepdims=True)),
-        )
+        shares /= jnp.sum(shares)
+        # The mean of the rates is geometric, or one term with a tiny range would decide alone.
+        rates = root(jnp.sum(self.stretches**2, axis=2, keepdims=True))
         turn = jnp.tensordot(shares, self.stretches / rates, 1)
         return position @ (jnp.exp(jnp.tensordot(shares, jnp.log(rates), 1)) * turn)
 
     def _check(self, axes: int, timed: bool, on_earth: bool) -> None:
-        if (own := self.stretches.shape[-1]) != axes:
+        if (known := self.stretches.shape[-1]) != axes:
             raise ValueError(
-                f"The covariance was learned on {own} axes, and these points have {axes}. Pass the "
-                "same `metric`, and `times` only if it had them."
+                f"The covariance was learned on {known} axes, and these points have {axes}. Pass "
+                "the same `metric`, and `times` only if it had them."
             )
 
     @property

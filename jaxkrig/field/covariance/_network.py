@@ -1,4 +1,4 @@
-"""The sites' geometry, in units in which the network has radius 1."""
+"""The geometry of a network of sites, and the radial basis functions of warps over it."""
 
 from typing import NamedTuple
 
@@ -10,22 +10,28 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.geometry import chords, embed, spread
 from ...core.linalg import divide, masked_mean, root
 
-KNOTS = 12  # a few dozen sites can fix so many parameters of a warp
-COINCIDENT = 1e-6  # in network radii
+KNOTS = 12  # radial functions, about as many as a few dozen sites can determine
+COINCIDENT = 1e-6  # sites closer than this, in network radii, count as one location
 _OVERLAP = 1.15  # the radial functions' width, in knot spacings, at which their sum is smooth
-_SHARPNESS = 200  # of k-means' memberships: soft, lest rounding settle a regular grid's ties
-_REMOTE = 1e4  # where knots go that a tiny network has no sites for
+_SHARPNESS = 200  # of soft k-means; with hard memberships, rounding would settle a grid's ties
+_REMOTE = 1e4  # the position of spare knots, when there are fewer sites than knots
 
 
 class Locations(eqx.Module):
-    """All that a spatial covariance needs to know about some places."""
+    """Places, as a `MaternMixture` and the trend of a panel need them.
+
+    Attributes:
+        position: Cartesian coordinates.
+        radial: The values of the radial basis functions.
+        drift: Standardised covariates that vary by place alone: kriging's external drift.
+    """
 
     position: Float[Array, "place axis"]
     radial: Float[Array, "place knot"]
     drift: Float[Array, "place drift"]
 
     def subset(self, index: Int[Array, " some"]) -> "Locations":
-        """Some of the places."""
+        """The places at `index`."""
         return jax.tree.map(lambda a: a[index], self)
 
     def join(self, others: "Locations") -> "Locations":
@@ -33,8 +39,12 @@ class Locations(eqx.Module):
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, others)
 
 
-class Basis(NamedTuple):
-    """A network's radial functions, as functions of Cartesian positions in any unit."""
+class RadialBasis(NamedTuple):
+    """Gaussian radial basis functions, b(s) = (exp(−‖s − knot‖² / 2 width²) − mean) / size.
+
+    The `mean` and `size` make them average 0 over the network's sites, with a total variance of at
+    most 1.
+    """
 
     knots: Float[Array, "knot axis"]
     width: Float[Array, ""]
@@ -50,11 +60,21 @@ class Basis(NamedTuple):
 
 
 class Network(eqx.Module):
-    """Turns coordinates, and covariates that vary by site alone, into `Places`.
+    """A set of sites, with the frame in which other places become `Locations`.
 
     On the Earth, positions are three-dimensional and distances are chords: a Matérn function of
-    great-circle distance need not be a valid covariance. Smooth warps and amplitudes are
-    built from Gaussian radial functions about `knots` that are spread over the sites.
+    great-circle distance need not be a valid covariance.
+
+    Attributes:
+        sites: The coordinates, in the user's units.
+        present: Which sites have data. The others change nothing.
+        centre: The mean Cartesian position, which is the frame's origin.
+        radius: The root mean square distance from it, which is the frame's unit of length.
+        spacing: The geometric mean distance from a site to its nearest neighbour, in radii.
+        knots: The centres of the radial basis functions, placed by k-means.
+        width: Their standard deviation, in radii.
+        drift: The sites' covariates that do not vary in time.
+        metric: "euclidean" or "great_circle".
     """
 
     sites: Float[Array, "site dim"]
@@ -89,30 +109,33 @@ class Network(eqx.Module):
     def locate(
         self, sites: Float[Array, "place dim"], drift: Float[Array, "place drift"]
     ) -> Locations:
-        """Any places, given their coordinates and drift."""
+        """Any places in the network's frame, given their coordinates and their drift."""
         position = self._position(sites)
         return Locations(position, self._basis().at(position), drift)
 
     @property
     def locations(self) -> Locations:
-        """The network's own sites."""
+        """The network's sites in its frame."""
         return self.locate(self.sites, self.drift)
 
     @property
-    def basis(self) -> Basis:
-        """The radial functions, for positions in the unit of the sites' own."""
+    def basis(self) -> RadialBasis:
+        """The radial functions, for Cartesian positions in the user's units and not in radii."""
         knots, width, mean, size = self._basis()
-        return Basis(self.centre + self.radius * knots, self.radius * width, mean, size)
+        return RadialBasis(self.centre + self.radius * knots, self.radius * width, mean, size)
 
     @property
     def distances(self) -> Float[Array, "site site"]:
-        """The distances among the network's own sites."""
+        """The distances among the sites, in radii."""
         position = self._position(self.sites)
         return chords(position, position)
 
     @property
     def pooling(self) -> Float[Array, "site site"]:
-        """Averages the sites at each location into the first of them; other columns are zero."""
+        """The matrix P for which `y @ P` averages the sites that share a location.
+
+        Each average lies in the column of the first such site, and the other columns are 0.
+        """
         together = (self.distances <= COINCIDENT) & self.present[:, None] & self.present
         first = jnp.argmax(together, axis=1)[:, None] == jnp.arange(len(together))
         pooled = (first & together).astype(self.spacing.dtype)
@@ -122,11 +145,13 @@ class Network(eqx.Module):
         position = (embed(sites, self.metric) - self.centre) / self.radius
         return position.astype(self.drift.dtype)
 
-    def _basis(self) -> Basis:
+    def _basis(self) -> RadialBasis:
         """The radial functions in the network's units, standardised over the sites."""
         values = _bumps(self._position(self.sites), self.knots, self.width)
         size = root(masked_mean(jnp.sum(values**2, axis=1), self.present))
-        return Basis(self.knots, self.width, masked_mean(values, self.present[:, None], 0), size)
+        return RadialBasis(
+            self.knots, self.width, masked_mean(values, self.present[:, None], 0), size
+        )
 
 
 def _bumps(
@@ -149,7 +174,7 @@ def _cluster_centres(
     present: Bool[Array, " site"],
     start: Float[Array, "knot axis"],
 ) -> Float[Array, "knot axis"]:
-    """Lloyd's k-means. A centre without members stays where it is."""
+    """Soft k-means, by ten of Lloyd's steps. A centre without members stays where it is."""
 
     def recentre(_: Array, centres: Float[Array, "knot axis"]) -> Float[Array, "knot axis"]:
         squares = jnp.sum((position[:, None] - centres) ** 2, axis=2)

@@ -15,14 +15,19 @@ from .._inputs import check_data
 from .._points import Layout, Points
 from ._covariances import AbstractCovariance
 
-_MOST_POINTS = 10_000  # whose 50 million pairs leave little noise to remove
-_REACH = 1 / 3  # of the diagonal of the data's box, beyond which pairs are few and alike
+_MOST_POINTS = 10_000  # they make 50 million pairs, and more would hardly change the result
+_REACH = 1 / 3  # of the diagonal of the data's box; farther pairs are few, and far from independent
 
 
 class Variogram(NamedTuple):
-    """Each bin's mean distance, half its mean squared difference, and its count of pairs.
+    """An empirical variogram, by bins of distance. A bin without pairs has NaN.
 
-    `fitted` is what a model expects of the same pairs, or None. A bin without pairs has NaN.
+    Attributes:
+        distance: The mean distance between the pairs of points in each bin.
+        semivariance: Half the mean squared difference of their values.
+        pairs: The number of pairs.
+        fitted: The semivariance that a model expects of the same pairs, or None.
+        direction: The directions that were asked for, in degrees, or None.
     """
 
     distance: Float[Array, "*direction bin"]
@@ -42,7 +47,10 @@ def variogram(
     tolerance: ArrayLike = 22.5,
     metric: str = "euclidean",
 ) -> Variogram:
-    """Matheron's variogram of one variable. Past 10,000 points it uses that many, evenly spread.
+    """Matheron's empirical variogram of one variable.
+
+    For the N pairs of points in a bin of distance, it is γ = Σ (y_i − y_j)² / 2N. Of more than
+    10,000 points it uses that many, evenly spread.
 
     Args:
         values: Shape (point,), with NaN for missing.
@@ -53,6 +61,9 @@ def variogram(
             results a first axis.
         tolerance: How many degrees a pair may lie to either side of its direction.
         metric: "euclidean", or "great_circle" for (longitude, latitude).
+
+    Returns:
+        A `Variogram`, whose arrays have an entry for each bin.
 
     Example:
         >>> line = jnp.arange(10.0)
@@ -70,12 +81,16 @@ def binned(
     layout: Layout,
     metric: str,
     bins: Any,
-    reach: Any,
+    max_distance: Any,
     direction: Any,
     tolerance: Any,
     model: tuple[AbstractCovariance, Points, Float[Array, " point"]] | None = None,
 ) -> Variogram:
-    """`variogram` of checked data, beside that of a `model`'s covariance, readings and noise."""
+    """The `variogram` of checked data.
+
+    A `model` is a covariance, the data's readings and their variances of measurement error. With
+    one, the result also has the semivariance that it expects.
+    """
     if np.ndim(bins):
         bins = as_float(bins, "bins", y)
         if bins.ndim > 1 or len(bins) < 2 or known(lambda x: not (np.diff(x) > 0).all(), bins):
@@ -88,9 +103,11 @@ def binned(
             raise ValueError(
                 "`direction` must be an angle or a list of them, among two coordinates."
             )
-    reach = reach if reach is None else check_scalar(reach, "max_distance", y)
+    max_distance = (
+        max_distance if max_distance is None else check_scalar(max_distance, "max_distance", y)
+    )
     tolerance = check_scalar(tolerance, "tolerance", y)
-    return _binned(y, layout.coordinates, metric, bins, reach, direction, tolerance, model)
+    return _binned(y, layout.coordinates, metric, bins, max_distance, direction, tolerance, model)
 
 
 @compiled(effort="batches")
@@ -99,7 +116,7 @@ def _binned(
     coordinates: Array,
     metric: str,
     bins: Array | int,
-    reach: Array | None,
+    max_distance: Array | None,
     direction: Array | None,
     tolerance: Array,
     model: tuple[AbstractCovariance, Points, Array] | None,
@@ -107,38 +124,41 @@ def _binned(
     chosen = spread(jnp.lexsort(coordinates.T), ~jnp.isnan(y), _MOST_POINTS)
     seen, sites = ~jnp.isnan(y[chosen]), coordinates[chosen]
     y = jnp.where(seen, y[chosen], 0)
-    if reach is None:
+    if max_distance is None:
         box = jnp.where(seen[:, None], embed(sites, metric), jnp.nan)
-        reach = arcs(_REACH * root(jnp.sum((jnp.nanmax(box, 0) - jnp.nanmin(box, 0)) ** 2)), metric)
-    edges = jnp.linspace(0, reach, bins + 1) if isinstance(bins, int) else bins
+        max_distance = arcs(
+            _REACH * root(jnp.sum((jnp.nanmax(box, 0) - jnp.nanmin(box, 0)) ** 2)), metric
+        )
+    edges = jnp.linspace(0, max_distance, bins + 1) if isinstance(bins, int) else bins
 
-    def block(real: Array, rows: Array) -> Array:
+    def block(real: Array, rows: Array) -> Float[Array, "direction bin sum"]:
+        """Each bin's count of pairs and its sums, over pairs of `rows` with later points."""
         apart = distances(sites[rows], sites, metric)
         terms = [jnp.ones_like(apart), apart, (y[rows, None] - y) ** 2 / 2]
         if model is not None:
             covariance, points, noise = model[0], model[1].subset(chosen), model[2][chosen]
-            own = covariance._variance(points) + noise
+            variance = covariance._variance(points) + noise
             terms.append(
-                (own[rows, None] + own) / 2 - covariance._between(points.subset(rows), points)
+                (variance[rows, None] + variance) / 2
+                - covariance._between(points.subset(rows), points)
             )
         kept = ((real & seen[rows])[:, None] & seen & (rows[:, None] < jnp.arange(len(y))))[None]
         if direction is not None:
-            step, turn = (
-                offsets(sites[rows], sites, metric),
-                jnp.radians(direction).reshape(-1, 1, 1),
-            )
-            along = jnp.abs(step[..., 0] * jnp.cos(turn) + step[..., 1] * jnp.sin(turn))
-            kept &= along >= root(jnp.sum(step**2, axis=2)) * jnp.cos(jnp.radians(tolerance))
-        slot = jnp.where(
+            offset = offsets(sites[rows], sites, metric)
+            angle = jnp.radians(direction).reshape(-1, 1, 1)
+            along = jnp.abs(offset[..., 0] * jnp.cos(angle) + offset[..., 1] * jnp.sin(angle))
+            kept &= along >= root(jnp.sum(offset**2, axis=2)) * jnp.cos(jnp.radians(tolerance))
+        bin_index = jnp.where(
             kept, jnp.searchsorted(edges, apart, "right", method="compare_all") - 1, -1
         )
         flat = jnp.stack(terms, axis=-1).reshape(apart.size, -1)
-        return jax.vmap(lambda slot: jax.ops.segment_sum(flat, slot.ravel(), len(edges) - 1))(slot)
+        return jax.vmap(
+            lambda bin_index: jax.ops.segment_sum(flat, bin_index.ravel(), len(edges) - 1)
+        )(bin_index)
 
     sums = sum_blocks(block, jnp.arange(len(y)), entries_per_row=16 * len(y))
-    pairs, *totals = jnp.moveaxis(
-        sums if jnp.ndim(0 if direction is None else direction) else sums[0], -1, 0
-    )
+    several = direction is not None and direction.ndim == 1
+    pairs, *totals = jnp.moveaxis(sums if several else sums[0], -1, 0)
     means = [jnp.where(pairs > 0, total / jnp.maximum(pairs, 1), jnp.nan) for total in totals]
     fitted = None if model is None else means[2]
     return Variogram(means[0], means[1], pairs.astype(int), fitted, direction)

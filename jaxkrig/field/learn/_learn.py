@@ -30,19 +30,27 @@ from ..solve import (
 from ._given import FieldRequest
 from ._prior import Prior
 
-MOST_WHOLE = 600  # values, past which Vecchia's likelihood is the quicker to learn from
-LEAST_FLEXIBLE = 200  # a third of fewer values cannot show that nonstationarity helps
-_EVALUATIONS = (50, 25, 25, 1)  # in each stage
-_TOLERANCE = 3e-5  # in the deviance for each value
-_NEIGHBOURS = 20  # each block's likelihood is a true one, so more only add a little precision
-_HANDS = 3  # one in so many values is withheld from the nonstationary fit
-_SUPPORT = 1.5  # standard errors by which it must then beat the stationary one
-_SLACK = 1.02  # its squared errors may be so many times as large, which is mere noise
-_KNOT_POINTS = 256
+MOST_WHOLE = 600  # with more values, Vecchia's likelihood is quicker than the exact one
+LEAST_FLEXIBLE = 200  # with fewer values, too few are withheld to test a nonstationary field
+_EVALUATIONS = (50, 25, 25, 1)  # of the likelihood, at most, in each stage
+_TOLERANCE = 3e-5  # of the search, in deviance per value
+_NEIGHBOURS = 20  # any number gives unbiased estimating equations; more add a little precision
+_FOLDS = 3  # one in this many values is withheld from the nonstationary fit
+_SUPPORT = 1.5  # standard errors by which that fit's log score must beat the stationary one's
+_SLACK = 1.02  # its mean squared error may exceed the stationary one's by this factor, as noise
+_KNOT_POINTS = 256  # the sample of points over which a warp's knots are placed
 
 
 class _Outcome(NamedTuple):
-    """Where a stage ends, with each scored reading's error under every transform."""
+    """The result of one stage of learning.
+
+    Attributes:
+        vector: The parameters, as `Prior` lays them out.
+        kind: The index of the transform.
+        size: The variance σ² that scales the covariance.
+        errors: Each scored reading's error when predicted from others, under every transform.
+        variance: The variance of that error, over σ².
+    """
 
     vector: Float[Array, " parameter"]
     kind: Int[Array, ""]
@@ -56,7 +64,7 @@ class _Outcome(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    """What all stages share."""
+    """The inputs that all stages share."""
 
     data: FieldData
     survey: FieldSurvey
@@ -72,12 +80,17 @@ def learn_structure(
     flexible: bool,
     exact: bool,
 ) -> tuple[FieldStructure, Withheld]:
-    """Run the stages, which share one loop so that the likelihood is compiled once.
+    """Learn the covariance, trend and transform, and predict withheld values to calibrate them.
 
-    0. A stationary field, under the transform that looks best.
-    1. The same under the transform that withheld values choose.
-    2. If `flexible`, a nonstationary field, without some of the values.
-    3. That field's errors at those.
+    Each stage maximises the restricted likelihood times the prior, from where the last one ended.
+    They run in one loop, so that the likelihood is compiled once.
+
+    0. A stationary field, under the transform that leaves the least skew.
+    1. A stationary field, under the transform that best predicts withheld values.
+    2. If `flexible`, a nonstationary field, without a third of the values.
+    3. No search: that field's errors at the third, which decide whether it is kept.
+
+    The likelihood is `exact`, or else Vecchia's. Values that are `left_out` count as missing.
     """
     assert request.kinds is not None
     (y, _, layout), seen = data, ~jnp.isnan(data.y) & ~left_out
@@ -98,11 +111,11 @@ def learn_structure(
     if flexible and exact:
         assert key is not None
         order = jnp.lexsort([*y.T, *position.T])
-        withheld = jnp.repeat(deal(key, order, present, _HANDS) == 0, y.shape[1])
+        withheld = jnp.repeat(deal(key, order, present, _FOLDS) == 0, y.shape[1])
         sample = spread(order, present, _KNOT_POINTS)
         prior = prior.with_knots(position[sample], present[sample])
     elif flexible:
-        withheld = jnp.arange(len(withheld)) % _HANDS == 1
+        withheld = jnp.arange(len(withheld)) % _FOLDS == 1
         sample = survey.points.position[likelihood.scored[:_KNOT_POINTS]]
         prior = prior.with_knots(sample, likelihood.real[:_KNOT_POINTS])
 
@@ -113,9 +126,9 @@ def learn_structure(
     (_, likelihood), outcomes = jax.lax.scan(stage, (start, likelihood), stages)
     best, tested = jax.tree.map(lambda x: x[1], outcomes), likelihood.real
     if flexible:
-        other = jax.tree.map(lambda x: x[-1], outcomes)
-        supported = _is_better(other, best, withheld & tested)
-        best = jax.tree.map(lambda a, b: jnp.where(supported, a, b), other, best)
+        nonstationary = jax.tree.map(lambda x: x[-1], outcomes)
+        supported = _is_better(nonstationary, best, withheld & tested)
+        best = jax.tree.map(lambda a, b: jnp.where(supported, a, b), nonstationary, best)
         tested &= withheld | ~supported
 
     transform, unit, z = candidates.pick(best.kind)
@@ -124,9 +137,14 @@ def learn_structure(
     covariance = Nested(covariance.sills * size, covariance.stretches, covariance.warp)
     ridge = (ridge.reshape(-1, len(unit)) / (best.size * unit**2)).ravel()
     errors, truth = best.errors[:, best.kind], z.ravel()[likelihood.scored]
-    own, unit = tested[:, None] & _own(likelihood, len(unit)), unit[likelihood.scored % len(unit)]
-    triples = unit * (truth - errors), unit**2 * best.size * best.variance, unit * truth
-    return FieldStructure(covariance, design, transform, ridge, True), Withheld(*triples, own)
+    of_variable, unit = (
+        tested[:, None] & _of_variable(likelihood, len(unit)),
+        unit[likelihood.scored % len(unit)],
+    )
+    moments = unit * (truth - errors), unit**2 * best.size * best.variance, unit * truth
+    return FieldStructure(covariance, design, transform, ridge, True), Withheld(
+        *moments, of_variable
+    )
 
 
 def _stage(
@@ -136,17 +154,20 @@ def _stage(
     state: tuple[_Outcome, AbstractLikelihood],
     index: Int[Array, ""],
 ) -> tuple[tuple[_Outcome, AbstractLikelihood], _Outcome]:
+    """One stage of `learn_structure`. `blocks` builds Vecchia's likelihood for scaled positions."""
     (last, likelihood), (data, survey, candidates, prior) = state, problem
     variables = data.y.shape[1]
-    own = likelihood.real[:, None] & _own(likelihood, variables)
-    best = candidates.best(data.y, likelihood.scored // variables, own, last.errors, last.variance)
+    of_variable = likelihood.real[:, None] & _of_variable(likelihood, variables)
+    best = candidates.best(
+        data.y, likelihood.scored // variables, of_variable, last.errors, last.variance
+    )
     kind = jnp.where(index == 1, best, last.kind)
     budget = jnp.asarray(_EVALUATIONS)[index]
     if isinstance(likelihood, VecchiaLikelihood) and prior.shape.axes > prior.shape.flat:
-        # Which readings are near depends on the range in time or depth, now first known.
+        # Which readings are near depends on the range in time or depth, learned in stage 0.
         scaled = prior.unpack(last.vector)[0]._geometry(survey.points)
         likelihood = jax.lax.cond(index == 1, lambda: blocks(scaled), lambda: state[1])
-    else:
+    else:  # under the same transform, stage 1 has nothing more to learn
         budget = jnp.where((index == 1) & (kind == last.kind), 1, budget)
     used = likelihood.real & ~(withheld & (index == 2))
     outcome = _descend(problem, likelihood, last.vector, kind, used, index >= 2, budget)
@@ -162,33 +183,41 @@ def _descend(
     flexible: Bool[Array, ""],
     budget: Int[Array, ""],
 ) -> _Outcome:
-    """Maximise the restricted likelihood of the `used` readings, times the prior."""
+    """Maximise the restricted likelihood of the `used` readings times the prior, by L-BFGS.
+
+    With n degrees of freedom, residuals r from the trend F, and slopes of prior precision R, the
+    loss is the deviance per value:
+
+        log σ² + (r′K⁻¹r + β′Rβ) / nσ² + (log|K| + log|F′K⁻¹F + R| − log|R| + penalty) / n.
+
+    σ² is profiled out, unless known measurement errors fix the scale.
+    """
     data, survey, candidates, prior = problem
     (transform, unit, _), seen = candidates.pick(kind), survey.seen.reshape(data.y.shape)
     noise = (transform.noise(data.y, data.errors, seen) / unit**2).ravel()
     values, means = candidates.values.reshape(KINDS, -1).T, data.y.shape[1]
     freedom = jnp.maximum(jnp.sum(used) - means, 1).astype(start.dtype)
-    least = float(np.finfo(start.dtype).eps) ** 2  # for values that are all alike
+    least = float(np.finfo(start.dtype).eps) ** 2  # keeps log σ² finite if all values are equal
 
     def loss(vector: Float[Array, " parameter"]) -> tuple[Float[Array, ""], tuple[Array, ...]]:
         covariance, ridge, size = prior.unpack(vector, flexible)
         sums = likelihood.sums(covariance, survey._replace(noise=noise / size), values, used)
         trend = TrendEstimate.of(sums, ridge)
         squares = jnp.maximum(trend.squares[kind] / freedom, least)
-        size = squares if data.errors is None else size  # its best value, unless errors are known
-        rest = trend.logdet - jnp.sum(jnp.log(ridge[means:])) + prior.penalty(vector)
-        return jnp.log(size) + squares / size + rest / freedom, (size, *trend.withheld(sums))
+        size = squares if data.errors is None else size
+        log_terms = trend.logdet - jnp.sum(jnp.log(ridge[means:])) + prior.penalty(vector)
+        return jnp.log(size) + squares / size + log_terms / freedom, (size, *trend.withheld(sums))
 
     vector, found = minimise(loss, [start], max_evaluations=budget, tolerance=_TOLERANCE)
     return _Outcome(vector, kind, *found)
 
 
-def _own(likelihood: AbstractLikelihood, variables: int) -> Bool[Array, "scored variable"]:
+def _of_variable(likelihood: AbstractLikelihood, variables: int) -> Bool[Array, "scored variable"]:
     return likelihood.scored[:, None] % variables == np.arange(variables)
 
 
 def _is_better(new: _Outcome, old: _Outcome, test: Bool[Array, " scored"]) -> Bool[Array, ""]:
-    """Whether the log score at the `test` readings has clearly gained, at no cost in error."""
+    """Whether `new` clearly gains in log score at the `test` readings, with no larger errors."""
     gain = (
         jnp.log(divide(old.size * old.variance, new.size * new.variance))
         + old.scores()

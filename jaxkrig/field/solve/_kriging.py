@@ -1,4 +1,4 @@
-"""Kriging systems: among all the sites, or among a few neighbours of one place."""
+"""The linear algebra of kriging: one system for all places, or a small one for each place."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.linalg import diagonal, epsilon, inverse_and_logdet, solve
 
-Share = Float[Array, ""] | float
+Share = Float[Array, ""] | float  # a jitter, as a share of the variance
 
-MOST_AROUND = 2048  # sites, whose covariance is factorised in a second or so
+MOST_AROUND = 2048  # the most sites in one local system, which takes about a second to factorise
 
 
 def jitter(count: Int[Array, ""] | int, like: Array) -> Float[Array, ""]:
-    """The share of the variance that keeps `count` coincident sites apart in a factorisation."""
+    """The share of each variance to add to a diagonal, so that `count` equal rows factorise."""
     return jnp.maximum(1e-8, 4 * epsilon(like) * count).astype(like.dtype)
 
 
@@ -27,9 +27,10 @@ def with_diagonal(
 def precision_on(
     covariance: Float[Array, "site site"], kept: Bool[Array, " site"], share: Share | None = None
 ) -> tuple[Float[Array, "site site"], Float[Array, ""]]:
-    """The inverse and log-determinant among the `kept` sites; the inverse is 0 elsewhere.
+    """The inverse and log-determinant of a covariance among the `kept` sites.
 
-    The diagonal is first raised by a `share` of itself, by default the `jitter`.
+    The inverse is 0 in the other rows and columns. The diagonal is first raised by a `share` of
+    itself, by default the `jitter`.
     """
     pairs = kept[:, None] & kept
     share = jitter(jnp.sum(kept), covariance) if share is None else share
@@ -40,7 +41,7 @@ def precision_on(
 
 
 def invert(matrix: Float[Array, "term term"]) -> tuple[Float[Array, "term term"], Float[Array, ""]]:
-    """`inverse_and_logdet`, without a factorisation for the one term of ordinary kriging."""
+    """The inverse and log-determinant of a small matrix, with no factorisation if it is 1 × 1."""
     if len(matrix) <= 1:
         return 1 / matrix, jnp.sum(jnp.log(matrix))
     return inverse_and_logdet(matrix)
@@ -110,16 +111,17 @@ class Kriging(NamedTuple):
 def sites_around(
     near: Int[Array, "place near"], real: Bool[Array, "place near"], most: int
 ) -> tuple[Int[Array, " site"], Bool[Array, " site"]]:
-    """Each place's nearest site, then its next nearest and so on, as far as there is room.
+    """One set of at most `most` sites from which to krige several places together.
 
-    No site comes twice among those that are marked as real. Where room runs out, errors of kriging
-    from them come out alike over too long a distance.
+    It takes every place's nearest site, then every place's second nearest, and so on. If it runs
+    out of room, the errors of kriging from it are correlated over too long a distance. Returns the
+    sites and a mask of the real ones, among which none comes twice.
     """
     listed = jnp.where(real, near, -1).T.ravel()
     order = jnp.argsort(listed, stable=True)
-    first = jnp.zeros(len(listed), bool).at[order].set(jnp.diff(listed[order], prepend=-1) > 0)
-    chosen = jnp.argsort(~first, stable=True)[:most]
-    return near.T.ravel()[chosen], first[chosen]
+    is_first = jnp.zeros(len(listed), bool).at[order].set(jnp.diff(listed[order], prepend=-1) > 0)
+    chosen = jnp.argsort(~is_first, stable=True)[:most]
+    return near.T.ravel()[chosen], is_first[chosen]
 
 
 def krige_first(
@@ -128,12 +130,18 @@ def krige_first(
     trend: Float[Array, "all term"],
     share: Share | None = None,
 ) -> tuple[Float[Array, " near"], Float[Array, ""]]:
-    """The weights for the first of some places from the `real` others, and its error variance.
+    """Krige one place from its neighbours: their weights w, and the error variance.
 
-    They solve Lagrange's system, without the terms of the `trend` that no real place has.
+    `joint` is the covariance of the place, which comes first, and its neighbours. With K among the
+    `real` neighbours, c between them and the place, and their `trend` terms F and f, it solves
+
+        K w + F λ = c,    F′w = f.
+
+    Terms that are 0 at every neighbour are dropped, and with no terms this is simple kriging. The
+    diagonal is raised by a `share` of the place's variance, by default the `jitter`.
     """
     floor = (jitter(len(real), joint) if share is None else share) * joint[0, 0]
-    border = joint[0, 0] * trend[1:] * real[:, None]  # at the covariance's size, for the pivots
+    border = joint[0, 0] * trend[1:] * real[:, None]  # scaled like K, for stable pivots
     live = jnp.append(real, jnp.any(border != 0, axis=0))
     corner = jnp.zeros((trend.shape[1],) * 2, joint.dtype)
     system = jnp.block([[real[:, None] * real * joint[1:, 1:], border], [border.T, corner]])

@@ -26,7 +26,7 @@ def simulate(
     mean: ArrayLike | Any = 0.0,
     metric: str = "euclidean",
 ) -> Float[Array, "..."]:
-    """A Gaussian field at any points, with shape (point,), or (point, variable) for several.
+    """Draw a Gaussian random field at any points.
 
     It is exact up to 3,000 values. More are drawn one by one from coarse to fine, each given
     its 30 nearest predecessors, in time and memory that grow linearly.
@@ -36,9 +36,12 @@ def simulate(
         covariance: Any of this package's, or your own.
         points: Coordinates with shape (point, dim).
         count: How many fields to draw, along a first axis.
-        times: A time for each point.
+        times: A time for each point, which the covariance sees as a last axis.
         mean: One number, or one for each variable.
         metric: "euclidean", or "great_circle" for (longitude, latitude).
+
+    Returns:
+        The values, with shape (point,) or (point, variable), after an axis of `count` if given.
 
     Example:
         >>> points = jax.random.uniform(jax.random.key(0), (50, 2))
@@ -90,20 +93,25 @@ def draw(
     normal: Float[Array, "reading draw"],
     exact: bool,
 ) -> Float[Array, "reading draw"]:
-    """Fields at the `real` readings, from independent standard `normal` numbers."""
+    """Fields of mean 0 at the `real` readings, from independent standard `normal` numbers.
+
+    `noise` holds variances of measurement error. An `exact` field is Lε, for the Cholesky factor L
+    of the covariance. Otherwise Vecchia's approximation draws each reading in turn, as its simple
+    kriging estimate from earlier neighbours plus an independent kriging error.
+    """
     if exact:
         matrix = among(covariance, points, noise) * real * real[:, None]
-        size = diagonal(matrix)
-        floor = jnp.where(size > 0, jitter(jnp.sum(real), matrix) * size, 1)
-        return cholesky(with_diagonal(matrix, floor))[0] @ (normal * (size > 0)[:, None])
+        variances = diagonal(matrix)
+        floor = jnp.where(variances > 0, jitter(jnp.sum(real), matrix) * variances, 1)
+        return cholesky(with_diagonal(matrix, floor))[0] @ (normal * (variances > 0)[:, None])
     scaled = covariance._geometry(points)
     blocks = VecchiaLikelihood.of(forest(scaled, real), scaled, NEIGHBOURS)
     weights, variance = blocks.weights(covariance, FieldSurvey(points, real, normal[:, :0], noise))
 
     def add(fields: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
-        index, near, weights, spread = block
-        own = weights @ fields[near] + spread * normal[index]
-        return fields.at[index].set(own, mode="drop"), None
+        index, near, weights, deviation = block
+        value = weights @ fields[near] + deviation * normal[index]
+        return fields.at[index].set(value, mode="drop"), None
 
     steps = jnp.where(blocks.real, blocks.scored, len(real)), blocks.near, weights, root(variance)
     return jax.lax.scan(add, jnp.zeros_like(normal), steps)[0]

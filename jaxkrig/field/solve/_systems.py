@@ -1,4 +1,4 @@
-"""Kriging from all the readings, or from some near and far ones."""
+"""Kriging a survey: exactly from all its readings, or from each target's neighbours."""
 
 import abc
 from typing import NamedTuple
@@ -24,57 +24,70 @@ from ._likelihood import (
     neighbours_each,
 )
 
+Terms = Float[Array, "target term"]  # of the trend
+
+# The size of Vecchia's approximation when it estimates the slopes of a large survey.
 _TREND_BLOCKS, _TREND_NEIGHBOURS = 8192, 20
 
 
 class Kriged(NamedTuple):
-    """Some columns of values at some targets."""
+    """The result of kriging some columns of values Z with weights w.
+
+    Attributes:
+        values: The weighted sums w′Z.
+        variance: The variance of the kriging error.
+        bias: f − F′w, the part of the target's trend terms f that the weights do not reproduce. It
+            is 0 for a term whose coefficient has a flat prior and is estimated by the weights.
+    """
 
     values: Float[Array, "target column"]
     variance: Float[Array, " target"]
-    bias: Float[Array, "target term"]  # what the weights miss of each term of the trend
+    bias: Terms
 
 
 class AbstractSystem(eqx.Module):
-    """The kriging equations of a survey, with the `coefficients` of its trend."""
+    """The kriging equations of a survey.
+
+    Attributes:
+        survey: The readings to krige from.
+        coefficients: The generalised least squares estimate of the trend's coefficients.
+        coefficient_covariance: The matrix V for which a `bias` b adds b′Vb to the error variance.
+            It is the coefficients' prior covariance in exact kriging, and their error covariance in
+            kriging from neighbours.
+    """
 
     survey: FieldSurvey
     coefficients: Float[Array, " term"]
-    doubt: Float[Array, "term term"]  # their errors' covariance, which a `bias` passes on
+    coefficient_covariance: Float[Array, "term term"]
 
     @abc.abstractmethod
     def krige(
-        self,
-        covariance: AbstractCovariance,
-        columns: Columns,
-        targets: Points,
-        trend: Float[Array, "target term"],
+        self, covariance: AbstractCovariance, columns: Columns, targets: Points, trend: Terms
     ) -> Kriged:
-        """Krige the `columns` to `targets`, whose terms are `trend`."""
+        """Krige `columns` of values at the survey's readings to `targets` with terms `trend`."""
 
     @abc.abstractmethod
     def from_others(
         self, covariance: AbstractCovariance, columns: Columns, index: Int[Array, " target"]
     ) -> Kriged:
-        """Krige some of the survey's own readings, seen or not, each from all but itself."""
+        """Krige the survey's readings at `index`, seen or not, each from all but itself."""
 
     @abc.abstractmethod
     def error_covariance(
-        self,
-        covariance: AbstractCovariance,
-        targets: Points,
-        trend: Float[Array, "target term"],
-        around: int,
+        self, covariance: AbstractCovariance, targets: Points, trend: Terms, around: int
     ) -> Float[Array, "target target"]:
-        """The covariance of the errors at `targets`, from all readings or so many `around`."""
+        """The covariance of the kriging errors among `targets`, from at most `around` readings.
+
+        Exact kriging uses all the readings, whatever `around` is.
+        """
 
     @abc.abstractmethod
     def estimate(self, kriged: Kriged) -> Float[Array, " target"]:
-        """The estimates, from the survey's own values kriged as the first column."""
+        """The estimates with their trend, given `kriged` data as the first column."""
 
 
 class ExactSystem(AbstractSystem):
-    """Exact kriging."""
+    """Universal kriging from all the readings, through one inverse of their covariance."""
 
     kriging: Kriging
 
@@ -86,7 +99,11 @@ class ExactSystem(AbstractSystem):
         ridge: Float[Array, " term"],
         learned: bool,
     ) -> "ExactSystem":
-        """A `learned` covariance keeps the jitter that it had. Another has it only if in need."""
+        """Solve the equations, where `ridge` holds the prior precisions of the coefficients.
+
+        A `learned` covariance gets the jitter that it was learned with. A given one gets it only if
+        its matrix is nearly singular, so that results equal those of the textbook equations.
+        """
         matrix, seen = among(covariance, survey.points, survey.noise), survey.seen
         parts = precision_on(matrix, seen, None if learned else 0.0)
         if not learned:
@@ -100,20 +117,16 @@ class ExactSystem(AbstractSystem):
         )
 
     def krige(
-        self,
-        covariance: AbstractCovariance,
-        columns: Columns,
-        targets: Points,
-        trend: Float[Array, "target term"],
+        self, covariance: AbstractCovariance, columns: Columns, targets: Points, trend: Terms
     ) -> Kriged:
-        """See `AbstractSystem`."""
+        """Krige in blocks of targets, at a cost of n² for each target."""
 
         def block(index: Int[Array, " some"]) -> Kriged:
-            own, terms = targets.subset(index), trend[index]
-            weights, removed = self.kriging.solve(
-                covariance._between(self.survey.points, own), terms.T
+            some, terms = targets.subset(index), trend[index]
+            weights, explained = self.kriging.solve(
+                covariance._between(self.survey.points, some), terms.T
             )
-            variance = jnp.maximum(covariance._variance(own) - removed, 0)
+            variance = jnp.maximum(covariance._variance(some) - explained, 0)
             return Kriged(weights.T @ columns, variance, terms - weights.T @ self.survey.trend)
 
         return map_blocks(block, jnp.arange(len(trend)), entries_per_row=2 * len(columns))
@@ -121,7 +134,11 @@ class ExactSystem(AbstractSystem):
     def from_others(
         self, covariance: AbstractCovariance, columns: Columns, index: Int[Array, " target"]
     ) -> Kriged:
-        """See `AbstractSystem`. A row of the contrast, over its diagonal entry, gives the error."""
+        """Leave out each reading by Dubrule's identity, with no further solve.
+
+        For the `contrast` P, the error at a seen reading i is (Pz)_i / P_ii, with variance 1 /
+        P_ii. A gap is kriged like any target.
+        """
         points, seen, trend, _ = self.survey
         gaps = self.krige(covariance, columns, points.subset(index), trend[index])
         variance = divide(1, diagonal(self.kriging.contrast))[index]
@@ -130,25 +147,28 @@ class ExactSystem(AbstractSystem):
         return Kriged(values, jnp.where(seen[index], variance, gaps.variance), gaps.bias)
 
     def error_covariance(
-        self,
-        covariance: AbstractCovariance,
-        targets: Points,
-        trend: Float[Array, "target term"],
-        around: int,
+        self, covariance: AbstractCovariance, targets: Points, trend: Terms, around: int
     ) -> Float[Array, "target target"]:
-        """See `AbstractSystem`."""
+        """The prior covariance among the `targets`, less what all the readings explain."""
         cross = covariance._between(self.survey.points, targets)
         return covariance._between(targets, targets) - self.kriging.explained(cross, trend.T)
 
     def estimate(self, kriged: Kriged) -> Float[Array, " target"]:
-        """See `AbstractSystem`. The weights have estimated the trend already."""
+        """The weighted sum of the data alone, since exact weights already estimate the trend."""
         return kriged.values[:, 0]
 
 
 class NeighbourSystem(AbstractSystem):
-    """Kriging from `near` neighbours and `far` ones, with local means and the survey's slopes."""
+    """Kriging from each target's neighbours, with a local mean and the whole survey's slopes.
 
-    trees: KDTree  # over the variable
+    Attributes:
+        trees: A k-d tree for each variable, stacked.
+        near: How many of the nearest readings of each variable are used.
+        far: About how many more are taken from coarser scales.
+        constants: How many leading terms of the trend are means, which are estimated locally.
+    """
+
+    trees: KDTree
     near: int = eqx.field(static=True)
     far: int = eqx.field(static=True)
     constants: int = eqx.field(static=True)
@@ -162,46 +182,44 @@ class NeighbourSystem(AbstractSystem):
         constants: int,
         neighbours: tuple[int, int],
     ) -> "NeighbourSystem":
-        """Neighbours are the nearest as the covariance measures distance."""
+        """Build the trees and estimate the slopes. Distance is measured in units of the ranges."""
         variables, scaled = covariance._variables, covariance._geometry(survey.points)
-        trees, slopes, doubt = forest(scaled, survey.seen), 0 * ridge, jnp.diag(0 * ridge)
+        trees, slopes, error_covariance = (
+            forest(scaled, survey.seen),
+            0 * ridge,
+            jnp.diag(0 * ridge),
+        )
         if len(ridge) > constants:
             blocks = VecchiaLikelihood.of(trees, scaled, _TREND_NEIGHBOURS, _TREND_BLOCKS)
             trend = TrendEstimate.of(
                 blocks.sums(covariance, survey, values[:, None], blocks.real), ridge
             )
-            slopes, doubt = trend.coefficients[:, 0], trend.covariance
+            slopes, error_covariance = trend.coefficients[:, 0], trend.covariance
         near, far = (neighbours_each(count, variables) for count in neighbours)
-        return NeighbourSystem(survey, slopes, doubt, trees, near, far, constants)
+        return NeighbourSystem(survey, slopes, error_covariance, trees, near, far, constants)
 
     def krige(
-        self,
-        covariance: AbstractCovariance,
-        columns: Columns,
-        targets: Points,
-        trend: Float[Array, "target term"],
+        self, covariance: AbstractCovariance, columns: Columns, targets: Points, trend: Terms
     ) -> Kriged:
-        """See `AbstractSystem`."""
-        return self._krige(
-            covariance, columns, targets, trend, jnp.zeros_like(targets.position[:, 0]), self.near
-        )
+        """Solve one small system for each target."""
+        noise = jnp.zeros_like(targets.position[:, 0])
+        return self._krige(covariance, columns, targets, trend, noise, self.near)
 
     def from_others(
         self, covariance: AbstractCovariance, columns: Columns, index: Int[Array, " target"]
     ) -> Kriged:
-        """See `AbstractSystem`. The trend's coefficients stay as they are."""
+        """Krige each reading from its neighbours. The slopes are not estimated again without it."""
         points, _, trend, noise = self.survey
         targets = points.subset(index)
         return self._krige(covariance, columns, targets, trend[index], noise[index], self.near + 1)
 
     def error_covariance(
-        self,
-        covariance: AbstractCovariance,
-        targets: Points,
-        trend: Float[Array, "target term"],
-        around: int,
+        self, covariance: AbstractCovariance, targets: Points, trend: Terms, around: int
     ) -> Float[Array, "target target"]:
-        """See `AbstractSystem`. The slopes keep the doubt that the whole survey leaves."""
+        """The error covariance of exact kriging from at most `around` readings near the targets.
+
+        The slopes' error variances from the whole survey serve as their prior variances.
+        """
         scaled = covariance._scaled(targets.position - self.survey.points.position[0])
         variables = len(self.trees.members)
         near, real = map_blocks(
@@ -212,18 +230,18 @@ class NeighbourSystem(AbstractSystem):
         near, real = (x.swapaxes(1, 2).reshape(len(x), -1) for x in (near, real))
         chosen, kept = sites_around(near, real, min(around, len(self.survey.seen)))
         local = jax.tree.map(lambda x: x[chosen], self.survey)._replace(seen=kept)
-        ridge = divide(1, diagonal(self.doubt)).at[: self.constants].set(0)
-        whole = ExactSystem.of(covariance, local, 0 * local.noise, ridge, True)
-        return whole.error_covariance(covariance, targets, trend, around)
+        ridge = divide(1, diagonal(self.coefficient_covariance)).at[: self.constants].set(0)
+        exact = ExactSystem.of(covariance, local, 0 * local.noise, ridge, True)
+        return exact.error_covariance(covariance, targets, trend, around)
 
     def estimate(self, kriged: Kriged) -> Float[Array, " target"]:
-        """See `AbstractSystem`."""
+        """The weighted sum of the data, plus the slopes times the terms that the weights miss."""
         return kriged.values[:, 0] + kriged.bias @ self.coefficients
 
     def _neighbours(
         self, scaled: Float[Array, " axis"], near: int
     ) -> tuple[Int[Array, "variable each"], Bool[Array, "variable each"]]:
-        """The readings around a position, and which of them are real."""
+        """The readings around a `scaled` position, and which of them are real."""
         rows, found = jax.vmap(lambda tree: tree.near_and_far(scaled, near, self.far))(self.trees)
         return rows * len(rows) + jnp.arange(len(rows))[:, None], found
 
@@ -232,7 +250,7 @@ class NeighbourSystem(AbstractSystem):
         covariance: AbstractCovariance,
         columns: Columns,
         targets: Points,
-        trend: Float[Array, "target term"],
+        trend: Terms,
         noise: Float[Array, " target"],
         near: int,
     ) -> Kriged:
@@ -241,19 +259,22 @@ class NeighbourSystem(AbstractSystem):
 
         def one(index: Int[Array, ""]) -> Kriged:
             target = targets.subset(index[None])
-            own, found = map(jnp.ravel, self._neighbours(scaled[index], near))
-            found &= own != target.row * variables + target.variable
-            both = target.join(survey.points.subset(own))
-            joint = among(covariance, both, jnp.append(noise[index], survey.noise[own]))
-            terms = jnp.vstack([trend[index], survey.trend[own]])
-            weights, variance = krige_first(joint, found, terms[:, : self.constants], _least(joint))
+            neighbours, found = map(jnp.ravel, self._neighbours(scaled[index], near))
+            found &= neighbours != target.row * variables + target.variable  # never from itself
+            both = target.join(survey.points.subset(neighbours))
+            joint = among(covariance, both, jnp.append(noise[index], survey.noise[neighbours]))
+            terms = jnp.vstack([trend[index], survey.trend[neighbours]])
+            weights, variance = krige_first(
+                joint, found, terms[:, : self.constants], _pivoted_jitter(joint)
+            )
             bias = terms[0] - weights @ terms[1:]
-            return Kriged(weights @ columns[own], variance + bias @ self.doubt @ bias, bias)
+            variance += bias @ self.coefficient_covariance @ bias
+            return Kriged(weights @ columns[neighbours], variance, bias)
 
         size = ENTRIES_EACH * (variables * (near + self.far)) ** 2
         return map_blocks(jax.vmap(one), jnp.arange(len(trend)), entries_per_row=size)
 
 
-def _least(joint: Float[Array, "all all"]) -> float:
-    """A jitter of a few roundings: a pivoted solve, unlike an inverse, needs no more."""
+def _pivoted_jitter(joint: Float[Array, "all all"]) -> float:
+    """A jitter of a few rounding errors, which suffices for a pivoted solve but not an inverse."""
     return 4 * epsilon(joint) * len(joint)
