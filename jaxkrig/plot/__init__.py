@@ -1,4 +1,4 @@
-"""Pictures of results and fitted models. Each takes `ax`, or makes one, and returns it."""
+"""Plots of results and fitted models. Each draws on matplotlib axes, and returns them."""
 
 import importlib.util
 

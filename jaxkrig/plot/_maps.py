@@ -29,9 +29,19 @@ def map(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """One `statistic` at one `time`, by default the last, with dots at a model's `stations`.
+    """Map one statistic of a result at one time.
 
-    `style` goes to matplotlib's `pcolormesh` or `scatter`.
+    Args:
+        result: The Dataset that `predict`, `fill` or `forecast` returned.
+        statistic: "estimate", "std_error", "lower" or "upper".
+        time: The time to show; by default the last.
+        variable: The variable to show, if the result has several.
+        stations: A model, whose sites are drawn as dots.
+        ax: The axes to draw on; by default those of a new figure.
+        style: Passed to matplotlib's `pcolormesh` for a grid, or `scatter` for listed places.
+
+    Returns:
+        The axes.
     """
     result, title, label = _chosen(result, statistic, time, variable)
     style = _colours(statistic) | style
@@ -48,17 +58,28 @@ def exceedance(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """The chance of exceeding a `threshold`, by default the first. The rest is as for `map`."""
+    """Map the probability of exceeding a threshold.
+
+    Args:
+        result: The Dataset that `predict`, `fill` or `forecast` returned when given `above=`.
+        threshold: One of the result's thresholds; by default the first.
+        time: The time to show; by default the last.
+        variable: The variable to show, if the result has several.
+        stations: A model, whose sites are drawn as dots.
+        ax: The axes to draw on; by default those of a new figure.
+        style: Passed to matplotlib's `pcolormesh` or `scatter`.
+
+    Returns:
+        The axes.
+    """
     unit = one_variable(result, variable)[2] or ""
     result, title, _ = _chosen(result, "estimate", time, variable)
     known = result["threshold"].values.tolist() if "exceedance" in result else []
     if not known or threshold not in (None, *known):
         raise ValueError(f"The result has the thresholds {known}. Ask for others with `above=`.")
     threshold = known[0] if threshold is None else threshold
-    label, style = (
-        f"chance above {threshold:g} {unit}",
-        {"cmap": "magma_r", "vmin": 0, "vmax": 1} | style,
-    )
+    label = f"chance above {threshold:g} {unit}"
+    style = {"cmap": "magma_r", "vmin": 0, "vmax": 1} | style
     values = result["exceedance"].sel(threshold=threshold)
     return _paint(canvas(ax), result, values, stations, title, label.strip(), style)
 
@@ -73,7 +94,20 @@ def regions(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """What `average` gave for these `regions`, each in one colour. The rest is as `map`."""
+    """Map regional means, with each region in one colour.
+
+    Args:
+        result: The Dataset that `average` returned.
+        regions: The polygons or the mask that `average` was given.
+        statistic: "estimate", "std_error", "lower" or "upper".
+        time: The time to show; by default the last.
+        variable: The variable to show, if the result has several.
+        ax: The axes to draw on; by default those of a new figure.
+        style: Passed to matplotlib's `PatchCollection` for polygons, or `pcolormesh` for a mask.
+
+    Returns:
+        The axes.
+    """
     result, title, label = _chosen(result, statistic, time, variable)
     if result[statistic].dims != ("region",):
         raise ValueError("Pass the Dataset that `average` returned, and one `time`.")
@@ -81,17 +115,15 @@ def regions(
     if isinstance(regions, (xr.DataArray, xr.Dataset)):
         labels, layers, numbered = layers_of(regions)
         number = layers if numbered else layers.argmax("region").where(layers.any("region"), -1)  # pyright: ignore[reportAttributeAccessIssue]
-        values = number.copy(
-            data=np.append(_values(result[statistic], labels), np.nan)[number.values]
-        )
+        means = np.append(_values(result[statistic], labels), np.nan)
+        values = number.copy(data=means[number.values])
         if not set(_names(result.attrs)) <= set(values.coords):  # the mask has its own system
             result = result.assign_attrs(axes=list(values.dims[::-1]), metric="euclidean")
         return _paint(ax, result, values, None, title, label, style)
     polygons, crs = polygons_of(regions, None)
     limits = style.pop("vmin", None), style.pop("vmax", None)
-    shown = PatchCollection(
-        [_patch(x) for x in polygons], **{"edgecolor": "0.2", "lw": 0.5} | style
-    )
+    style = {"edgecolor": "0.2", "lw": 0.5} | style
+    shown = PatchCollection([_patch(x) for x in polygons], **style)
     shown.set(array=_values(result[statistic], polygons.index), clim=limits)
     ax.add_collection(shown)
     ax.autoscale_view()
@@ -103,9 +135,15 @@ def regions(
 def suggestions(
     table: pd.DataFrame, *, stations: Model | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The sites from `suggest_sites` as numbered stars, with dots at a model's `stations`.
+    """Map suggested sites as stars, numbered in the order of their choice.
 
-    `ax` may hold a map already, such as that of the standard error.
+    Args:
+        table: The table that `suggest_sites` returned.
+        stations: A model, whose sites are drawn as dots.
+        ax: The axes to draw on, which may already hold a map such as that of the standard error.
+
+    Returns:
+        The axes.
     """
     if "gain" not in getattr(table, "columns", ()) or len(table.attrs.get("axes", ())) != 2:
         raise ValueError("Pass the table that `suggest_sites` returned, for two coordinates.")
@@ -146,6 +184,7 @@ def _colours(statistic: str) -> dict[str, Any]:
 
 
 def _names(attrs: Mapping[Hashable, Any]) -> list[Hashable]:
+    """The names of the coordinates, from a result's attributes."""
     return np.atleast_1d(attrs["axes"]).tolist()
 
 
@@ -158,6 +197,7 @@ def _paint(
     label: str,
     style: dict[str, Any],
 ) -> Axes:
+    """Draw `values` as a map in the coordinates of `result`, with a model's `stations` as dots."""
     names, on_earth = _names(result.attrs), result.attrs["metric"] == "great_circle"
     if "region" in values.dims:
         raise ValueError("This result is over regions. Draw it with `plot.regions`.")
@@ -167,9 +207,8 @@ def _paint(
     paint(ax, unwrapped(x, x) if on_earth else x, y, values.values, label, **style)
     if stations is not None:
         stated = result.coords.get("spatial_ref")
-        sites = _sites_in(
-            stations, None if stated is None else stated.attrs["crs_wkt"], result.attrs
-        )
+        crs = None if stated is None else stated.attrs["crs_wkt"]
+        sites = _sites_in(stations, crs, result.attrs)
         limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()} if values.ndim == 2 else {}
         _dots(ax, sites, x if on_earth else None)
         ax.set(**limits)
@@ -187,21 +226,22 @@ def _sites_in(model: Model, crs: str | None, attrs: Mapping[Hashable, Any]) -> n
 
 
 def _dots(ax: Axes, sites: np.ndarray, longitudes: np.ndarray | None) -> None:
+    """Draw stations, on the same side of the date line as the map's `longitudes` if it has any."""
     east = sites[:, 0] if longitudes is None else unwrapped(sites[:, 0], longitudes)
     ax.scatter(east, sites[:, 1], 10, "black", edgecolors="white", linewidths=0.5, label="stations")
 
 
 def _values(means: xr.DataArray, labels: pd.Index) -> np.ndarray:
     """The means in the order of the regions' `labels`; NaN for one that the result lacks."""
-    own = means.to_series()
-    if not labels.isin(own.index).any():
+    series = means.to_series()
+    if not labels.isin(series.index).any():
         raise ValueError("The result has none of these regions. Pass those that `average` had.")
-    return (own if own.index.equals(labels) else own.reindex(labels)).to_numpy(float)
+    return (series if series.index.equals(labels) else series.reindex(labels)).to_numpy(float)
 
 
 def _patch(polygon: Any) -> PathPatch:
     import shapely
 
-    parts = shapely.get_parts(shapely.normalize(polygon))  # whose holes then run the other way
+    parts = shapely.get_parts(shapely.normalize(polygon))  # so holes wind the other way
     rings = (shapely.get_coordinates(ring) for ring in shapely.get_rings(parts))
     return PathPatch(Path.make_compound_path(*(Path(ring, closed=True) for ring in rings)))

@@ -1,4 +1,4 @@
-"""The picture of what a model distrusts."""
+"""The plot of the outliers that a model found."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -19,10 +19,18 @@ _RING: dict[str, Any] = {"facecolors": "none", "edgecolors": ORANGE, "linewidths
 def outliers(
     model: Model, site: Any = None, *, variable: Hashable | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A site's series beside its neighbours', with rings on the values that the model distrusts.
+    """Plot a site's series beside the median of its neighbours, with rings on its outliers.
 
-    `site` is an id or a dict of coordinates; by default the one with the most findings. A field
-    model's readings are shown on a map.
+    For a field model, the readings and their outliers are shown on a map.
+
+    Args:
+        model: A hybrid or field model from `jaxkrig.fit`.
+        site: An id, or a dict of coordinates; by default the site with the most outliers.
+        variable: The variable to show; by default that of the first outlier.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
     data, table = model._data, model.outliers()
     names = [str(name) for name in data.roles.values]
@@ -41,6 +49,7 @@ def outliers(
 
 
 def _place(places: pd.DataFrame, site: Any, table: pd.DataFrame) -> int:
+    """The index of the place that the argument `site` asks for."""
     if site is None:
         if table.empty:
             raise ValueError(
@@ -57,17 +66,18 @@ def _place(places: pd.DataFrame, site: Any, table: pd.DataFrame) -> int:
 def _on_series(
     ax: Axes, data: Panel, table: pd.DataFrame, place: int, column: int, label: str
 ) -> Axes:
+    """Draw the series at one `place` of a panel, with the outliers in `table` marked."""
     values, positions = data.values[..., column], data.places.positions(data.roles.metric)
     order = np.argsort(np.linalg.norm(positions - positions[place], axis=1))
     near = order[(order != place) & ~np.isnan(values[:, order]).all(axis=0)][:_NEIGHBOURS]
     t, typical = time_axis(ax, data.times), pd.DataFrame(values[:, near]).median(axis=1)
     ax.plot(t, typical, color="0.6", lw=1, label="median of its neighbours")
     ax.plot(t, values[:, place], ".-", color=BLUE, lw=1, ms=4, label="reported")
-    for reason, own in table.groupby("reason"):
-        if own["time"].isna().to_numpy().all():
+    for reason, found in table.groupby("reason"):
+        if found["time"].isna().to_numpy().all():
             ax.plot(t, values[:, place], color=ORANGE, lw=1.5, label=reason)
         else:
-            rows = data.times.get_indexer(own["time"].tolist())
+            rows = data.times.get_indexer(found["time"].tolist())
             marker = "s" if reason == "out of bounds" else "o"
             ax.scatter(t[rows], values[rows, place], 110, marker=marker, label=reason, **_RING)
     where = data.places.describe(place).removeprefix("the ").partition(" at ")
@@ -75,15 +85,14 @@ def _on_series(
 
 
 def _on_map(ax: Axes, data: Survey, table: pd.DataFrame, column: int, label: str) -> Axes:
+    """Draw a survey's readings, with the outliers in `table` ringed."""
     names, on_earth, seen = data.places.axes, data.roles.on_earth, ~np.isnan(data.values[column])
     if len(names) != 2:
         raise ValueError("A map needs two coordinates. Read `model.outliers()` instead.")
-    x, y = (
-        own[data.place[seen]]
-        for own in map(place_columns(data.places, np.arange(len(data.places))).__getitem__, names)
-    )
+    columns = place_columns(data.places, data.place[seen])
+    x, y = (columns[name] for name in names)
     east, north = table[list(names)].to_numpy(float).T
-    x, east = (unwrapped(own, x) if on_earth else own for own in (x, east))
+    x, east = (unwrapped(lon, x) if on_earth else lon for lon in (x, east))
     paint(ax, x, y, data.values[column][seen], label)
     ax.scatter(east, north, 200, **_RING)
     return label_map(ax, names, on_earth, f"Outliers: {len(table)}")

@@ -20,22 +20,30 @@ def series(
     variable: Hashable | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One site's values with its filled gaps, or its predictions, and any `forecast`, with bands.
+    """Plot the estimates at one site over time, with their interval and any observed values.
 
-    `site` is an id, a region's label or, on a grid, a dict of coordinates, whose nearest cell is
-    shown.
+    Args:
+        result: The Dataset that `predict`, `fill` or `average` returned.
+        site: An id, a region's label or, on a grid, a dict of coordinates whose nearest cell is
+            shown.
+        forecast: A Dataset from `forecast`, to draw after the result.
+        variable: The variable to show, if the result has several.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
     ax, (_, name, unit) = canvas(ax), one_variable(result, variable)
     dim = "region" if "region" in result.dims else "site"
     for part, colour, label in ((result, BLUE, "estimated"), (forecast, ORANGE, "forecast")):
         if part is None:
             continue
-        own = one_variable(part, variable)[0]
-        own = own.sel(site, method="nearest") if isinstance(site, dict) else own.sel({dim: site})
-        t, observed = time_axis(ax, own.indexes["time"]), own["std_error"].values == 0
-        band = f"{label}, {own.attrs['level']:.0%} interval"
-        ax.fill_between(t, own["lower"], own["upper"], color=colour, alpha=0.25, linewidth=0)
-        estimate, dashes = own["estimate"].values, "--" if part is forecast else "-"
+        here = one_variable(part, variable)[0]
+        here = here.sel(site, method="nearest") if isinstance(site, dict) else here.sel({dim: site})
+        t, observed = time_axis(ax, here.indexes["time"]), here["std_error"].values == 0
+        band = f"{label}, {here.attrs['level']:.0%} interval"
+        ax.fill_between(t, here["lower"], here["upper"], color=colour, alpha=0.25, linewidth=0)
+        estimate, dashes = here["estimate"].values, "--" if part is forecast else "-"
         ax.plot(t, estimate, dashes, color=colour, lw=1.2, label=band)
         if observed.any():
             ax.plot(t[observed], estimate[observed], ".", color="black", ms=4, label="observed")
@@ -51,7 +59,19 @@ def calibration(
     variable: Hashable | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """How often withheld `truth` lies in normal intervals of each level, and in the result's."""
+    """Plot the share of withheld values that intervals cover, against their stated probability.
+
+    The curve is for normal intervals from `std_error`, and the dot for the result's interval.
+
+    Args:
+        result: The Dataset that `predict` or `forecast` returned.
+        truth: The withheld values, with the result's labels.
+        variable: The variable to show, if the result has several.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     result, name, _ = one_variable(result, variable)
     truth = truth.sel(variable=variable) if "variable" in truth.dims else truth
     sizes = abs(truth - result["estimate"]) / result["std_error"].where(result["std_error"] > 0)
@@ -63,8 +83,8 @@ def calibration(
     ax.plot([0, 1], [0, 1], ":", color="0.5", label="ideal")
     covered = np.searchsorted(sizes, ndtri((1 + levels) / 2)) / len(sizes)
     ax.plot(levels, covered, color=BLUE, label="normal intervals")
-    own = result.attrs["level"], float(inside.mean())
-    ax.plot(*own, "o", color=ORANGE, label="the result's interval")
+    point = result.attrs["level"], float(inside.mean())
+    ax.plot(*point, "o", color=ORANGE, label="the result's interval")
     ax.set(xlim=(0, 1), ylim=(0, 1), aspect=1)
     title = f"Calibration of {name}, {len(sizes):,} values"
     return finish(ax, "stated probability", "share of values covered", title)

@@ -1,4 +1,4 @@
-"""Pictures of what a model has learned. Each takes a labelled model or a family's own."""
+"""Plots of what a model has learned, for labelled models and array-layer estimators alike."""
 
 from collections.abc import Callable
 
@@ -34,28 +34,23 @@ _SHOWN = 15  # eigenvalues: enough to see the elbow
 _CELLS = 50  # along each side of a map
 
 
-def _spectrum(own: LatentModel | FunctionalModel | SpectralModel) -> Spectra:
-    values = np.asarray(own.eigenvalues)
-    return {"eigenvalues": (values.reshape(-1, values.shape[-1]).mean(0), own.rank)}
-
-
-def _two_spectra(own: MultivariateModel) -> Spectra:
-    sites, variables = map(np.asarray, own.eigenvalues)
-    return {"sites": (sites.mean(0), own.ranks[0]), "variables": (variables, own.ranks[1])}
-
-
-_SPECTRA: dict[type, Callable[..., Spectra]] = {
-    LatentModel: _spectrum,
-    MultivariateModel: _two_spectra,
-    FunctionalModel: _spectrum,
-    SpectralModel: _spectrum,
-}
+def _spectra(view: ModelView) -> Spectra:
+    """A model's eigenvalues, averaged over any partitions or frequencies, with its rank."""
+    fitted = view.of(LatentModel, MultivariateModel, FunctionalModel, SpectralModel).estimator
+    if isinstance(fitted, MultivariateModel):
+        sites, variables = map(np.asarray, fitted.eigenvalues)
+        return {
+            "sites": (sites.mean(0), fitted.ranks[0]),
+            "variables": (variables, fitted.ranks[1]),
+        }
+    values = np.asarray(fitted.eigenvalues)
+    return {"eigenvalues": (values.reshape(-1, values.shape[-1]).mean(0), fitted.rank)}
 
 
 @in_model_scope
 def _by_number(model: object, ax: Axes | None, shown: Callable, y: str, title: str) -> Axes:
-    view = view_of(model)
-    spectra, ax = view.choose(_SPECTRA)(view.own), canvas(ax)
+    """Plot the function `shown` of a model's leading eigenvalues, with a ring at its rank."""
+    spectra, ax = _spectra(view_of(model)), canvas(ax)
     for index, (name, (values, kept)) in enumerate(spectra.items()):
         heights, rank = shown(values[values > 1e-14 * values[0]][:_SHOWN]), np.asarray(kept).item()
         ax.semilogy(1 + np.arange(len(heights)), heights, marker=".", label=name, **line(index))
@@ -67,35 +62,58 @@ def _by_number(model: object, ax: Axes | None, shown: Callable, y: str, title: s
 
 
 def scree(model: object, *, ax: Axes | None = None) -> Axes:
-    """The leading eigenvalues of a latent, multivariate, functional or spectral model."""
+    """Plot the leading eigenvalues relative to the first, with a ring at the chosen rank.
+
+    Args:
+        model: A latent, multivariate, functional or spectral model.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     return _by_number(model, ax, lambda v: v / v[:1], "eigenvalue over the first", "Scree plot")
 
 
 def ratios(model: object, *, ax: Axes | None = None) -> Axes:
-    """The ratios of consecutive eigenvalues, for the same models."""
+    """Plot the ratios of consecutive eigenvalues, with a ring at the chosen rank.
+
+    Args:
+        model: A latent, multivariate, functional or spectral model.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     names = "eigenvalue j over j + 1", "Eigenvalue ratios"
     return _by_number(model, ax, lambda v: v[:-1] / v[1:], *names)
 
 
-def _principal_axes(own: LatentModel) -> Float[np.ndarray, "site factor"]:
-    signal = np.asarray(own.signal)
-    return np.linalg.svd(signal - signal.mean(0), full_matrices=False)[2][: int(own.rank)].T
-
-
-def _site_loadings(own: MultivariateModel) -> Float[np.ndarray, "site factor"]:
-    return np.asarray(own.site_loadings)[:, : int(own.ranks[0])]
+def _site_loadings(estimator: LatentModel | MultivariateModel) -> Float[np.ndarray, "site factor"]:
+    if isinstance(estimator, MultivariateModel):
+        return np.asarray(estimator.site_loadings)[:, : int(estimator.ranks[0])]
+    signal = np.asarray(estimator.signal)
+    return np.linalg.svd(signal - signal.mean(0), full_matrices=False)[2][: int(estimator.rank)].T
 
 
 @in_model_scope
 def loadings(model: object, factor: int = 1, *, ax: Axes | None = None) -> Axes:
-    """A map of one `factor`'s loadings, counted from 1, in a latent or multivariate model.
+    """Map the loadings of one factor on the sites.
 
-    A latent model's are the principal axes of its signal, since each partition has its own.
+    A latent model has loadings for each partition of its sites, so the principal axes of its signal
+    are shown.
+
+    Args:
+        model: A latent or multivariate model.
+        factor: The factor's number, counted from 1.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
-    own, names, origin, on_earth, *_ = view = view_of(model)
-    axes = view.choose({LatentModel: _principal_axes, MultivariateModel: _site_loadings})(own)
+    estimator, names, origin, on_earth, *_ = view_of(model).of(LatentModel, MultivariateModel)
+    axes = _site_loadings(estimator)
     values = axes[:, check_count(factor, "factor", 1, axes.shape[1], ", the rank") - 1]
-    (x, *others), ax = (np.asarray(own.sites) + origin).T, canvas(ax)
+    (x, *others), ax = (np.asarray(estimator.sites) + origin).T, canvas(ax)
     if not others:
         ax.plot(x, values, "o", color=BLUE)
         return finish(ax, str(names[0]), "loading", f"Factor {factor}")
@@ -112,7 +130,18 @@ def tuning(
     name: str = "parameter",
     ax: Axes | None = None,
 ) -> Axes:
-    """A `loss`, such as a family's `cv_loss`, at some `values` of the parameter called `name`."""
+    """Plot a cross-validation loss against a tuning parameter.
+
+    Args:
+        loss: A function of the parameter, such as one that calls a family's `cv_loss`.
+        values: The values of the parameter at which to evaluate it.
+        chosen: A value to mark with a vertical line.
+        name: The parameter's name, for the labels.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     points, ax = np.asarray(values, float), canvas(ax)
     ax.plot(points, [np.asarray(loss(x)).item() for x in points], ".-", color=BLUE, label="loss")
     if chosen is not None:
@@ -124,8 +153,8 @@ def tuning(
 
 
 def _times(view: ModelView, ax: Axes) -> tuple[np.ndarray, np.ndarray]:
-    """Times over a functional model's range, as it takes them and as they are shown."""
-    t, clock = np.linspace(*np.asarray(view.own.time_range, float), num=120), view.clock
+    """Times that span a functional model's range: on its scale, and as the axis shows them."""
+    t, clock = np.linspace(*np.asarray(view.estimator.time_range, float), num=120), view.clock
     if clock and clock.unit == "number":
         return t, clock.origin[0] + clock.step * t
     return t, time_axis(ax, clock.labels(t)) if clock else t
@@ -133,10 +162,18 @@ def _times(view: ModelView, ax: Axes) -> tuple[np.ndarray, np.ndarray]:
 
 @in_model_scope
 def components(model: object, *, ax: Axes | None = None) -> Axes:
-    """A functional model's principal component curves, with their shares of its shared variance."""
+    """Plot the principal component curves, with their shares of the spatially shared variance.
+
+    Args:
+        model: A functional model.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     view, ax = view_of(model).of(FunctionalModel), canvas(ax)
-    (t, shown), variances = _times(view, ax), np.asarray(view.own.variances)
-    for n, curve in enumerate(np.asarray(view.own.components(t)).T):
+    (t, shown), variances = _times(view, ax), np.asarray(view.estimator.variances)
+    for n, curve in enumerate(np.asarray(view.estimator.components(t)).T):
         ax.plot(shown, curve, label=f"{n + 1}: {variances[n] / variances.sum():.0%}", **line(n))
     ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     return finish(ax, "time", "component", "Principal components")
@@ -144,10 +181,18 @@ def components(model: object, *, ax: Axes | None = None) -> Axes:
 
 @in_model_scope
 def correlations(model: object, *, ax: Axes | None = None) -> Axes:
-    """The spatial correlation of each of a functional model's components."""
+    """Plot the spatial correlation of each component's scores against distance.
+
+    Args:
+        model: A functional model.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     view, ax = view_of(model).of(FunctionalModel), canvas(ax)
-    u = np.linspace(0, float(view.own.max_distance), 200)
-    for index, curve in enumerate(np.asarray(view.own.spatial_covariance(u)).T):
+    u = np.linspace(0, float(view.estimator.max_distance), 200)
+    for index, curve in enumerate(np.asarray(view.estimator.spatial_covariance(u)).T):
         ax.plot(u, curve / (curve[0] or 1), label=f"component {index + 1}", **line(index))
     ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     distance = with_unit("distance", "km" * view.on_earth)
@@ -163,27 +208,32 @@ def covariance(
     variables: tuple[int, int] = (0, 0),
     ax: Axes | None = None,
 ) -> Axes:
-    """A covariance surface.
+    """Plot a covariance surface: over two times for a functional model, or else as a map.
 
-    For a functional model it is over two times, `at` a distance that is 0 by default. For a kernel
-    or multivariate one it is a map of the covariance with the place `at`, by default the middle,
-    `lag` steps earlier. `variables` numbers the pair of variables.
+    Args:
+        model: A functional, kernel or multivariate model.
+        at: For a functional model, the distance between the two sites, by default 0. For the
+            others, the place whose covariance with each point is mapped, by default the middle.
+        lag: For a map, how many steps earlier the place `at` is taken.
+        variables: For a multivariate model, the indices of the two variables.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
     """
-    view = view_of(model)
+    view = view_of(model).of(FunctionalModel, KernelModel, MultivariateModel)
     label = with_unit("covariance", view.unit and f"{view.unit}²")
-    draw = {
-        FunctionalModel: lambda: _over_times(view, 0.0 if at is None else at, label, canvas(ax)),
-        KernelModel: lambda: _over_places(view, _surveyed(view), at, lag, (), label, ax),
-        MultivariateModel: lambda: _over_places(
-            view, view.own.sites, at, lag, variables, "covariance", ax
-        ),
-    }
-    return view.choose(draw)()
+    if isinstance(view.estimator, FunctionalModel):
+        return _over_times(view, 0.0 if at is None else at, label, canvas(ax))
+    if isinstance(view.estimator, KernelModel):
+        return _over_places(view, _surveyed(view), at, lag, (), label, ax)
+    return _over_places(view, view.estimator.sites, at, lag, variables, "covariance", ax)
 
 
 def _over_times(view: ModelView, distance: ArrayLike, label: str, ax: Axes) -> Axes:
+    """Draw a functional model's covariance between two times, at sites a `distance` apart."""
     t, shown = _times(view, ax)
-    values = np.asarray(view.own.covariance(distance, t[:, None], t))
+    values = np.asarray(view.estimator.covariance(distance, t[:, None], t))
     paint(ax, shown, shown, values, label, **signed(values))
     ax.set(xlabel="time", ylabel="time", box_aspect=1)
     ax.set_title(f"Covariance at distance {distance}", loc="left")
@@ -191,11 +241,12 @@ def _over_times(view: ModelView, distance: ArrayLike, label: str, ax: Axes) -> A
 
 
 def _surveyed(view: ModelView) -> Float[np.ndarray, "place dim"]:
+    """The places at which a kernel model has readings."""
     if view.sites is not None:
         return view.sites
-    if view.own._metric != "euclidean":
+    if view.estimator._metric != "euclidean":
         raise ValueError("Only a labelled kernel model knows its longitudes. Use `jaxkrig.fit`.")
-    survey = view.own._residuals
+    survey = view.estimator._residuals
     return np.asarray(survey.places)[np.asarray(survey.seen) > 0]
 
 
@@ -208,13 +259,14 @@ def _over_places(
     label: str,
     ax: Axes | None,
 ) -> Axes:
-    (own, names, origin, on_earth, *_), (x, *others) = view, np.asarray(places).T
+    """Map the covariance with the place `at`, over the bounding box of `places`."""
+    (estimator, names, origin, on_earth, *_), (x, *others) = view, np.asarray(places).T
     if len(others) != 1:
         raise ValueError("A map needs two coordinates. Plot `covariance(u, v)` yourself.")
     sides = unwrapped(x, x) if on_earth else x, others[0]
     grid = np.stack(np.meshgrid(*(np.linspace(s.min(), s.max(), _CELLS) for s in sides)), axis=-1)
     anchor = grid[_CELLS // 2, _CELLS // 2] if at is None else np.asarray(at) - origin
-    values = np.asarray(own.covariance(grid.reshape(-1, 2), anchor[None], lag))[:, 0, *entry]
+    values = np.asarray(estimator.covariance(grid.reshape(-1, 2), anchor[None], lag))[:, 0, *entry]
     values, (x, y), ax = values.reshape(_CELLS, -1), np.moveaxis(grid + origin, 2, 0), canvas(ax)
     paint(ax, x, y, values, label, **signed(values))
     ax.plot(*anchor + origin, "*", ms=14, mfc="white", mec="black")
@@ -223,12 +275,21 @@ def _over_places(
 
 @in_model_scope
 def dynamic_eigenvalues(model: object, axis: int = 0, *, ax: Axes | None = None) -> Axes:
-    """A spectral model's leading eigenvalues by frequency on one `axis`, averaged over the rest."""
-    own, ax = view_of(model).of(SpectralModel).own, canvas(ax)
-    axis, rank = check_count(axis, "axis", 0, len(own.max_lag) - 1), int(own.rank)
-    values = np.moveaxis(np.asarray(own.eigenvalues), axis, 0)
-    values = values.reshape(len(values), -1, values.shape[-1]).mean(1)[own.max_lag[axis] :]
-    cycles = np.asarray(own.frequencies[axis])[own.max_lag[axis] :] / (2 * np.pi)
+    """Plot the leading eigenvalues of the spectral density against frequency.
+
+    Args:
+        model: A spectral model.
+        axis: The axis whose frequencies are shown, where 0 is time. The others are averaged over.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    estimator, ax = view_of(model).of(SpectralModel).estimator, canvas(ax)
+    axis, rank = check_count(axis, "axis", 0, len(estimator.max_lag) - 1), int(estimator.rank)
+    values = np.moveaxis(np.asarray(estimator.eigenvalues), axis, 0)
+    values = values.reshape(len(values), -1, values.shape[-1]).mean(1)[estimator.max_lag[axis] :]
+    cycles = np.asarray(estimator.frequencies[axis])[estimator.max_lag[axis] :] / (2 * np.pi)
     for n, curve in enumerate(values.T[: rank + 4]):
         look = line(n) if n < rank else {"color": "0.6", "linewidth": 0.8}
         label = f"factor {n + 1}" if n < rank else "idiosyncratic" if n == rank else None

@@ -1,4 +1,4 @@
-"""What the pictures have in common."""
+"""Colours, axes and labels that all the plots share."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -17,12 +17,12 @@ BLUE, ORANGE = _COLOURS[:2]
 
 
 def canvas(ax: Axes | None) -> Axes:
-    """`ax`, or those of a new figure."""
+    """The axes to draw on: `ax`, or those of a new figure if it is None."""
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
 def line(index: int) -> dict[str, Any]:
-    """The style of one of several lines."""
+    """The colour and dashes of line number `index` in a chart."""
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
@@ -37,7 +37,7 @@ def finish(ax: Axes, x: str, y: str, title: str) -> Axes:
 
 
 def with_unit(name: object, unit: str | None) -> str:
-    """A quantity's label."""
+    """An axis label: the name, followed by any unit in brackets."""
     return f"{name} ({unit})" if unit else str(name)
 
 
@@ -57,7 +57,7 @@ def time_axis(ax: Axes, times: pd.Index) -> np.ndarray:
 
 
 def signed(values: np.ndarray) -> dict[str, Any]:
-    """Colours that are white at 0 if the values have both signs."""
+    """A colour map for `values`: diverging about 0 if they have both signs, or else sequential."""
     if np.nanmin(values) >= 0 or np.nanmax(values) <= 0:
         return {"cmap": "viridis"}
     limit = float(np.nanmax(np.abs(values))) or 1
@@ -67,7 +67,7 @@ def signed(values: np.ndarray) -> dict[str, Any]:
 def paint(
     ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, **style: Any
 ) -> None:
-    """Values on a grid as cells, or at listed places as dots, with a colour bar."""
+    """Draw values on a grid as cells, or at listed places as dots, with a colour bar."""
     if values.ndim == 2:
         shown = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
     else:
@@ -77,7 +77,7 @@ def paint(
 
 
 def colour_bar(ax: Axes, shown: Any, label: str) -> None:
-    """A bar that is set into the axes, so that it keeps their height whatever their aspect."""
+    """Add a colour bar as an inset, so that it keeps the axes' height whatever their aspect."""
     ax.figure.colorbar(shown, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=label)
 
 
@@ -92,9 +92,9 @@ def label_map(ax: Axes, names: Sequence[Hashable], on_earth: bool, title: str) -
 
 
 def unwrapped(lon: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """Longitudes in one piece with those of `like`, across the date line too."""
-    own = np.sort(like.ravel())
-    gaps = np.diff(own, append=own[0] + 360)
-    start = own[0] if gaps[-1] >= 0.99 * gaps.max() else own[np.argmax(gaps) + 1]
+    """Longitudes shifted by multiples of 360°, so that no break falls among those of `like`."""
+    ordered = np.sort(like.ravel())
+    gaps = np.diff(ordered, append=ordered[0] + 360)
+    start = ordered[0] if gaps[-1] >= 0.99 * gaps.max() else ordered[np.argmax(gaps) + 1]
     start -= gaps.max() / 2
     return (lon - start) % 360 + start

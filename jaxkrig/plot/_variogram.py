@@ -1,4 +1,4 @@
-"""The picture of a variogram."""
+"""The plot of a variogram."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -17,10 +17,16 @@ _AREAS = 12, 60  # of the dots of the emptiest and the fullest bin
 def variogram(
     model: Any, variable: Hashable | None = None, *, ax: Axes | None = None, **options: Any
 ) -> Axes:
-    """A field model's empirical variogram beside what it expects, or a `field.Variogram`.
+    """Plot an empirical variogram as dots, sized by their pairs, beside the model's curve.
 
-    Dots grow with their pairs. `variable` is a name or a number, and the `options` are those of
-    `field.variogram`, such as `direction=[0, 90]`.
+    Args:
+        model: A field model, or a `field.Variogram`.
+        variable: The name or index of the variable, if the model has several.
+        ax: The axes to draw on; by default those of a new figure.
+        options: Those of `field.variogram`, such as `direction=[0, 90]`.
+
+    Returns:
+        The axes.
     """
     view, found = view_of(model), model
     if not isinstance(model, Variogram):
@@ -28,7 +34,7 @@ def variogram(
         if names and variable not in (None, *names, *range(len(names))):
             raise ValueError(f"Pass `variable=`, one of {list(names)}.")
         index = names.index(variable) if variable in names else variable or 0
-        found = view.of(FieldModel).own.variogram(index, **options)
+        found = view.of(FieldModel).estimator.variogram(index, **options)
     ax, (distance, semivariance, pairs) = canvas(ax), map(np.atleast_2d, found[:3])
     areas = np.interp(pairs, [0, max(pairs.max(), 1)], _AREAS)
     angles = [None] if found.direction is None else np.atleast_1d(found.direction)

@@ -1,8 +1,8 @@
-"""What a picture is of: a model, labelled or a family's own, or a result's variable."""
+"""Uniform access to what is plotted: a model, labelled or not, or one variable of a result."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
@@ -16,9 +16,9 @@ T = TypeVar("T")
 
 
 class ModelView(NamedTuple):
-    """A family's module, with the labels that it has or stand-ins for them."""
+    """An array-layer estimator with the labels to plot it in, which are defaults if it has none."""
 
-    own: Any
+    estimator: Any
     names: tuple[Hashable, ...] = ("first coordinate", "second coordinate")
     origin: np.ndarray | float = 0
     on_earth: bool = False
@@ -28,26 +28,18 @@ class ModelView(NamedTuple):
     scope: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
     variables: tuple[Hashable, ...] = ()
 
-    def choose(self, by_family: Mapping[type, T]) -> T:
-        """The entry for this family, of those that a picture can show."""
-        for family in set(type(self.own).__mro__) & set(by_family):
-            return by_family[family]
-        families = " or ".join(family.__module__.split(".")[1] for family in by_family)
-        raise ValueError(f"This picture is of a {families} model. Fit with that method.")
-
-    def of(self, family: type) -> "ModelView":
-        """The same, for a picture that shows one `family` alone."""
-        return self.choose({family: self})
+    def of(self, *families: type) -> "ModelView":
+        """This view, after checking that its estimator is of one of the classes `families`."""
+        if not isinstance(self.estimator, families):
+            names = " or ".join(family.__module__.split(".")[1] for family in families)
+            raise ValueError(f"This picture is of a {names} model. Fit with that method.")
+        return self
 
 
-@functools.singledispatch
 def view_of(model: object) -> ModelView:
-    """What there is to know of a model."""
-    return ModelView(model)
-
-
-@view_of.register
-def _labelled(model: Model) -> ModelView:
+    """The view of a model from `jaxkrig.fit`, or of an estimator such as `latent.fit` returns."""
+    if not isinstance(model, Model):
+        return ModelView(model)
     roles, unit = model._data.roles, model._data.attrs[0].get("units")
     labels = roles.coords, model.origin, roles.on_earth, unit, model._clock
     return ModelView(
@@ -69,7 +61,7 @@ def one_variable(result: xr.Dataset, variable: Hashable) -> tuple[xr.Dataset, st
 
 
 def in_model_scope(picture: Callable[P, T]) -> Callable[P, T]:
-    """Draw a picture in the scope in which its `model` computes."""
+    """Decorate a plot so that it runs in the precision in which its `model` was fitted."""
 
     @functools.wraps(picture)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -1,7 +1,7 @@
-"""One small class for each method, over one base."""
+"""The fitted models of labelled data: one small class for each method, over one base."""
 
 # ruff: noqa: F401
-from . import _saving  # teaches `load` the labels
+from . import _saving  # registers how pandas' and xarray's labels are saved
 from ._base import SCHEMES, Model, Settings
 from ._covariates import compact, stack
 from ._fit import READING, choose, fit, model_class, read_for

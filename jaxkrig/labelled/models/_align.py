@@ -1,4 +1,4 @@
-"""New data, laid out on the places that a model knows."""
+"""Matching the places of new data to those of a fitted panel, for `condition`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -13,12 +13,16 @@ from ._covariates import CovariateField
 
 
 def align(new: Panel, old: Panel, known: Sequence[CovariateField], grows: bool) -> Panel:
-    """`new` on the places of `old`, with NaN where one is absent. If it `grows`, others follow."""
+    """The panel `new` on the places of `old`, with NaN at those that it lacks.
+
+    If the model `grows`, unknown places are appended; otherwise they are refused. `known` holds the
+    old covariates.
+    """
     index, places = _match(new.places, old.places, old.roles), old.places
-    if len(strangers := np.flatnonzero(new.has_data & (index < 0))):
-        _check_strangers(new, old, index, grows)
-        index[strangers] = len(places) + np.arange(len(strangers))
-        places = _joined(places, new.places, strangers)
+    if len(unknown := np.flatnonzero(new.has_data & (index < 0))):
+        _check_unknown(new, old, index, grows)
+        index[unknown] = len(places) + np.arange(len(unknown))
+        places = _joined(places, new.places, unknown)
 
     def lay_out(cube: np.ndarray) -> np.ndarray:
         result = np.full((len(cube), len(places), cube.shape[2]), np.nan)
@@ -31,36 +35,33 @@ def align(new: Panel, old: Panel, known: Sequence[CovariateField], grows: bool) 
         if 0 in old.shared_axes[column]:
             covariates[:, : len(old.places), column] = field
     roles = old.roles._replace(stations=new.roles.stations, rasters=new.roles.rasters)
-    own = {"places": places, "roles": roles, "times": new.times, "start": new.start}
-    return dataclasses.replace(old, values=lay_out(new.values), covariates=covariates, **own)
+    changes = {"places": places, "roles": roles, "times": new.times, "start": new.start}
+    return dataclasses.replace(old, values=lay_out(new.values), covariates=covariates, **changes)
 
 
-def _check_strangers(new: Panel, old: Panel, index: Int[np.ndarray, " place"], grows: bool) -> None:
-    strangers, remedy = (
-        new.has_data & (index < 0),
-        "Drop that place from the new data, or fit again with it.",
-    )
+def _check_unknown(new: Panel, old: Panel, index: Int[np.ndarray, " place"], grows: bool) -> None:
+    """Refuse places with data that the model does not know, unless they can join as stations."""
+    unknown = new.has_data & (index < 0)
+    remedy = "Drop that place from the new data, or fit again with it."
     moved = np.zeros(len(index), bool)
     if new.places.named and old.places.named:
-        moved = strangers & pd.Index(new.places.ids).isin(old.places.ids)
+        moved = unknown & pd.Index(new.places.ids).isin(old.places.ids)
     if not grows:
         remedy += ' With method="hybrid", stations can join without a refit.'
     elif moved.any():
-        strangers, remedy = (
-            moved,
-            "That id was elsewhere. Correct a slip, or give a station that was moved a new id.",
-        )
+        unknown = moved
+        remedy = "That id was elsewhere. Correct a slip, or give a station that was moved a new id."
     elif (index[new.has_data] < 0).all():
         remedy = "It knows none of the places. Check their coordinates, or fit again."
     elif not (old.places.is_grid or new.places.is_grid):
         return
     raise ValueError(
-        f"The model does not know {new.places.describe(int(np.argmax(strangers)))}. {remedy}"
+        f"The model does not know {new.places.describe(int(np.argmax(unknown)))}. {remedy}"
     )
 
 
 def _joined(old: Places, new: Places, rows: Int[np.ndarray, " row"]) -> Places:
-    """Listed places, followed by some `rows` of others. Labels that those lack are blank."""
+    """The places `old` followed by some `rows` of `new`, with NaN for labels that `new` lacks."""
     points, coords = np.concatenate([old.points, new.points[rows]]), {}
     theirs = {name: x.values[rows] for name, x in new.frame.coords.items() if x.dims}
     theirs |= dict(zip(old.axes, new.points[rows].T, strict=True))

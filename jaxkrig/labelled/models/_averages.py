@@ -1,7 +1,8 @@
-"""Means over regions and periods, with the errors that block kriging gives them.
+"""Means over regions and periods, with their block kriging errors.
 
-The mean of some errors has the mean of their standard deviations, times a factor that their
-correlations make less than 1. The first comes from every place, the second from a bounded sample.
+The standard error of a mean is the mean of the pointwise standard errors, times a factor of at most
+1 that depends on how the errors are correlated. The pointwise errors come from every place, and the
+factor from a sample of bounded size.
 """
 
 from collections.abc import Callable, Iterable
@@ -23,7 +24,7 @@ Covariance = Callable[
 ]
 Series = Float[np.ndarray, "variable band time probe"]
 
-MOST_POINTS = 2048  # whose errors' covariance is formed
+MOST_POINTS = 2048  # the largest error covariance matrix that is formed has so many rows
 
 
 class Periods(NamedTuple):
@@ -34,7 +35,7 @@ class Periods(NamedTuple):
 
     @classmethod
     def of(cls, times: pd.Index, freq: Any) -> "Periods":
-        """Each time alone, "all" together, or bins that are `freq` long."""
+        """Group times by the argument `freq`: singly for None, together for "all", or in bins."""
         if freq is None:
             return cls(times, list(np.arange(len(times))[:, None]))
         order = times.argsort()
@@ -52,13 +53,14 @@ class Periods(NamedTuple):
     def mean(
         self, x: Float[np.ndarray, "first time *rest"]
     ) -> Float[np.ndarray, "first period *rest"]:
-        """The means over the second axis."""
+        """The mean of `x` over the times of each period, along its second axis."""
         counts = np.array([len(rows) for rows in self.rows])
         sums = np.add.reduceat(x[:, np.concatenate(self.rows)], np.cumsum(counts) - counts, axis=1)
         return sums / counts.reshape(-1, *[1] * (x.ndim - 2))
 
 
 def _first_rows(times: pd.Index, freq: Any) -> Any:
+    """A Series from the label of each bin of length `freq` to the first of its sorted `times`."""
     rows = pd.Series(np.arange(len(times)), times)
     if isinstance(times, xr.CFTimeIndex):
         return xr.DataArray(rows.to_numpy(), {"time": times}).resample(time=freq).min().to_series()
@@ -72,12 +74,10 @@ def _first_rows(times: pd.Index, freq: Any) -> Any:
 
 
 def normalised(regions: Regions, wanted: Bool[np.ndarray, " place"]) -> Regions:
-    """The regions with their `wanted` places alone, whose weights add up to 1."""
+    """The regions cut down to the `wanted` places, with weights that add up to 1 in each."""
     kept = ((rows, areas, wanted[rows] & (areas > 0)) for rows, areas in regions.members)
-    members = [(rows[own], areas[own] / areas[own].sum()) for rows, areas, own in kept]
-    if empty := [
-        label for label, (x, _) in zip(regions.labels, members, strict=True) if not len(x)
-    ]:
+    members = [(rows[used], areas[used] / areas[used].sum()) for rows, areas, used in kept]
+    if empty := regions.labels[[not len(rows) for rows, _ in members]].tolist():
         problem = f"The regions {empty[:5]} hold no place that has its coordinates and covariates"
         if len(empty) == len(members):
             raise ValueError(f"{problem}. Check the mask, and its reference system.")
@@ -88,18 +88,16 @@ def normalised(regions: Regions, wanted: Bool[np.ndarray, " place"]) -> Regions:
 def regional_means(
     regions: Regions, chunks: Iterable[tuple[Rows, list[np.ndarray]]], blank: Result, places: int
 ) -> Result:
-    """The weighted mean of each statistic, which come in `chunks` of places."""
+    """Each region's weighted mean of each statistic, accumulated over `chunks` of places."""
     from scipy.sparse import csr_array  # slow to import, and most calls need none
 
     rows, weights = map(np.concatenate, zip(*regions.members, strict=True))
-    counts = np.array([len(own) for own, _ in regions.members])
+    counts = np.array([len(index) for index, _ in regions.members])
     region = np.repeat(np.arange(len(counts)), counts)
-    matrix, totals = (
-        csr_array((weights, (rows, region)), (places, len(counts))),
-        np.zeros(blank.shape),
-    )
-    for own, parts in chunks:
-        some = matrix[own]
+    matrix = csr_array((weights, (rows, region)), (places, len(counts)))
+    totals = np.zeros(blank.shape)
+    for index, parts in chunks:
+        some = matrix[index]
         met = np.unique(some.indices)
         shares = some[:, met].toarray()
         for total, part in zip(totals, parts, strict=True):
@@ -109,10 +107,11 @@ def regional_means(
 
 
 class ErrorStructure(NamedTuple):
-    """How a query's errors go together.
+    """The covariance of the prediction errors of a query, as a sum over independent bands.
 
-    With a `series`, the `covariance` is over places alone, and the products of a band's rows
-    multiply it for two times. Without, it is over times and places.
+    Without `series`, `covariance` gives it between any pairs of a time and a place. With `series`
+    it is separable in each band: `covariance` gives the spatial part, and the inner product of two
+    rows of `series` gives the temporal part.
     """
 
     query: Query
@@ -127,9 +126,13 @@ class ErrorStructure(NamedTuple):
         periods: Periods,
         sd: Float[np.ndarray, "time variable"],
     ) -> Float[np.ndarray, "period variable"]:
-        """The standard errors of a region's means, given each time's mean `sd` at its places."""
+        """The standard error of one region's mean in each period.
+
+        `rows` and `weights` are the region's places, and `sd` is their mean standard error at each
+        time. In a `continuous` region the nugget averages out.
+        """
         if self.series is None:
-            each = (self._sampled(own, rows, weights, continuous) for own in periods.rows)
+            each = (self._sampled(times, rows, weights, continuous) for times in periods.rows)
             factors = [_over(np.sqrt(q[:, 0]), np.sqrt(v[:, 0]) @ w) for q, v, w in each]
             return periods.mean(sd[None])[0] * np.array(factors)
         means, variances, shares = self._sampled(np.zeros(1, int), rows, weights, continuous)
@@ -143,7 +146,11 @@ class ErrorStructure(NamedTuple):
     def _sampled(
         self, times: Rows, rows: Rows, weights: Float[np.ndarray, " row"], continuous: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """By band the variance of the mean error, and those at some points; and their shares."""
+        """The variance of the weighted mean error over some times and places, by band.
+
+        Also returns the error variances at the points used, and those points' weights. Beyond
+        `MOST_POINTS`, the points are a random sample.
+        """
         assert self.query.inputs is not None
         squares, whole = weights @ weights / len(times), len(times) * len(rows) <= MOST_POINTS
         if whole:
@@ -153,30 +160,31 @@ class ErrorStructure(NamedTuple):
             rng, shares = np.random.default_rng(0), np.full(MOST_POINTS, 1 / MOST_POINTS)
             time, place = rng.choice(times, MOST_POINTS), rng.choice(rows, MOST_POINTS, p=weights)
         covariance, nugget = self.covariance(self.query.inputs(time, place))
-        own, means = np.diagonal(covariance, 0, 2, 3), covariance @ shares @ shares
+        variances, means = np.diagonal(covariance, 0, 2, 3), covariance @ shares @ shares
         if whole:
             means = np.maximum(means, 0) + nugget @ shares**2 * (not continuous)
         else:  # pairs of distinct draws alone are unbiased
-            pairs = (MOST_POINTS * means - own @ shares) / (MOST_POINTS - 1)
-            means = np.maximum(pairs, squares * own @ shares) + squares * nugget @ shares * (
-                not continuous
-            )
-        return means, np.maximum(own + nugget, 0), shares
+            pairs = (MOST_POINTS * means - variances @ shares) / (MOST_POINTS - 1)
+            means = np.maximum(pairs, squares * variances @ shares)
+            means += squares * nugget @ shares * (not continuous)
+        return means, np.maximum(variances + nugget, 0), shares
 
 
 def with_errors(
     means: Result, sd: Float[np.ndarray, "period region variable"], level: float, bounds: np.ndarray
 ) -> Result:
-    """Means of the statistics, with their own standard errors `sd` and intervals to match.
+    """The four statistics of regional means, from the mean pointwise ones and the errors `sd`.
 
-    An interval has the places' own shape as far as their errors go together, and is else normal.
+    The interval is a blend. It keeps the pointwise intervals' skew in so far as the errors are
+    correlated, and tends to a normal one as they average out.
     """
     estimate, factor = means[0], _over(sd, means[1])
     normal, together = normal_bounds(estimate, sd, level), np.minimum(factor, 1)
-    own = (estimate + factor * (end - estimate) for end in means[2:])
-    ends = (together * a + (1 - together) * b for a, b in zip(own, normal, strict=True))
+    scaled = (estimate + factor * (end - estimate) for end in means[2:])
+    ends = (together * a + (1 - together) * b for a, b in zip(scaled, normal, strict=True))
     return np.stack([estimate, sd, *(np.clip(end, *bounds) for end in ends)])
 
 
 def _over(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """`top / bottom`, and 0 where `bottom` is 0."""
     return top / np.where(bottom > 0, bottom, np.inf)

@@ -27,7 +27,7 @@ Keys = tuple[Int[np.ndarray, " wanted"], Int[np.ndarray, " row"]]
 
 
 def compact(panel: Panel) -> list[CovariateField]:
-    """Each covariate without gaps, and of length 1 along the panel's shared axes."""
+    """Each of a panel's covariates with its gaps filled, and length 1 along any constant axis."""
     fields = []
     for column, name in enumerate(panel.roles.covariates):
         field = panel.covariates[..., column]
@@ -50,6 +50,7 @@ def compact(panel: Panel) -> list[CovariateField]:
 
 
 def _without_gaps(field: CovariateField, classes: bool) -> CovariateField:
+    """Fill a covariate's gaps from neighbouring times, or else with the mean over sites."""
     if classes:  # one that is unknown has no effect
         return pd.DataFrame(field).ffill().bfill().fillna(-1).to_numpy()
     field = pd.DataFrame(field).interpolate(limit_direction="both").to_numpy()
@@ -57,7 +58,7 @@ def _without_gaps(field: CovariateField, classes: bool) -> CovariateField:
 
 
 def stack(fields: Sequence[CovariateField], roles: Roles) -> Stacked:
-    """The fields as the array layer takes them, with a column of 0 and 1 for each class."""
+    """The covariates as one design array, with an indicator column for each class; None if none."""
     classes, columns = dict(roles.classes), []
     for name, field in zip(roles.covariates, fields, strict=True):
         if name in classes:
@@ -76,9 +77,10 @@ def gather(
     known: Mapping[Hashable, CovariateField] | None = None,
     needed: Bool[np.ndarray, " place"] | bool = False,
 ) -> Stacked:
-    """Each covariate as the call gives it, or else as it is `known`, or from the model's raster.
+    """The design array at the targets.
 
-    It is NaN at the cells of a grid that are a mask, which those that are `needed` may not be.
+    Each covariate is taken from the call, or else from `known`, or else from the model's raster. It
+    may be NaN only at a grid's masked cells, and never at places that are `needed`.
     """
     rasters, fields = {raster.name: raster for raster in roles.rasters}, []
     for name in roles.covariates:
@@ -96,17 +98,16 @@ def gather(
 
 
 def gather_for(
-    panel: Panel, own: Sequence[CovariateField], steps: Steps, targets: Targets
+    panel: Panel, fields: Sequence[CovariateField], steps: Steps, targets: Targets
 ) -> Stacked:
-    """`gather`, knowing what the panel's `own` covariates say of the steps and the targets."""
+    """`gather` for a panel, whose fitted covariates `fields` serve wherever they apply."""
     here, rows, known = targets.places is panel.places, steps - panel.start, {}
     during = ((rows >= 0) & (rows < len(panel.times))).all()
-    for name, field, axes in zip(panel.roles.covariates, own, panel.shared_axes, strict=True):
+    for name, field, axes in zip(panel.roles.covariates, fields, panel.shared_axes, strict=True):
         if (here or field.shape[1] == 1) and (during or (0 in axes and len(field) == 1)):
             known[name] = field[rows, np.arange(field.shape[1])] if len(field) > 1 else field
-    return gather(
-        targets, panel.roles, panel.clock, steps, known, panel.has_data if here else False
-    )
+    needed = panel.has_data if here else False
+    return gather(targets, panel.roles, panel.clock, steps, known, needed)
 
 
 def _lay_out(
@@ -118,19 +119,14 @@ def _lay_out(
     steps: Steps | None,
     needed: Bool[np.ndarray, " place"] | bool,
 ) -> CovariateField:
-    """One covariate by time and place; its source may lack either."""
+    """One covariate at the times and places asked for, or an error that says where it lacks."""
     if isinstance(given, Raster):
-        (field, covered), timed = (
-            sample(given, places, roles, clock, steps),
-            given.times is not None,
-        )
+        field, covered = sample(given, places, roles, clock, steps)
+        timed = given.times is not None
         empty, beyond = np.isnan(field).all(axis=0), places.located & ~covered
     else:
-        (field, empty), timed = (
-            _from_rows(name, given, places, roles, steps),
-            given.positions is not None,
-        )
-        beyond = np.zeros(1, bool)
+        field, empty = _from_rows(name, given, places, roles, steps)
+        timed, beyond = given.positions is not None, np.zeros(1, bool)
     mask = (empty | ~places.located) & places.is_grid & ~np.asarray(needed)
     if (absent := ~np.isfinite(field) & ~(mask & ~mask.all())).any():
         time, place = np.argwhere(absent)[0]
@@ -152,7 +148,7 @@ def _lay_out(
 def _from_rows(
     name: Hashable, given: Covariate, places: Places, roles: Roles, steps: Steps | None
 ) -> tuple[CovariateField, Bool[np.ndarray, " #place"]]:
-    """The covariate, and the places at which its source is NaN throughout."""
+    """A covariate matched from its rows to times and places, and where it is NaN at all times."""
     shared = np.zeros(1, int), np.zeros(len(given.values), int)
     rows, row = shared
     if given.positions is not None and steps is not None:
@@ -171,12 +167,17 @@ def _from_rows(
 
 
 def _place_keys(given: Covariate, places: Places, roles: Roles, name: Hashable) -> Keys | None:
-    """Keys for the places wanted and for the source's rows: by id, or else by position."""
+    """Integer keys that match the places wanted to a covariate's rows, by id or else by position.
+
+    The result is None if the covariate has neither, and so is the same everywhere.
+    """
     _, _, ids, points = given
     if ids is None and points is None:
         return None
     if points is not None and np.array_equal(points, places.points, equal_nan=True):
-        return np.arange(len(points)), np.arange(len(points))  # the very places, twins too
+        return np.arange(len(points)), np.arange(
+            len(points)
+        )  # row by row, even at shared positions
     if ids is not None and places.named:
         rows, known = pd.factorize(ids, use_na_sentinel=False)
         wanted = pd.Index(known).get_indexer(pd.Index(places.ids))

@@ -21,16 +21,22 @@ _LEAST_SEASONS = 3  # a seasonal difference uses up one, and a seasonal lag anot
 
 
 class Latent(PanelModel[LatentModel]):
-    """A latent factor model, which `tune=True` tunes."""
+    """A latent factor model of labelled data. `tune=True` cross-validates its tuning parameters."""
 
     method = "latent"
     _form = Form("one")
 
     def components(self) -> xr.Dataset:  # pyright: ignore[reportIncompatibleMethodOverride]
-        """The latent process's principal axes as maps, `loadings`, and the `factors` along them."""
-        own, rank = self.estimator, int(self.estimator.rank)
+        """The principal components of the latent process.
+
+        Returns:
+            A Dataset with the `loadings` as one map for each `factor`, and the `factors` over time.
+        """
+        fitted, rank = self.estimator, int(self.estimator.rank)
         with self._scope():
-            loadings, factors = (np.asarray(x)[:, :rank] for x in (own.site_loadings, own.factors))
+            loadings, factors = (
+                np.asarray(x)[:, :rank] for x in (fitted.site_loadings, fitted.factors)
+            )
         units = {key: x for key, x in self._data.attrs[0].items() if key == "units"}
         parts = _maps(self._data, self._fitted, loadings, "loadings", "factor")
         return _numbered(parts.assign(factors=(("time", "factor"), factors, units)), "factor")
@@ -43,8 +49,8 @@ class Latent(PanelModel[LatentModel]):
         return functools.partial(fit, **options)
 
     def _summary(self) -> list[str]:
-        own, bandwidth = self.estimator, self._length(self.estimator.bandwidth)
-        learned = f"rank {int(own.rank)}, tau {float(own.tau):.3g}, bandwidth {bandwidth}"
+        fitted, bandwidth = self.estimator, self._length(self.estimator.bandwidth)
+        learned = f"rank {int(fitted.rank)}, tau {float(fitted.tau):.3g}, bandwidth {bandwidth}"
         return [*super()._summary(), learned]
 
 
@@ -55,10 +61,17 @@ class Multivariate(PanelModel[MultivariateModel]):
     _form = Form("all")
 
     def components(self) -> xr.Dataset:  # pyright: ignore[reportIncompatibleMethodOverride]
-        """`site_loadings` as maps, `variable_loadings`, and each time's matrix of `factors`."""
-        own, (d, r) = self.estimator, map(int, self.estimator.ranks)
+        """The factors and their loadings on sites and on variables.
+
+        Returns:
+            A Dataset with `site_loadings` as maps, `variable_loadings`, and each time's matrix of
+            `factors`.
+        """
+        fitted, (d, r) = self.estimator, map(int, self.estimator.ranks)
         with self._scope():
-            a, b, z = map(np.asarray, (own.site_loadings, own.variable_loadings, own.factors))
+            a, b, z = map(
+                np.asarray, (fitted.site_loadings, fitted.variable_loadings, fitted.factors)
+            )
         parts = _maps(self._data, self._fitted, a[:, :d], "site_loadings", "site_factor").assign(
             variable_loadings=(("variable", "variable_factor"), b[:, :r]),
             factors=(("time", "site_factor", "variable_factor"), z[:, :d, :r]),
@@ -81,9 +94,8 @@ class Multivariate(PanelModel[MultivariateModel]):
 def _period(panel: Panel) -> int | None:
     """The shortest of the day, the week and the year that an ARIMA can take as its season."""
     longest = min(_LONGEST_PERIOD, len(panel.times) // _LEAST_SEASONS)
-    return min(
-        (int(n) for n in panel.clock.seasons if n.is_integer() and n <= longest), default=None
-    )
+    whole = [int(n) for n in panel.clock.seasons if n.is_integer() and n <= longest]
+    return min(whole, default=None)
 
 
 def _maps(
@@ -102,4 +114,5 @@ def _maps(
 
 
 def _numbered(parts: xr.Dataset, *dims: str) -> xr.Dataset:
+    """`parts` with each of the dimensions `dims` labelled 1, 2, 3 and so on."""
     return writable(parts.assign_coords({dim: 1 + np.arange(parts.sizes[dim]) for dim in dims}))

@@ -33,10 +33,10 @@ METHODS = {
     "kernel": ("_kernel", "AbstractKernel"),
     "spectral": ("_spectral", "Spectral"),
 }
-_PANEL = Form("dataset")  # that of the hybrid method, which a survey need not wait to import
+_PANEL = Form("dataset")  # the hybrid method's form, repeated so that a survey need not import it
 _NAMES = ("value", "time", "site", "coords", "covariates")
 READING = (*_NAMES, "stations", "metric", "duplicates", "crs", "missing_values")
-_FIELD_OPTIONS = {"covariance", "measurement_error"}  # which leave no doubt of the method
+_FIELD_OPTIONS = {"covariance", "measurement_error"}  # either of these selects the field method
 
 
 def fit(
@@ -58,6 +58,13 @@ def fit(
     **options: Any,
 ) -> Model:
     """Fit a model to a table, or to a DataArray or Dataset over places and any times.
+
+    The default methods model a reading, after any transform g, as
+
+        g(y(s, t)) = x(s, t)′β + w(s, t) + ε(s, t),
+
+    where x holds the covariates, w is a Gaussian field whose covariance is learned from the data,
+    and ε is independent noise (the nugget). Predictions are by kriging.
 
     Names that are left out are found by CF attributes, or by the usual names in any letter case.
 
@@ -89,17 +96,31 @@ def fit(
             of them, or a dict of those by variable.
         options: Passed to the family's own `fit`. The field method's `measurement_error` is a
             column's name or a number, or one for each variable.
+
+    Returns:
+        The fitted `Model`.
+
+    Example:
+        >>> import numpy as np, pandas as pd, jaxkrig
+        >>> x, y = np.random.default_rng(0).uniform(0, 10, (2, 60))
+        >>> model = jaxkrig.fit(pd.DataFrame({"x": x, "y": y, "zinc": np.sin(x / 3) + y / 5}))
+        >>> round(model.predict({"x": 5.0, "y": 5.0}).estimate.item(), 1)
+        2.0
     """
     names = dict(zip(_NAMES, (value, time, site, coords, covariates), strict=True))
     how = {"metric": metric, "duplicates": duplicates, "crs": crs, "missing_values": missing_values}
-    cls, own = choose(data, method, options, stations=stations, **names, **how)
-    return cls._fit(own, Settings.checked(seed, dtype, options))
+    cls, arranged = choose(data, method, options, stations=stations, **names, **how)
+    return cls._fit(arranged, Settings.checked(seed, dtype, options))
 
 
 def choose(
     data: Any, method: str | None, options: dict[str, Any], **given: Any
 ) -> tuple[type[Model], LabelledData]:
-    """The class for the data, and the data in its form. It takes from `options` what it reads."""
+    """The model class for the data, and the data read into the form that it takes.
+
+    Without a `method`, a regular panel gets the hybrid method and anything else the field method.
+    `measurement_error`, which is read with the data, is removed from `options`.
+    """
     if method is None and (given.get("time") is False or _FIELD_OPTIONS & set(options)):
         method = "field"
     if method == "field":
@@ -124,12 +145,13 @@ def choose(
 
 
 def read_for(data: Any, method: str = "hybrid", stations: Any = None, **given: Any) -> LabelledData:
-    """The user's data in the form that `method` takes. `given` are among `fit`'s `READING`."""
+    """The user's data in the form that `method` takes. `given` holds arguments in `READING`."""
     cls = model_class(method)
     return cls._arrange(_read(data, cls._form, stations, **given))
 
 
 def _read(data: Any, form: Form, stations: Any = None, **given: Any) -> Readings:
+    """Read the data in a `form`, given those arguments of `fit` that say how."""
     if given.get("time") is False:
         if not form.survey:
             raise ValueError(

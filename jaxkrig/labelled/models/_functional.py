@@ -1,4 +1,4 @@
-"""The functional method: readings at each site's own times."""
+"""The functional method: readings at irregular times, which may differ from site to site."""
 
 # Each method names the options that it takes, where the base class accepts any.
 # pyright: reportIncompatibleMethodOverride=false
@@ -26,7 +26,7 @@ _SITES_AT_ONCE = 256  # in cross-validation, whose folds then share one program
 
 
 class Functional(Model[functional.FunctionalModel, Readings]):
-    """A functional model. The data's span is one step of its clock, and 0 to 1 to its estimator."""
+    """A functional model of labelled data. Its estimator's time runs from 0 to 1 over the data."""
 
     method = "functional"
     _form = Form("one", panel=False)
@@ -41,26 +41,43 @@ class Functional(Model[functional.FunctionalModel, Readings]):
         above: Any = (),
         **options: Any,
     ) -> xr.Dataset:
-        """Each site's own curve at `times`, as for `predict`. Readings at those times are kept."""
-        data, labels, asked = (
-            self._data,
-            self._labels(times),
-            Statistics.checked(level, quantiles, above),
-        )
+        """Each site's smoothed curve. Readings at the times asked for are kept as they are.
+
+        Args:
+            level: The probability that the interval holds a new observation.
+            times: One time, a list or a slice. By default they are those of the data or, if there
+                are over 1,000, 200 evenly spaced ones.
+            quantiles: The probabilities whose quantiles are wanted.
+            above: The thresholds whose probabilities of exceedance are wanted.
+            options: Passed to `FunctionalModel.smooth`.
+
+        Returns:
+            A Dataset of the statistics over `time` and `site`.
+        """
+        data, labels = self._data, self._labels(times)
+        asked = Statistics.checked(level, quantiles, above)
         result, t = self._blank(asked, len(labels), len(data.places)), self._scaled(labels)
         result[:] = self._statistics(lambda: self.estimator.smooth(t, **options), asked)
         distinct, row = np.unique(self._clock.steps(labels, "times"), return_inverse=True)
-        own = pd.Index(distinct).get_indexer(self._clock.steps(data.times, "times"))[data.time]
+        slot = pd.Index(distinct).get_indexer(self._clock.steps(data.times, "times"))[data.time]
         values = np.full((len(distinct), len(data.places), 1), np.nan)
-        values[own[own >= 0], data.place[own >= 0], 0] = data.values[0][own >= 0]
+        values[slot[slot >= 0], data.place[slot >= 0], 0] = data.values[0][slot >= 0]
         return self._label(asked.keep_observed(result, values[row]), labels, data.places, asked)
 
     def components(self, *, times: Any = None) -> xr.Dataset:
-        """The `mean` and the component `curves` at `times`, with the sites' `scores`."""
-        labels, own, data = self._labels(times), self.estimator, self._data
+        """The functional principal components.
+
+        Args:
+            times: The times at which to evaluate the curves, as for `fill`.
+
+        Returns:
+            A Dataset with the `mean` curve, the component `curves`, their `variances`, and each
+            site's `scores`.
+        """
+        labels, fitted, data = self._labels(times), self.estimator, self._data
         with self._scope():
             t = self._scaled(labels)
-            parts = own.mean(t), own.components(t), own.scores().mean, own.variances
+            parts = fitted.mean(t), fitted.components(t), fitted.scores().mean, fitted.variances
             mean, curves, scores, variances = map(np.asarray, parts)
         sites, mapping = place_labels(data, data.places)
         units = {key: x for key, x in data.attrs[0].items() if key == "units"}
@@ -100,31 +117,32 @@ class Functional(Model[functional.FunctionalModel, Readings]):
     def _at_readings(
         self, data: Readings, wanted: Bool[np.ndarray, " reading"], level: float, ahead: int = 0
     ) -> Float[np.ndarray, "4 wanted"]:
-        """The statistics of withheld readings, as if their sites were new."""
+        """The four statistics of the `wanted` readings, predicted as if their sites were new."""
         sites, place = np.unique(data.place[wanted], return_inverse=True)
         result = np.empty((4, len(place)))
         size = max(min(CHUNK_VALUES // len(data.times), _SITES_AT_ONCE), 1)
         for start in range(0, len(sites), size):
-            own = (place >= start) & (place < start + size)
+            batch = (place >= start) & (place < start + size)
             points = data.places.points[np.resize(sites[start:], size)]
             shape = len(data.times), located(points)
             curves = self._in_chunks(self._predictor(points, data.times), shape, Statistics(level))
-            result[:, own] = curves[:, data.time[wanted][own], place[own] - start, 0]
+            result[:, batch] = curves[:, data.time[wanted][batch], place[batch] - start, 0]
         return result
 
     def _summary(self) -> list[str]:
-        data, own = self._data, self.estimator
-        parts = (own.variances, own.nugget_variances, own.noise_variance)
+        data, fitted = self._data, self.estimator
+        parts = (fitted.variances, fitted.nugget_variances, fitted.noise_variance)
         sums = np.array([np.asarray(part).sum() for part in parts])
-        (shared, alone, noise), reach = sums / sums.sum(), self._length(own.max_distance)
+        (shared, alone, noise), reach = sums / sums.sum(), self._length(fitted.max_distance)
         return [
             f"{len(data.time)} readings {span(data.times)}, at {len(np.unique(data.place))} sites",
-            f"{int(own.rank)} components; pairs of sites up to {reach} apart",
+            f"{int(fitted.rank)} components; pairs of sites up to {reach} apart",
             f"variance: {shared:.0%} shared with neighbours, {alone:.0%} each site's own, "
             f"{noise:.0%} noise",
         ]
 
     def _labels(self, times: Any) -> pd.Index:
+        """The labels that the argument `times` asks for."""
         if times is not None:
             return self._clock.select(times, self._data.times)
         if len(self._data.times) <= _MOST_TIMES:
@@ -132,6 +150,7 @@ class Functional(Model[functional.FunctionalModel, Readings]):
         return self._clock.labels(np.linspace(0, 1, _SPACED_TIMES)).unique()
 
     def _scaled(self, labels: pd.Index) -> Float[np.ndarray, " time"]:
+        """Time labels on the estimator's scale of 0 to 1, with a warning for any outside it."""
         steps = self._clock.steps(labels, "times")
         if (beyond := np.abs(steps - 0.5) > 0.5 + _MARGIN).any():
             warn(
@@ -143,17 +162,18 @@ class Functional(Model[functional.FunctionalModel, Readings]):
     def _predictor(
         self, points: Points, labels: pd.Index, paired: bool = False, **options: Any
     ) -> Predictor:
+        """A function that predicts some of `points` at all times, or each at its `paired` one."""
         t = self._scaled(labels)
 
         def predict(index: Rows) -> Prediction:
-            own = t[index] if paired else t
-            return self.estimator.predict(self._local(points[index]), own, **options)
+            when = t[index] if paired else t
+            return self.estimator.predict(self._local(points[index]), when, **options)
 
         return diagonal(predict) if paired else predict
 
 
 def _arrays(data: Readings, clock: Clock, origin: np.ndarray, dtype: str) -> tuple[np.ndarray, ...]:
-    """The values, their sites' indices, their times and the sites, as the family takes them."""
+    """The arguments of `functional.fit`: values, their site indices, their times, and the sites."""
     t = clock.steps(data.times, data.roles.time)[data.time]
     if (outside := (t < 0) | (t > 1)).any():
         raise ValueError(

@@ -1,4 +1,4 @@
-"""A model as a notebook shows it."""
+"""The HTML summary of a model that notebooks display."""
 
 import html
 from collections.abc import Sequence
@@ -21,6 +21,7 @@ def card(title: str, lines: Sequence[str], data: LabelledData) -> str:
 
 
 def _map(data: LabelledData) -> str:
+    """An inline SVG with a dot at each place that has data."""
     points = data.places.points[data.has_data][:, :: data.roles.east_step]
     if points.shape[1] < 2:
         return ""

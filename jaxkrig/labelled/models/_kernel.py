@@ -40,17 +40,21 @@ _BYTES_A_COORDINATE = 80  # of each reading, over the copies that a fit makes
 
 
 class _StepArrays(NamedTuple):
-    """Readings by step and slot, as the family takes them."""
+    """Readings as the padded arrays that `jaxkrig.kernel` takes: a row for each time step.
+
+    Each reading fills one slot of its row, and unused slots are NaN in `y`.
+    """
 
     y: Float[np.ndarray, "step slot"]
     locations: Float[np.ndarray, "step slot dim"]
-    slots: Int[np.ndarray, "2 reading"]  # where each reading went
+    slots: Int[np.ndarray, "2 reading"]  # each reading's step and slot
 
     @classmethod
     def of(cls, data: Readings, clock: Clock, origin: np.ndarray, dtype: str, seed: int) -> Self:
+        """Lay readings out by step, with coordinates taken from `origin` and then covariates."""
         steps, labels, _ = regular_steps(data.times, clock, data.roles.time)
         step = steps[data.time]
-        # Slots are dealt at random, since the paper's disjoint pairs must not be neighbours.
+        # Slots are random, since the estimator pairs readings by slot and pairs must not be close.
         order = np.random.default_rng(seed).permutation(len(step))
         slot = pd.Series(step[order]).groupby(step[order]).cumcount().to_numpy()[np.argsort(order)]
         points = np.c_[data.places.points[data.place] - origin, data.covariates]
@@ -63,18 +67,18 @@ class _StepArrays(NamedTuple):
         return cls(y, locations, np.array([step, slot]))
 
     def at(self, steps: Int[np.ndarray, " step"]) -> tuple[np.ndarray, np.ndarray]:
-        """The values and places of some steps; no values for those before the first."""
-        own = np.maximum(steps, 0)
-        return np.where(steps[:, None] < 0, np.nan, self.y[own]), self.locations[own]
+        """The values and locations at some steps. Steps before the first have only NaN."""
+        rows = np.maximum(steps, 0)
+        return np.where(steps[:, None] < 0, np.nan, self.y[rows]), self.locations[rows]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class AbstractKernel(Model[E, Readings]):
-    """A kernel model. Covariates are further axes of a place, after the coordinates."""
+    """A kernel model of labelled data. Covariates act as further coordinates of a place."""
 
     method = "kernel"
     _form = Form("one", panel=False, moving=True)
-    _entries = 0  # of working memory for each target, if that is not one for each reading
+    _entries = 0  # of working memory for each target; 0 means one for each reading of a step
 
     _seed: int
 
@@ -89,7 +93,7 @@ class AbstractKernel(Model[E, Readings]):
         quantiles: Any = (),
         above: Any = (),
     ) -> xr.Dataset:
-        """Estimates for the next `steps` times, at `places` or at those of the last step."""
+        """See `Model.forecast`. By default the places are those of the last step."""
         asked = Statistics.checked(level, quantiles, above)
         data, ahead = self._data, 1 + np.arange(check_count(steps, "steps", 1))
         _, labels, start = regular_steps(data.times, self._clock, data.roles.time)
@@ -118,17 +122,19 @@ class AbstractKernel(Model[E, Readings]):
     def _estimate(cls, data: Readings, settings: Settings) -> "AbstractKernel":
         options, (seed, dtype) = dict(settings.options), settings[:2]
         optimal = options.pop("optimal", False)
-        own, fit = (OptimalKernel, kernel.fit_optimal) if optimal else (LinearKernel, kernel.fit)
+        model_type, fit = (
+            (OptimalKernel, kernel.fit_optimal) if optimal else (LinearKernel, kernel.fit)
+        )
         check_options(options, fit, switch="optimal")
         if options.get("structure") == "varying_coefficient":
             options.setdefault("space_dims", len(data.roles.coords))
         clock, origin = Clock.infer(data.times, data.roles.time), centre(data, data.place)
         y, locations, _ = _StepArrays.of(data, clock, origin, dtype, seed)
         estimator = fit(y, locations, metric=data.roles.metric, **options)
-        return cast(type[AbstractKernel], own)(estimator, origin, dtype, data, clock, seed)
+        return cast(type[AbstractKernel], model_type)(estimator, origin, dtype, data, clock, seed)
 
     def _lag(self, ahead: int) -> int:
-        """How many steps back the predictor looks, when asked to look `ahead`."""
+        """The lag, in steps, between the readings used and a target that is `ahead` steps on."""
         return ahead
 
     def _conditioned(self, data: Readings) -> Self:
@@ -138,7 +144,11 @@ class AbstractKernel(Model[E, Readings]):
     def _at_readings(
         self, data: Readings, wanted: Bool[np.ndarray, " reading"], level: float, ahead: int = 0
     ) -> Float[np.ndarray, "4 wanted"]:
-        """Withheld readings, from those fitted or, if `ahead`, from all so many steps before."""
+        """The four statistics of the `wanted` readings, for cross-validation.
+
+        They are predicted from the fitted readings or, if `ahead` is positive, from all of `data`
+        that many steps earlier.
+        """
         seen, (_, targets, slots) = self._steps(data if ahead else self._data), self._steps(data)
         lag = ahead or self._lag(0)
         given = *seen.at(np.arange(len(targets)) - lag), targets, lag, self._entries
@@ -146,6 +156,7 @@ class AbstractKernel(Model[E, Readings]):
         return result[:, *slots[:, wanted], 0]
 
     def _described(self, predictor: str) -> list[str]:
+        """The lines of the summary, with one that describes the `predictor`."""
         data = self._data
         widths = ", ".join(f"{width:.3g}" for width in np.asarray(self.estimator.bandwidth))
         readings = f"{len(data.time)} readings at {len(data.times)} times {span(data.times)}"
@@ -155,14 +166,14 @@ class AbstractKernel(Model[E, Readings]):
         return _StepArrays.of(data, self._clock, self.origin, self._dtype, self._seed)
 
     def _latest(self) -> tuple[Places, Points]:
-        """The places of the last step, with their `_points`."""
+        """The places read at the last step, and their coordinates with their covariates."""
         data, named = self._data, self._data.places.named
         rows = np.flatnonzero(data.time == data.time.max())
         rows = rows[np.argsort(data.place[rows], kind="stable")]
-        own = data.places.points[data.place[rows]]
-        ids = data.places.ids[data.place[rows]] if named else np.arange(len(own))
-        points = np.c_[self._local(own), data.covariates[rows]].astype(self._dtype)
-        return Places.listed(own, data.roles.coords, ids, named), points
+        coords = data.places.points[data.place[rows]]
+        ids = data.places.ids[data.place[rows]] if named else np.arange(len(coords))
+        points = np.c_[self._local(coords), data.covariates[rows]].astype(self._dtype)
+        return Places.listed(coords, data.roles.coords, ids, named), points
 
     def _points(self, targets: Targets) -> Points:
         """The coordinates of the places asked for, followed by their covariates."""
@@ -173,17 +184,16 @@ class AbstractKernel(Model[E, Readings]):
         return np.stack(np.broadcast_arrays(*columns), 1).astype(self._dtype)
 
     def _predictor(self, points: Points, steps: Rows, lag: int, paired: bool = False) -> Predictor:
-        own, rest = self._steps(self._data), (lag, self._entries)
+        """A function that predicts some of `points` at `steps`, from the readings `lag` earlier."""
+        arrays, rest = self._steps(self._data), (lag, self._entries)
 
-        def each_at_its_own(index: Rows) -> Prediction:
-            found = _each_step(
-                self.estimator, *own[:2], points[index, None], *rest, steps[index] - lag
-            )
-            return jax.tree.map(lambda x: np.asarray(x).T, found)
+        def pairwise(index: Rows) -> Prediction:
+            given = *arrays[:2], points[index, None], *rest, steps[index] - lag
+            return jax.tree.map(lambda x: np.asarray(x).T, _each_step(self.estimator, *given))
 
         if paired:
-            return each_at_its_own
-        seen = own.at(steps - lag)
+            return pairwise
+        seen = arrays.at(steps - lag)
         return lambda index: _each_step(self.estimator, *seen, points[None, index], *rest)
 
 
@@ -218,14 +228,15 @@ def _each_step(
     entries: int,
     steps: Int[Array | np.ndarray, " row"] | None = None,
 ) -> Prediction:
-    """The targets from each step in turn, or from these `steps`. Negative ones have no values."""
+    """Predict each row of `targets` from one step's readings: each step in turn, or `steps`.
+
+    A negative step has no readings. `entries` sizes the blocks, as `AbstractKernel._entries` does.
+    """
 
     def one(row: Array) -> Prediction:
-        own, step = (
-            targets[0] if len(targets) == 1 else targets[row],
-            row if steps is None else steps[row],
-        )
-        return model.predict(jnp.where(step < 0, jnp.nan, y[step]), locations[step], own, lag)
+        places = targets[0] if len(targets) == 1 else targets[row]
+        step = row if steps is None else steps[row]
+        return model.predict(jnp.where(step < 0, jnp.nan, y[step]), locations[step], places, lag)
 
     entries = 8 * (entries or y.shape[1]) * (targets.shape[1] + y.shape[1])
     rows = jnp.arange(len(y if steps is None else steps))

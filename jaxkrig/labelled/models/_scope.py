@@ -1,4 +1,4 @@
-"""The one scope in which this layer calls the array layer."""
+"""The context in which the labelled layer calls an estimator: its precision and its messages."""
 
 import contextlib
 from collections.abc import Iterator
@@ -15,13 +15,13 @@ _SINGLE_PRECISION = ("tpu", "metal")
 
 @contextlib.contextmanager
 def array_scope(dtype: str, roles: Roles) -> Iterator[None]:
-    """Compute in `dtype`, in the calling thread alone, and fail in the names of the user's data."""
+    """Compute in `dtype`, in this thread alone, and put the user's names into messages."""
     with enable_x64(dtype == "float64"), reusing(), naming(roles.values, roles.coords):
         yield
 
 
 def default_dtype() -> str:
-    """The best precision of the device that computes."""
+    """The default precision: float64, or float32 if the default device lacks it."""
     device = getattr(jax.config, "jax_default_device", None) or jax.default_backend()
     platform = getattr(device, "platform", device)
     return "float32" if platform.lower() in _SINGLE_PRECISION else "float64"

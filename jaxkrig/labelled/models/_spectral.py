@@ -24,20 +24,25 @@ _REGULAR_CHANGE, _CURVILINEAR_CHANGE = 0.05, 0.3
 
 
 class Spectral(Model[spectral.SpectralModel, Panel]):
-    """A spectral model, whose series are the standardised variables."""
+    """A spectral factor model of labelled data, fitted to the standardised variables."""
 
     method = "spectral"
     _form = Form("all")
     _schemes = ()
 
     def components(self) -> xr.Dataset:
-        """The `common` component with the means, the `idiosyncratic` rest, and the `interior`."""
-        panel, own = self._data, self.estimator
+        """Split the data into the part that the factors explain and the rest.
+
+        Returns:
+            A Dataset with the `common` component, which includes the means, the `idiosyncratic`
+            rest, and `interior`, which is true where the filter's window lies within the data.
+        """
+        panel, fitted = self._data, self.estimator
         with self._scope():
-            both = np.stack([self._at_places(own.signal), self._at_places(own.idiosyncratic)])
+            both = np.stack([self._at_places(fitted.signal), self._at_places(fitted.idiosyncratic)])
         common, rest = label(both, "part", panel, panel.times, panel.places)
         rest.attrs = {key: x for key, x in rest.attrs.items() if not key.endswith("_name")}
-        inside = np.asarray(own.interior)[:, *_lattice_index(panel)].reshape(common.shape[:-1])
+        inside = np.asarray(fitted.interior)[:, *_lattice_index(panel)].reshape(common.shape[:-1])
         parts = {"common": common, "idiosyncratic": rest, "interior": (common.dims[:-1], inside)}
         return writable(xr.Dataset(parts))
 
@@ -47,9 +52,8 @@ class Spectral(Model[spectral.SpectralModel, Panel]):
         result = self._statistics(
             lambda: Prediction._make(map(self._at_places, self.estimator.fill())), asked
         )
-        return self._label(
-            asked.keep_observed(result, panel.values), panel.times, panel.places, asked
-        )
+        result = asked.keep_observed(result, panel.values)
+        return self._label(result, panel.times, panel.places, asked)
 
     @classmethod
     def _estimate(cls, data: Panel, settings: Settings) -> Self:
@@ -71,26 +75,27 @@ class Spectral(Model[spectral.SpectralModel, Panel]):
         return dataclasses.replace(self, estimator=estimator, _data=data)
 
     def _summary(self) -> list[str]:
-        panel, own, rank = self._data, self.estimator, int(self.estimator.rank)
-        values = np.asarray(own.eigenvalues).clip(0).reshape(-1, len(panel.roles.values)).sum(0)
+        panel, fitted, rank = self._data, self.estimator, int(self.estimator.rank)
+        values = np.asarray(fitted.eigenvalues).clip(0).reshape(-1, len(panel.roles.values)).sum(0)
         sides = " × ".join(str(index.max() + 1) for index in _lattice_index(panel))
         return [
             f"{len(panel.times)} times {span(panel.times)} on a grid of {sides}, "
             f"{np.isnan(panel.values).mean():.1%} missing",
             f"{rank} factors hold {values[:rank].sum() / (values.sum() or 1):.0%} of the variance; "
-            f"lags up to {own.max_lag}",
+            f"lags up to {fitted.max_lag}",
         ]
 
     def _at_places(self, field: ArrayLike) -> Float[np.ndarray, "time place variable"]:
-        """A field at the data's places, and NaN at the cells that are a mask."""
+        """A field on the lattice, taken at the data's places. Masked cells are NaN."""
         masked = ~self._data.has_data & self._data.places.is_grid
         return np.where(masked[:, None], np.nan, np.asarray(field)[:, *_lattice_index(self._data)])
 
 
 def _lattice_index(panel: Panel) -> tuple[Int[np.ndarray, " place"], ...]:
-    """Each place's index along each axis: in a curvilinear grid, or by its coordinates.
+    """Each place's index along each axis of the lattice.
 
-    Coordinates give ascending axes in reverse order, such as (latitude, longitude).
+    A curvilinear grid keeps its dimensions. Otherwise the axes are the coordinates in reverse
+    order, such as (latitude, longitude), each ascending.
     """
     frame, names = panel.places.frame, panel.roles.coords
     if _is_curvilinear(panel):
@@ -109,7 +114,7 @@ def _is_curvilinear(panel: Panel) -> bool:
 
 
 def _spacing(panel: Panel) -> Float[np.ndarray, "axis dim"]:
-    """The typical change of the coordinates over one cell along each axis; NaN without any."""
+    """The median change of the coordinates over one cell along each axis; NaN for a single cell."""
     index, points = _lattice_index(panel), panel.places.points
     cells = np.full((*(i.max() + 1 for i in index), points.shape[1]), np.nan)
     cells[*index] = points
@@ -135,6 +140,7 @@ def check_spacing(new: Panel, old: Panel) -> None:
 def _axis_index(
     x: Float[np.ndarray, " place"], name: object, around: bool
 ) -> Int[np.ndarray, " place"]:
+    """Each coordinate's index on an equally spaced axis, which for longitudes wraps `around`."""
     levels, level = np.unique(x % 360 if around else x, return_inverse=True)
     if around:  # the axis begins after the widest gap, wherever the date line lies
         gaps = np.round(np.diff(levels, append=levels[0] + 360), 3)

@@ -5,11 +5,11 @@ from jaxtyping import Float
 
 from ._query import Rows
 
-_SPENT = 1e-9  # the share of its variance at which a candidate has nothing left to tell
+_SPENT = 1e-9  # a candidate with less than this share of its variance left adds nothing
 
 
 def thinned(rows: Rows, most: int) -> Rows:
-    """At most so many of `rows`, at random."""
+    """`rows`, or a seeded random sample of `most` of them if there are more."""
     if len(rows) <= most:
         return rows
     return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
@@ -22,27 +22,32 @@ def greedy(
     candidates: int,
     count: int,
 ) -> tuple[Rows, Float[np.ndarray, " count"]]:
-    """Some of the first `candidates` points, and the share of the weighted variance each removes.
+    """Choose `count` of the first `candidates` points, one at a time, to cut the error most.
 
-    A new station's errors are known, so the errors elsewhere are kriged from them, band by band.
+    With C the covariance of the map's errors, observing point i lowers the weighted error variance
+    Σⱼ wⱼ Cⱼⱼ by Σⱼ wⱼ Cᵢⱼ² / (Cᵢᵢ + nuggetᵢ). C is then updated by that rank-one term. Bands are
+    independent components of the field, so their reductions add.
+
+    Returns the points chosen, and the share of the first weighted variance that each removes.
     """
-    left = np.diagonal(covariance, 0, 2, 3) + nugget
-    total, floor = np.sum(left @ weights, axis=1, keepdims=True), _SPENT * left
-    power = np.einsum("vbij,vbij,j->vbi", covariance, covariance, weights)
-    removed, chosen, gains = np.zeros((*left.shape[:2], count, left.shape[2])), [], []
+    variance = np.diagonal(covariance, 0, 2, 3) + nugget
+    total, floor = np.sum(variance @ weights, axis=1, keepdims=True), _SPENT * variance
+    weighted_squares = np.einsum("vbij,vbij,j->vbi", covariance, covariance, weights)
+    updates, chosen, gains = np.zeros((*variance.shape[:2], count, variance.shape[2])), [], []
 
     def times(x: np.ndarray) -> np.ndarray:
-        """The covariance that is left, times `x`."""
-        return (covariance @ x[..., None] - removed.mT @ (removed @ x[..., None]))[..., 0]
+        """The error covariance given the points chosen so far, multiplied by `x`."""
+        return (covariance @ x[..., None] - updates.mT @ (updates @ x[..., None]))[..., 0]
 
     for step in range(count):
-        inverse = 1 / np.where(left > floor, left, np.inf)
-        each = np.sum(power * inverse, axis=1) / np.where(total > 0, total, np.inf)
+        inverse = 1 / np.where(variance > floor, variance, np.inf)
+        each = np.sum(weighted_squares * inverse, axis=1) / np.where(total > 0, total, np.inf)
         gain = each.mean(axis=0)[:candidates]
         gain[chosen] = -np.inf
         chosen.append(best := int(np.argmax(gain)))
         gains.append(max(gain[best], 0))
         column = times(np.eye(1, len(weights), best)) * np.sqrt(inverse[..., best, None])
-        power += column * (column * (column**2 @ weights)[..., None] - 2 * times(weights * column))
-        left, removed[:, :, step] = left - column**2, column
+        size = (column**2 @ weights)[..., None]
+        weighted_squares += column * (column * size - 2 * times(weights * column))
+        variance, updates[:, :, step] = variance - column**2, column
     return np.array(chosen), np.array(gains)

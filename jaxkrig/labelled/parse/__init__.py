@@ -1,4 +1,4 @@
-"""Single columns: names, numbers, ids, dates and reference systems."""
+"""Parsers of single columns: names, numbers, ids, dates and coordinate reference systems."""
 
 # ruff: noqa: F401
 from ._calendar import MONTH_NAMES, in_zone, is_dated, period_starts, wall_clock
@@ -6,6 +6,7 @@ from ._clock import Clock, read_times
 from ._codes import Code, check_field, find_codes, is_code, warn_if_packed
 from ._crs import (
     WGS84,
+    agreed_crs,
     as_crs,
     grid_mapping,
     in_unit,
@@ -32,6 +33,7 @@ from ._names import (
     Catalogue,
     Names,
     as_names,
+    bare,
     candidates,
     counterpart,
     find,
@@ -39,6 +41,7 @@ from ._names import (
     full_times,
     lookup,
     mentions,
+    place_names,
     require,
     words,
 )

@@ -1,4 +1,4 @@
-"""Time labels as positions on a regular axis, and back."""
+"""The regular time axis of a model: from time labels to integer positions, and back."""
 
 # pyright: reportAttributeAccessIssue=false
 import dataclasses
@@ -34,7 +34,7 @@ _DAY = 86_400.0
 _YEAR = 365.2425 * _DAY
 # A label may miss its slot by this share of a step, as decoded or rounded times do.
 _SLACK = 0.02
-# The least share of spacings that are one step. Below it, the smallest is a stray label's.
+# At least this share of the spacings must equal the smallest, or that comes from a stray label.
 _SINGLE_STEPS = 0.25
 
 Unit = Literal["part", "month", "wall second", "second", "period", "number"]
@@ -42,16 +42,21 @@ Unit = Literal["part", "month", "wall second", "second", "period", "number"]
 
 @dataclasses.dataclass(frozen=True)
 class Clock:
-    """A regular time axis: position k is `step` × k `unit`s after the label `origin`."""
+    """A regular time axis, on which position k lies k × `step` units after the label `origin`.
+
+    The `unit` is one of: "second" of elapsed time; "wall second" of local clock time, which ignores
+    clock changes; calendar "month"; "part" of a month or year, such as a dekad; pandas "period"; or
+    plain "number".
+    """
 
     origin: pd.Index  # of one label, so that it keeps the labels' type
     unit: Unit
     step: float
-    slack: float = _SLACK
-    day: int = 1  # that stands for a month
-    weekdays: bool = False  # whether that day avoids weekends
-    within: str = "month"  # or "year": what a "part" is of
-    days: tuple[int, ...] = ()  # of that month or year, on which its parts fall
+    slack: float = _SLACK  # the share of a step by which a label may miss its position
+    day: int = 1  # for months: the day of the month that labels it
+    weekdays: bool = False  # for months: whether that day is moved off weekends
+    within: str = "month"  # for parts: whether they divide a "month" or a "year"
+    days: tuple[int, ...] = ()  # for parts: the days of that month or year on which they fall
 
     @classmethod
     def infer(cls, times: pd.Index, name: object) -> "Clock":
@@ -89,7 +94,11 @@ class Clock:
         return dataclasses.replace(clock, step=float(clock._elapsed(times[-1:])[0]))
 
     def read(self, labels: Iterable[object], name: object) -> pd.Index:
-        """The labels of other data, in this axis's type and zone where that leaves no doubt."""
+        """Parse the time labels of new data, and convert them to this axis's type and time zone.
+
+        Labels that cannot be converted without guessing are left as they are, for `steps` to
+        refuse.
+        """
         times = as_times(labels, name, packed=self.unit != "number")
         origin = self.origin
         if isinstance(times, pd.PeriodIndex) and self.unit == "month":
@@ -108,31 +117,33 @@ class Clock:
             return in_zone(wall_clock(times), origin.tz)
         return converted
 
-    def select(self, times: Any, own: pd.Index) -> pd.Index:
-        """What `times=` asks for: one label, several, or a slice of the model's `own`."""
+    def select(self, times: Any, known: pd.Index) -> pd.Index:
+        """The labels that the argument `times=` asks for: one, several, or a slice of `known`."""
         if isinstance(times, slice):
-            start, stop = (self._bound(end, own) for end in (times.start, times.stop))
-            labels = own[own.slice_indexer(start, stop, times.step)]
+            start, stop = (self._bound(end, known) for end in (times.start, times.stop))
+            labels = known[known.slice_indexer(start, stop, times.step)]
         elif isinstance(times, xr.DataArray):
             labels = times if times.ndim else times.expand_dims("time")
         else:
             labels = times if np.ndim(times) else [np.asarray(times)[()]]
         if len(labels) == 0:
-            raise ValueError(f"`times` selects nothing. The data run from {own[0]} to {own[-1]}.")
+            raise ValueError(
+                f"`times` selects nothing. The data run from {known[0]} to {known[-1]}."
+            )
         origin = self.origin
-        if self.unit != "number" and isinstance(labels, (list, tuple)):  # a year alone is no number
+        if self.unit != "number" and isinstance(labels, (list, tuple)):  # "2020" is then a date
             labels = [
                 f"{x}-01-01" if isinstance(x, str) and re.fullmatch(r"\d{4}", x) else x
                 for x in labels
             ]
-        if isinstance(origin, xr.CFTimeIndex):  # whose 30 February pandas cannot read
+        if isinstance(origin, xr.CFTimeIndex):  # pandas cannot parse a model's 30 February
             labels = [_in_calendar(label, str(origin.calendar)) for label in np.asarray(labels)]
         labels = self.read(labels, "times")
         unzoned = isinstance(labels, pd.DatetimeIndex) and labels.tz is None
         return in_zone(labels, getattr(origin, "tz", None)) if unzoned else labels
 
     def steps(self, times: pd.Index, name: object) -> Float[np.ndarray, " time"]:
-        """The steps from the origin to each label."""
+        """The time from the origin to each label, in steps, which need not be whole."""
         try:
             return self._elapsed(times) / self.step
         except (TypeError, AttributeError, ValueError) as error:
@@ -171,7 +182,7 @@ class Clock:
         return in_zone(self._like(items), getattr(index, "tz", None))
 
     def _like(self, items: Sequence[object]) -> pd.Index:
-        """Labels in the origin's type, and in its resolution as far as that reaches."""
+        """An index of dates with the origin's type, and its resolution if that can hold them."""
         if not isinstance(self.origin, pd.DatetimeIndex):
             return type(self.origin)(items)
         zone = getattr(items[0], "tz", None)
@@ -182,7 +193,7 @@ class Clock:
 
     @property
     def seasons(self) -> tuple[float, ...]:
-        """The lengths in steps of the day, the week and the year, where steps resolve them."""
+        """The lengths of the day, the week and the year in steps, if they are at least 2."""
         origin = self.origin[0]
         if self.unit == "part":
             lengths = [len(self.days) * (12 if self.within == "month" else 1)]
@@ -202,18 +213,18 @@ class Clock:
             lengths = []
         return tuple(float(length) for length in lengths if length >= 2)
 
-    def _bound(self, end: object, own: pd.Index) -> object:
+    def _bound(self, end: object, known: pd.Index) -> object:
         """One end of a slice. Text stays text once it is checked, so "2020-03" spans its month."""
-        label = None if end is None else self.select(end, own)[0]
+        label = None if end is None else self.select(end, known)[0]
         return end if isinstance(end, str) else label
 
     def _keeps_hours(self, times: pd.Index) -> bool:
-        """Whether the wall clock shows a time of day at which this axis has steps."""
+        """Whether all the local times of day in `times` are ones at which this axis has steps."""
         minutes = 1440 if self.unit in ("month", "part") else np.gcd(round(self.step / 60), 1440)
         return not ((time_of_day(times) - time_of_day(self.origin)) % minutes).any()
 
     def _elapsed(self, times: pd.Index) -> Float[np.ndarray, " time"]:
-        """The `unit`s from the origin to each label."""
+        """The time from the origin to each label, in this axis's `unit`."""
         origin = self.origin
         if self.unit == "number":
             if not pd.api.types.is_numeric_dtype(times):
@@ -236,11 +247,12 @@ class Clock:
 
 
 def read_times(labels: Iterable[object], name: object, clock: Clock | None) -> pd.Index:
-    """Labels as times, on a model's `clock` if there is one yet."""
+    """Parse time labels, in the type and zone of a model's `clock` if one is given."""
     return as_times(labels, name) if clock is None else clock.read(labels, name)
 
 
 def _distinct(times: pd.Index, name: object) -> pd.Index:
+    """The sorted distinct times, of which there must be at least two."""
     times = times.unique().sort_values()
     if len(times) < 2:
         raise ValueError(f"The time {name!r} has {len(times)} value. Supply a longer series.")
@@ -254,7 +266,7 @@ def _unit(times: pd.Index) -> Unit:
 
 
 def _by_wall_clock(times: pd.Index) -> bool:
-    """Whether sorted dates keep their times of day over a clock change, as hourly ones do not."""
+    """Whether sorted dates are regular in local time (daily at 9:00) and not in elapsed time."""
     if not isinstance(times, pd.DatetimeIndex):
         return False
     daily = np.ptp(time_of_day(times)) == 0 and times.normalize().is_unique
@@ -262,12 +274,13 @@ def _by_wall_clock(times: pd.Index) -> bool:
 
 
 def _rounding(numbers: Float[np.ndarray, " time"]) -> float:
-    """The unit of sorted numbers' last decimal, if that is small beside their spacing."""
+    """The precision to which numeric times were rounded, or 0 if it is not far below a step."""
     decimals = decimal_places(numbers, 4)
     return 10.0**-decimals if decimals and np.diff(numbers).min() > 7 * 10.0**-decimals else 0.0
 
 
 def _in_calendar(label: object, calendar: str) -> object:
+    """A label as a cftime date in a climate model's `calendar`."""
     if hasattr(label, "calendar"):
         return label
     text = label if isinstance(label, str) else f"{as_times([label], 'times')[0]:%Y-%m-%d %X}"

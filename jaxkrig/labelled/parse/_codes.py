@@ -1,4 +1,4 @@
-"""Numbers that stand for something else: missing values, or packed ones."""
+"""Detection of missing-value codes such as −9999, and of packed values that were not decoded."""
 
 from collections.abc import Sequence
 
@@ -17,10 +17,11 @@ _USUAL = np.array(
     [*_NINES, *(-x for x in _NINES), -99, -99.9, -32768, -32767, 32767, 65535], np.float32
 )
 _HUGE = 0.99e20  # netCDF's and GIS formats' codes run from 1e20 to the largest float
-# How many standard deviations from the nearest other value make a code of a usual one, of any
-# repeated one, and of a repeated covariate, whose one capital city is repeated at every time.
+# A value is reported as a code if it lies so many standard deviations beyond the other values: 3
+# for a well-known code, 30 for any repeated value, and 300 for a repeated value of a covariate,
+# where one extreme site (a capital's population) rightly recurs at every time.
 _USUAL_GAP, _REPEATED_GAP, _COVARIATE_GAP = 3, 30, 300
-_MOST_CODES = 3  # on either side of the data
+_MOST_CODES = 3  # distinct codes looked for on each side of the data
 _SAMPLE = 10_000  # values, from which the range of the rest is first judged
 
 
@@ -39,7 +40,10 @@ def is_code(column: pd.Series, codes: Sequence[Code]) -> Bool[np.ndarray, " row"
 
 
 def check_field(field: Float[np.ndarray, "..."], name: object, *, modelled: bool) -> None:
-    """Warn of missing-value codes, and refuse `modelled` values that are infinite or absent."""
+    """Warn of likely missing-value codes in a variable.
+
+    A `modelled` variable, unlike a covariate, is also refused if it is infinite or wholly missing.
+    """
     if modelled and np.isinf(field).any():
         raise ValueError(
             f"{name!r} has infinite values. If they mean missing, pass "
@@ -57,7 +61,11 @@ def check_field(field: Float[np.ndarray, "..."], name: object, *, modelled: bool
 
 
 def find_codes(field: Float[np.ndarray, "..."], gap: float = np.inf) -> list[float]:
-    """The usual codes that lie outside the other values, and any repeated one `gap` outside."""
+    """The values that look like missing-value codes.
+
+    These are well-known codes outside the range of the other values, and any repeated value more
+    than `gap` standard deviations outside it.
+    """
     values = field[np.isfinite(field)]
     if not values.size:
         return []
@@ -77,7 +85,7 @@ def find_codes(field: Float[np.ndarray, "..."], gap: float = np.inf) -> list[flo
 
 
 def _repeated_outliers(values: Values, extremes: Values) -> Values:
-    """The commonest values that lie outside the bulk by more than its own width."""
+    """The most often repeated values that lie outside the bulk by more than the bulk's range."""
     sample = np.random.default_rng(0).choice(values, _SAMPLE) if len(values) > _SAMPLE else values
     bulk = np.unique(sample)[_MOST_CODES:-_MOST_CODES]
     if len(bulk) < 2:
@@ -91,13 +99,13 @@ def _repeated_outliers(values: Values, extremes: Values) -> Values:
 
 
 def is_usual_code(values: Values, huge: float = _HUGE) -> Bool[np.ndarray, " value"]:
-    """Which values are among the codes that most formats use."""
+    """Which values are well-known missing-value codes, or at least `huge` in size."""
     single = values.clip(-_HUGE, _HUGE).astype(np.float32)
     return np.isin(single, _USUAL) | (np.abs(values) >= huge)
 
 
 def warn_if_packed(array: xr.DataArray, codes: Sequence[Code] = ()) -> None:
-    """Warn of CF attributes that would change the numbers, unless `codes` already mask those."""
+    """Warn of CF packing or fill attributes that were not applied, unless `codes` mask the fill."""
     attrs, neutral = array.attrs, {"scale_factor": 1, "add_offset": 0}
     pending = [key for key, same in neutral.items() if np.any(attrs.get(key, same) != same)]
     for key in {"_FillValue", "missing_value"} & set(attrs):

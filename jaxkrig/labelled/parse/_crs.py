@@ -32,14 +32,14 @@ def _parsed(crs: str) -> "pyproj.CRS":
 
 
 def as_crs(given: Any) -> str | None:
-    """Anything that pyproj takes for a reference system."""
+    """The WKT of the argument `crs=`, which may be anything that pyproj takes, or None."""
     if given is None:
         return None
     import pyproj
 
     try:
         return pyproj.CRS.from_user_input(given).to_wkt()
-    except RuntimeError:  # which pyproj's own error is
+    except RuntimeError:  # the base class of pyproj's CRSError
         raise ValueError(
             f'`crs` is {given!r}, which is no reference system. Pass a code such as "EPSG:32632", '
             "or anything else that `pyproj.CRS` takes."
@@ -47,7 +47,7 @@ def as_crs(given: Any) -> str | None:
 
 
 def stated_crs(attrs: Mapping[Hashable, Any], owner: object) -> str | None:
-    """The system that a CF grid mapping, or some other attributes, state."""
+    """The reference system in a CF grid mapping or other attributes, or None if there is none."""
     key = next((key for key in _STATED if key in attrs), None)
     if key is None and "grid_mapping_name" not in attrs:
         return None
@@ -65,34 +65,34 @@ def stated_crs(attrs: Mapping[Hashable, Any], owner: object) -> str | None:
 
 
 def in_unit(crs: str, unit: object) -> str:
-    """A projected system with its axes in a coordinate's CF `unit`, such as kilometres."""
-    own, name = _parsed(crs), str(unit).strip().casefold().removesuffix("s")
+    """A projected system, redefined so that its axes are in the CF `unit`, such as "km"."""
+    system, name = _parsed(crs), str(unit).strip().casefold().removesuffix("s")
     # A geostationary satellite's angles are lengths over its height.
-    height = own.to_cf().get("perspective_point_height") if name.startswith("rad") else None
+    height = system.to_cf().get("perspective_point_height") if name.startswith("rad") else None
     metres = height or _METRES.get(name)
     if metres is None or metres_in(crs) in (None, metres):
         return crs
-    plain = own.to_json_dict()
-    projected = plain.get("source_crs", plain)
+    definition = system.to_json_dict()
+    projected = definition.get("source_crs", definition)
     projected.pop("id", None)
     for axis in projected["coordinate_system"]["axis"]:
         axis["unit"] = {"type": "LinearUnit", "name": name, "conversion_factor": metres}
-    return type(own).from_json_dict(plain).to_wkt()
+    return type(system).from_json_dict(definition).to_wkt()
 
 
 def metres_in(crs: str | None) -> float | None:
-    """The length of a projected system's unit."""
+    """The metres in one unit of a projected system's axes, or None for any other system."""
     if crs is None or crs == WGS84 or not _parsed(crs).is_projected:
         return None
     return _parsed(crs).axis_info[0].unit_conversion_factor
 
 
 def is_lon_lat(crs: str | None) -> bool:
-    """Whether the axes are true longitude and latitude, as those about a rotated pole are not."""
+    """Whether a system's axes are true longitude and latitude, and not about a rotated pole."""
     if crs is None or crs == WGS84:
         return crs is not None
-    own = _parsed(crs)
-    return own.is_geographic and not (own.is_derived and not own.is_bound)
+    system = _parsed(crs)
+    return system.is_geographic and not (system.is_derived and not system.is_bound)
 
 
 def same_crs(a: str, b: str) -> bool:
@@ -100,8 +100,17 @@ def same_crs(a: str, b: str) -> bool:
     return a == b or _parsed(a).equals(_parsed(b), ignore_axis_order=True)
 
 
+def agreed_crs(stated: Any, given: str | None, remedy: str) -> str | None:
+    """The system that an input has `stated` or the user has `given`, which must not differ."""
+    if (stated := as_crs(stated)) and given and not same_crs(stated, given):
+        raise ValueError(
+            f"`crs=` differs from the input's own reference system. Leave it out, and {remedy}."
+        )
+    return stated or given
+
+
 def reproject(points: Pairs, source: str, target: str) -> Pairs:
-    """Points in another system, with east first in both; NaN where it does not reach."""
+    """Transform points, east first, from `source` to `target`. Those out of its domain are NaN."""
     import pyproj
 
     move = pyproj.Transformer.from_crs(_parsed(source), _parsed(target), always_xy=True)
@@ -110,7 +119,7 @@ def reproject(points: Pairs, source: str, target: str) -> Pairs:
 
 
 def grid_mapping(crs: str) -> dict[str, object]:
-    """The attributes of a CF grid mapping, with the one that GDAL reads."""
+    """The attributes of a system's CF grid mapping, with `spatial_ref` added for GDAL."""
     plain = {"crs_wkt": crs, "grid_mapping_name": "latitude_longitude"}
     attrs = plain if crs == WGS84 else _parsed(crs).to_cf()
     return {**attrs, "spatial_ref": attrs["crs_wkt"]}

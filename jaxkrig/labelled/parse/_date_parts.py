@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from ._calendar import MONTH_NAMES
+from ._date_text import since_midnight
 from ._names import words
 from ._numbers import as_numbers
 
@@ -41,13 +42,13 @@ _RANGES = {
 
 
 def part_of(name: Hashable) -> str | None:
-    """The part of a date that a column's name stands for."""
+    """The part of a date, such as "month", that a column's name denotes, or None."""
     plain = re.sub(r"[\W_]", "", str(name).casefold())
     return next((part for part, names in _SPELLINGS.items() if re.fullmatch(names, plain)), None)
 
 
 def date_parts(names: Sequence[Hashable]) -> dict[str, Hashable]:
-    """The names that spell a date from the year down, without a gap, by their parts."""
+    """The columns that together give a date, as {part: name}, or {} if they give none."""
     named = {part_of(name): name for name in reversed(names)}
     ways = (("month", "day"), ("day of year",), ("day",), ("month",), ("week",), ("quarter",))
     way = next((way for way in ways if set(way) <= set(named)), None)
@@ -60,7 +61,7 @@ def date_parts(names: Sequence[Hashable]) -> dict[str, Hashable]:
 
 
 def clock_parts(names: Sequence[Hashable]) -> dict[str, Hashable]:
-    """The names of the hour and, as far as they are there, the minute and the second."""
+    """The columns that give a time of day, as {part: name}: the hour, then minute and second."""
     named, parts = {part_of(name): name for name in reversed(names)}, {}
     for part in _SECONDS:
         if part not in named:
@@ -70,25 +71,25 @@ def clock_parts(names: Sequence[Hashable]) -> dict[str, Hashable]:
 
 
 def join_parts(columns: Mapping[str, pd.Series]) -> pd.DatetimeIndex:
-    """The dates that the `columns` of a year and some of its parts spell."""
-    own = {part: _counts(x, part) for part, x in columns.items() if part not in _SECONDS}
-    month = own.get("month", 3 * own.get("quarter", 1) - 2)
-    first = (12 * (own["year"] - 1970) + month - 1).astype("M8[M]")
-    days = first.astype("M8[D]") + (own.get("day", own.get("day of year", 1)) - 1)
-    within = "M8[M]" if "day" in own else "M8[Y]"
+    """Dates from `columns`, which maps parts such as "year" and "month" to their values."""
+    counts = {part: _counts(x, part) for part, x in columns.items() if part not in _SECONDS}
+    month = counts.get("month", 3 * counts.get("quarter", 1) - 2)
+    first = (12 * (counts["year"] - 1970) + month - 1).astype("M8[M]")
+    days = first.astype("M8[D]") + (counts.get("day", counts.get("day of year", 1)) - 1)
+    within = "M8[M]" if "day" in counts else "M8[Y]"
     if (beyond := days.astype(within) != first.astype(within)).any():
         row = ", ".join(f"{x.name} {x.iloc[np.argmax(beyond)]}" for x in columns.values())
         raise ValueError(
             f"There is no date with {row}. Drop such rows if they only pad the months; for a "
             "model's calendar, pass cftime dates."
         )
-    if "week" in own:
-        days = week_starts(own["year"], own["week"], columns["week"].name)
+    if "week" in counts:
+        days = week_starts(counts["year"], counts["week"], columns["week"].name)
     return pd.DatetimeIndex(days.astype("M8[us]") + time_of_day_from(columns))
 
 
 def time_of_day_from(columns: Mapping[str, pd.Series]) -> np.ndarray:
-    """The durations since midnight. An hour may be a time such as 06:30, or count as 630 does."""
+    """The time since midnight, from columns of parts. An hour may be written 6, 06:30 or 630."""
     seconds = np.zeros(1)
     for part in set(_SECONDS) & set(columns):
         column = columns[part]
@@ -109,29 +110,33 @@ def holds_clock_times(column: pd.Series) -> bool:
 
 
 def _clock_times(column: pd.Series) -> np.ndarray:
+    """The time since midnight, from durations or from text such as "6:30 PM"."""
     if column.dtype.kind == "m":
         return column.to_numpy("m8[us]")
     index, unique = pd.factorize(column, use_na_sentinel=False)
     text = pd.Series(list(map(str, unique)), dtype=object).str.upper()
-    parts = text.str.extract(r"^\s*(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AP]M)?\s*$")
-    if (unread := parts[0].isna().to_numpy()).any():
+    parts = text.str.extract(
+        r"^\s*(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?\s*(?P<half>[AP]M)?\s*$"
+    )
+    if (unread := parts["hour"].isna().to_numpy()).any():
         raise ValueError(
             f"{column.name!r} has the entry {unique[np.argmax(unread)]!r}, which is no plain time "
             "of day. Correct it, or join the date and the time as text in one column."
         )
-    hour, minute, second = parts.iloc[:, :3].astype(float).fillna(0).to_numpy().T
-    hour = np.where(parts[3].isna(), hour, hour % 12 + 12 * (parts[3] == "PM"))
-    return np.round(1e6 * (3600 * hour + 60 * minute + second)).astype("m8[us]")[index]
+    return since_midnight(parts)[index]
 
 
 def month_number(label: object) -> int | None:
-    """The number of a month's English name, in full or cut short."""
+    """The number 1 to 12 of a month's full or abbreviated English name, or None."""
     text = str(label).strip(" .").upper()
-    own = (n for n, name in enumerate(MONTH_NAMES, 1) if len(text) > 2 and name.startswith(text))
-    return next(own, None)
+    matches = (
+        n for n, name in enumerate(MONTH_NAMES, 1) if len(text) > 2 and name.startswith(text)
+    )
+    return next(matches, None)
 
 
 def _counts(column: pd.Series, part: str) -> Counts:
+    """A column of one date `part` as whole numbers. Months may be given by name."""
     if part == "month" and not pd.api.types.is_numeric_dtype(column):
         column = column.map({x: month_number(x) or x for x in column.unique()})
     numbers = as_numbers(column, column.name)
@@ -139,6 +144,7 @@ def _counts(column: pd.Series, part: str) -> Counts:
 
 
 def _within(numbers: np.ndarray, column: pd.Series, part: str) -> np.ndarray:
+    """Return `numbers`, after checking that they lie in the range of the date `part`."""
     low, high = _RANGES[part]
     if not (valid := (numbers >= low) & (numbers <= high)).all():
         raise ValueError(
@@ -150,14 +156,18 @@ def _within(numbers: np.ndarray, column: pd.Series, part: str) -> np.ndarray:
 
 
 def counted_in(name: object) -> str | None:
-    """What a column of numbers such as 202101 counts within the year, if its name says so."""
+    """The period ("week", "quarter", ...) that a column's name says 202101 counts, or None."""
     plain = [re.sub("^(year|yr)|s$", "", word) for word in words(name)]
     named = {part_of(word) for word in plain} | set(plain)
     return next((part for part in ("week", "quarter", "dekad", "pentad") if part in named), None)
 
 
 def week_starts(year: Counts, week: Counts, name: object) -> np.ndarray:
-    """The Mondays of ISO weeks or, if the name or a week 53 says so, the Sundays of MMWR weeks."""
+    """The first day of each numbered week.
+
+    Weeks are ISO weeks, which start on Monday. They are MMWR (epidemiological) weeks, which start
+    on Sunday, if the column's `name` says so or if a week 53 exists only in that calendar.
+    """
 
     def first(year: Counts, weekday: int) -> np.ndarray:
         fourth = (year - 1970).astype("M8[Y]").astype("M8[D]") + 3  # week 1 holds 4 January

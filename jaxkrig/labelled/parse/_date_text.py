@@ -2,6 +2,7 @@
 
 # pyright: reportAttributeAccessIssue=false
 import datetime
+import functools
 import re
 
 import numpy as np
@@ -29,10 +30,10 @@ _ZONES = {
     }.items()
     for zone in zones.split()
 }
-# These have several, unless the column also has the other half of their year.
+# Ambiguous abbreviations, accepted only beside their summer or winter partner: (partner, hours).
 _PAIRED_ZONES = {"CST": ("CDT", -6), "AST": ("ADT", -4), "BST": ("GMT", 1), "IST": ("GMT", 1)}
 _BARE_CLOCK = re.compile(r"^(\d{4}-?\d\d-?\d\d)[T ](\d\d)(\d\d)?(\d\d)?(?![\d:])")
-# These bring a day to numbers and three-letter months, with one space between them.
+# Substitutions that reduce a date to numbers and three-letter months, separated by one space.
 _SPELLINGS = (
     (r"\b(MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*|(?<=\d)(ST|ND|RD|TH)\b", ""),
     (r"(JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC)[A-Z]*", r" \1 "),
@@ -46,18 +47,12 @@ _CONVERT = "the column with `pandas.to_datetime(..., format=...)`"
 
 
 def parse_dates(text: pd.Series, name: object) -> pd.DatetimeIndex:
-    """The dates in a Series of `text`. Whether the day comes first is settled for all at once."""
+    """Parse text as dates. The order of day and month is decided for the whole column."""
     spelled = text.str.upper().str.replace(
         _BARE_CLOCK, lambda m: f"{m[1]} {m[2]}:{m[3] or '00'}:{m[4] or '00'}", regex=True
     )
     parts = spelled.str.replace(_YEAR_LAST, r"\1 \3 \2", regex=True).str.extract(_STAMP)
-    hour, minute, second, hours, minutes = (
-        parts[key].astype(float).fillna(0).to_numpy()
-        for key in ("hour", "minute", "second", "hours", "minutes")
-    )
-    hour = np.where(parts["half"].isna(), hour, hour % 12 + 12 * (parts["half"] == "PM"))
-    clock = np.round(1e6 * (3600 * hour + 60 * minute + second)).astype("m8[us]")
-    wall = _days(parts["day"], text, name) + clock
+    wall = _days(parts["day"], text, name) + since_midnight(parts)
     zoned = parts["zone"].notna()
     if not zoned.any():
         return wall
@@ -66,12 +61,21 @@ def parse_dates(text: pd.Series, name: object) -> pd.DatetimeIndex:
             f"In {name!r}, {text[zoned].iloc[0]!r} has a time zone and {text[~zoned].iloc[0]!r} "
             "has none. Give all entries one, or none."
         )
+    hours, minutes = parts[["hours", "minutes"]].astype(float).fillna(0).to_numpy().T
     offsets = np.where(parts["sign"] == "-", -60, 60) * (60 * hours + minutes)
     offsets += 3600 * _zone_hours(parts.loc[:, "letters"], name)
     return _with_offsets(wall, offsets.astype(int))
 
 
+def since_midnight(parts: pd.DataFrame) -> np.ndarray:
+    """Durations from the text columns `hour`, `minute`, `second` and `half` ("AM" or "PM")."""
+    hour, minute, second = parts[["hour", "minute", "second"]].astype(float).fillna(0).to_numpy().T
+    hour = np.where(parts["half"].isna(), hour, hour % 12 + 12 * (parts["half"] == "PM"))
+    return np.round(1e6 * (3600 * hour + 60 * minute + second)).astype("m8[us]")
+
+
 def _zone_hours(letters: pd.Series, name: object) -> np.ndarray:
+    """The hours east of UTC for each abbreviation of a time zone, and 0 where there is none."""
     used = set(letters.dropna())
     known = _ZONES | {zone: x for zone, (other, x) in _PAIRED_ZONES.items() if other in used}
     for zone in sorted(used - set(known)):
@@ -83,7 +87,10 @@ def _zone_hours(letters: pd.Series, name: object) -> np.ndarray:
 
 
 def dates_in_layout(text: pd.Series, layout: str) -> pd.Series:
-    """Text with a four-digit year as dates, or NaT. Older pandas reads only 1677 to 2262."""
+    """Parse text in one `strptime` layout with a four-digit year, giving NaT where it fails.
+
+    Years are shifted by whole 400-year cycles for parsing, as older pandas reads only 1677 to 2262.
+    """
     pattern = r"^\d{4}" if layout.startswith("%Y") else r"\d{4}$"
     year = text.str.extract(f"({pattern})")[0].astype(float).fillna(1800).to_numpy()
     cycles = ((year - 1800) // 400).astype(int)  # the calendar repeats after 400 years
@@ -94,17 +101,13 @@ def dates_in_layout(text: pd.Series, layout: str) -> pd.Series:
 
 
 def _days(days: pd.Series, text: pd.Series, name: object) -> pd.DatetimeIndex:
+    """Parse the date part `days` of each entry. The whole entries, `text`, are for messages."""
     codes, unique = pd.factorize(days)
     days, entries = pd.Series(unique, dtype=object), text[~days.duplicated()].to_numpy()
     for pattern, replacement in _SPELLINGS:
         days = days.str.replace(pattern, replacement, regex=True).str.strip()
-
-    def read(layout: str) -> pd.Series:
-        return dates_in_layout(days, layout)
-
-    dates = read(_LAYOUTS[0])
-    for layout in _LAYOUTS[1:]:
-        dates = dates.fillna(read(layout))
+    read = functools.partial(dates_in_layout, days)
+    dates = functools.reduce(pd.Series.fillna, map(read, _LAYOUTS))
     day_first, month_first = dates.fillna(read("%d %m %Y")), dates.fillna(read("%m %d %Y"))
     if (unread := day_first.isna() & month_first.isna()).any():
         raise _not_a_date(entries[unread][0], name)
@@ -117,6 +120,7 @@ def _days(days: pd.Series, text: pd.Series, name: object) -> pd.DatetimeIndex:
 
 
 def _not_a_date(entry: str, name: object) -> ValueError:
+    """The error for an entry that fits no layout, with the likeliest remedy."""
     if re.match(r"\d\d?:\d\d", entry):
         problem = "is a time of day. Name it after its date in a list, as `time=`"
     elif re.search(r"\d", entry) and not re.search(r"\d{4}", entry):
@@ -129,7 +133,11 @@ def _not_a_date(entry: str, name: object) -> ValueError:
 
 
 def _with_offsets(wall: pd.DatetimeIndex, offsets: Int[np.ndarray, " label"]) -> pd.DatetimeIndex:
-    """Dates whose `offsets` from UTC, in seconds, are all that is known of their zone."""
+    """Dates from local times and their `offsets` from UTC, in seconds.
+
+    One offset becomes a fixed zone. Several give UTC, or plain local times if only those are
+    regular.
+    """
     if np.ptp(offsets) == 0:
         return wall.tz_localize(datetime.timezone(datetime.timedelta(seconds=int(offsets[0]))))
     instants = wall - offsets.astype("m8[s]")

@@ -1,4 +1,4 @@
-"""Time labels of any form as dates, periods, durations or plain numbers."""
+"""Parsing of time labels of any form into dates, periods, durations or plain numbers."""
 
 import datetime
 import re
@@ -27,11 +27,11 @@ _PACKED = {
 _COUNTED = re.compile(r"([12]\d{3})([-/_ ]?W?)(\d\d?)(?:(?<=W\d\d)-?([1-7]))?", re.I)
 _PACKED_YEARS = (1700, 2301)  # beyond them, such digits are likelier a count than a date
 _SERIAL_DAYS = (15_000, 60_000)  # a spreadsheet's numbers for 1941 to 2064
-_CALENDAR_SHARE = 0.6  # of its digits' range, which no month, day, week or hour reaches
+_CALENDAR_SHARE = 0.6  # months, days, weeks and hours all stay below this share of 100
 
 
 def as_times(labels: Iterable[object], name: object, *, packed: bool = True) -> pd.Index:
-    """Labels as a typed index. Text is parsed, and so are `packed` dates such as 20010930."""
+    """Parse labels into a typed index. With `packed`, numbers such as 20010930 become dates."""
     labels = labels.to_index() if isinstance(labels, xr.DataArray) else labels
     index = labels if isinstance(labels, pd.Index) else pd.Index(labels)
     if index.hasnans:
@@ -54,7 +54,10 @@ def as_times(labels: Iterable[object], name: object, *, packed: bool = True) -> 
 
 
 def _counted(items: list[Hashable], name: object) -> pd.Index | None:
-    """Years with their weeks or quarters: 2021-W05, or 202105 under a name that says which."""
+    """Dates from a year and a numbered week, quarter, dekad or pentad, or None for other labels.
+
+    Examples are "2021-W05", and 202105 in a column whose `name` says what the 05 counts.
+    """
     part = counted_in(name)
     if not items or not (part or "W" in str(items[0]).upper()):
         return None
@@ -84,6 +87,7 @@ def _counted(items: list[Hashable], name: object) -> pd.Index | None:
 
 
 def _typed(items: list[Hashable], name: object) -> pd.Index:
+    """An index of the type that all `items` share: dates, numbers or durations. Text is parsed."""
     if items and all(hasattr(item, "calendar") for item in items):
         return xr.CFTimeIndex(items)
     dated = all(isinstance(item, datetime.date) for item in items)
@@ -104,7 +108,10 @@ def _typed(items: list[Hashable], name: object) -> pd.Index:
 
 
 def _unpack(numbers: pd.Index, name: object) -> pd.Index:
-    """Dates, if every number spells one. Numbers that only look like dates are refused."""
+    """Convert numbers such as 20010930 to dates, and return other numbers unchanged.
+
+    Numbers that jump as packed dates do, but fit no known layout, are refused.
+    """
     values = numbers.to_numpy(float)
     decimals = decimal_places(values, 2)
     if decimals is None:
@@ -139,11 +146,7 @@ def _unpack(numbers: pd.Index, name: object) -> pd.Index:
 def _warn_of_serials(times: pd.Index, name: object) -> None:
     """Warn of dates that a spreadsheet left as its day numbers."""
     plain = "date" in str(name).casefold() and pd.api.types.is_numeric_dtype(times)
-    if (
-        plain
-        and times.to_numpy().min() > _SERIAL_DAYS[0]
-        and times.to_numpy().max() < _SERIAL_DAYS[1]
-    ):
+    if plain and all(_SERIAL_DAYS[0] < day < _SERIAL_DAYS[1] for day in times):
         warn(
             f"The time {name!r} holds numbers like {times[0]}, which carry no calendar or seasons. "
             'For a spreadsheet\'s, use `pandas.to_datetime(..., unit="D", origin="1899-12-30")`.'
@@ -151,7 +154,7 @@ def _warn_of_serials(times: pd.Index, name: object) -> None:
 
 
 def _packed_dates(digits: Int[np.ndarray, " label"], length: int) -> pd.DatetimeIndex:
-    """The dates that numbers of this `length` spell, or NaT."""
+    """Dates from integers of `length` digits in the `_PACKED` layouts, or NaT where invalid."""
     day, clock = np.divmod(digits, 10 ** max(length - 8, 0))
     year = digits // 10 ** (length - 4)
     layout = {6: "%Y%m", 7: "%Y%j"}.get(length, "%Y%m%d")
@@ -168,7 +171,10 @@ def _packed_dates(digits: Int[np.ndarray, " label"], length: int) -> pd.Datetime
 
 
 def _carries(ordered: Int[np.ndarray, " label"], base: int) -> bool:
-    """Whether the last digits never come near `base`, but jump there: from week 52 to week 1."""
+    """Whether sorted integers jump to each multiple of `base` from far below it.
+
+    That is the mark of a packed date, as in the step from 202052 to 202101.
+    """
     high, low = np.divmod(ordered, base)
     carry, spacing = np.diff(high) > 0, np.diff(ordered)
     # One gap in small numbers, such as years, may end at a round number by chance.

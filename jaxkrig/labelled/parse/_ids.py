@@ -1,4 +1,4 @@
-"""The ids of sites."""
+"""Cleaning and matching of the ids that name sites."""
 
 import contextlib
 import re
@@ -22,7 +22,7 @@ def is_blank(column: pd.Series) -> Bool[np.ndarray, " row"]:
 
 
 def tidy_id(label: Hashable) -> Hashable:
-    """An id without the differences that cannot be seen: padding, and how accents are stored."""
+    """An id without invisible differences: padding is removed, and accents are stored one way."""
     if isinstance(label, str):
         return unicodedata.normalize("NFC", _PADDING.sub("", label))
     return label
@@ -39,7 +39,7 @@ def decoded(label: Hashable) -> Hashable:
 
 
 def fold_id(label: Hashable) -> str:
-    """What all spellings of an id share, whatever their case, accents, encoding and zeros."""
+    """A key that is equal for spellings of an id that differ in case, accents or leading zeros."""
     text = str(decoded(label))
     for page in ("cp1252", "latin-1"):  # UTF-8 that was read as one of these
         with contextlib.suppress(UnicodeError):
@@ -52,7 +52,7 @@ def fold_id(label: Hashable) -> str:
 
 
 def factorize_ids(column: pd.Series, name: object) -> tuple[Int[np.ndarray, " row"], pd.Index]:
-    """Each row's id as a number, and the tidy ids as they first appear."""
+    """Each row's index into the distinct ids, and those ids, tidied, in order of appearance."""
     codes, ids = pd.factorize(column)
     if (tidy := list(map(tidy_id, ids))) != list(ids):
         merged, ids = pd.factorize(pd.Series(tidy))

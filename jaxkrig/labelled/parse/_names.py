@@ -1,4 +1,7 @@
-"""Which column or variable plays which part."""
+"""Finding the column or variable that holds the time, the site, a coordinate or the value.
+
+Each of those is a "role". It is recognised by CF attributes, or else by its usual names.
+"""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -50,16 +53,22 @@ def as_names(names: Names) -> tuple[Hashable, ...]:
 
 
 def _plain(name: Hashable) -> str:
+    """A name in lower case, with underscores for its spaces."""
     return "_".join(str(name).replace("\ufeff", "").casefold().split())
 
 
+def bare(names: Iterable[Hashable]) -> Catalogue:
+    """A catalogue of names that have no attributes."""
+    return {name: {} for name in names}
+
+
 def words(name: object) -> list[str]:
-    """The words of a name, however they are joined."""
+    """The lower-case words of a name in snake_case, camelCase or with spaces."""
     return [word.casefold() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+|\d+", str(name))]
 
 
 def lookup(catalogue: Catalogue, name: Hashable) -> Hashable | None:
-    """The entry called `name`, in any letter case and with any stray spaces."""
+    """The catalogue's spelling of `name`, ignoring case and stray spaces; None if it has none."""
     if name in catalogue:
         return name
     matches = [other for other in catalogue if _plain(other) == _plain(name)]
@@ -67,7 +76,7 @@ def lookup(catalogue: Catalogue, name: Hashable) -> Hashable | None:
 
 
 def require(catalogue: Catalogue, name: Hashable, argument: str) -> Hashable:
-    """`lookup`, with an error that names the argument when there is no such entry."""
+    """The catalogue's spelling of `name`, or an error that names the user's `argument`."""
     found = lookup(catalogue, name)
     if found is None:
         raise ValueError(f"There is no {name!r} for `{argument}`. The names are {list(catalogue)}.")
@@ -75,7 +84,7 @@ def require(catalogue: Catalogue, name: Hashable, argument: str) -> Hashable:
 
 
 def candidates(catalogue: Catalogue, role: str) -> list[Hashable]:
-    """The entries that CF attributes mark for `role`, or else those with a usual name."""
+    """The names that CF attributes mark for `role`, or else those that are usual for it."""
     marked = [
         name
         for name, attrs in catalogue.items()
@@ -90,8 +99,13 @@ def candidates(catalogue: Catalogue, role: str) -> list[Hashable]:
     return [name for name in marked if name in named] or marked or named
 
 
+def place_names(catalogue: Catalogue) -> list[Hashable]:
+    """The names that could be a site's id or one of its coordinates."""
+    return [name for role in ("site", *ANGLES, "x", "y") for name in candidates(catalogue, role)]
+
+
 def full_times(catalogue: Catalogue) -> list[Hashable]:
-    """The entries whose name can only mean a time."""
+    """The names, such as "date" or "timestamp", that can only mean a time."""
     return [name for name in catalogue if _plain(name) in _FULL_TIMES]
 
 
@@ -101,15 +115,17 @@ def mentions(names: Iterable[Hashable], role: str) -> list[Hashable]:
 
 
 def _in_degrees(name: Hashable, role: str) -> bool:
+    """Whether a name such as "lat_deg" says only that it is a longitude or latitude in degrees."""
     return all(word in _USUAL[role] or re.fullmatch(_QUALIFIER, word) for word in words(name))
 
 
 def find(catalogue: Catalogue, role: str, argument: str) -> Hashable | None:
-    """The one entry that plays `role`, if there is one."""
+    """The name that has `role`, or None. Several raise an error that asks for `argument`."""
     return _only(candidates(catalogue, role), role, argument)
 
 
 def _only(found: Sequence[Hashable], role: str, argument: str) -> Hashable | None:
+    """The one name `found` for a role, or None. Several raise an error that asks for `argument`."""
     if len(found) > 1:
         remedy, plain = f"Say which with `{argument}=`", set(map(_plain, found))
         if plain <= set(_DATE_PARTS):
@@ -121,7 +137,7 @@ def _only(found: Sequence[Hashable], role: str, argument: str) -> Hashable | Non
 
 
 def find_time(catalogue: Catalogue, dated: Sequence[Hashable]) -> Hashable | None:
-    """A table's time, by its name or else as the one column among the `dated` by their dtype."""
+    """The name of a table's time column, or None. `dated` lists the columns of a date dtype."""
     named = full_times(catalogue)
     if not named:
         return dated[0] if len(dated) == 1 else find(catalogue, "time", "time")
@@ -134,6 +150,6 @@ def find_time(catalogue: Catalogue, dated: Sequence[Hashable]) -> Hashable | Non
 
 
 def counterpart(catalogue: Catalogue, name: Hashable | None, role: str) -> Hashable | None:
-    """The entry of other data that stands for a model's `name`, which plays `role`."""
+    """The name in new data for a model's column `name`: the same, or else any with its `role`."""
     found = lookup(catalogue, name)
     return next(iter(candidates(catalogue, role)), None) if found is None else found

@@ -1,4 +1,4 @@
-"""Columns of any dtype as float64."""
+"""Parsing of columns of any dtype as float64, including numbers written as text."""
 
 import re
 
@@ -12,7 +12,7 @@ from ._codes import Values, is_usual_code
 _BLANKS = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--")
 _NUMBER = r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?"
 _MEASUREMENT = rf"[<>≤≥~=$€£\s]*{_NUMBER}([\s'’]\d{{3}}[\d.,]*)*\s*([^\d\s:/-]\D*\d?)?"
-_FEWEST_PLAIN = 3  # distinct numbers without a mark; one or two may be zeros or codes
+_FEWEST_PLAIN = 3  # distinct whole numbers needed to judge a thousands mark by their size
 _MEASURED_SHARE = 0.1  # low, since most of a pollutant's entries may be "ND"
 
 
@@ -38,7 +38,10 @@ def as_numbers(column: pd.Series | pd.Index, name: object) -> Float[np.ndarray, 
 
 
 def _remedy(entry: object) -> str:
-    """Calling a small amount missing would bias the rest upward, so that is not always advised."""
+    """Advice for an entry that is not a number.
+
+    A detection limit is not treated as missing, since that would bias the other values upward.
+    """
     if re.match(r"\s*([<>≤≥]|(nd|bdl|lod|loq|t|tr|trace)\s*$)", text := str(entry), re.I):
         return "It is a limit or a trace, and no gap: replace it with an amount, such as half that"
     if re.search(r"\d", text):
@@ -86,7 +89,7 @@ def is_empty(column: pd.Series) -> bool:
 
 
 def looks_measured(column: pd.Series) -> bool:
-    """Whether a fair share of the entries are numbers, be they text such as "<0.5" or "3 mm"."""
+    """Whether a column holds measurements: numbers, or enough text like "<0.5" or "3 mm"."""
     if pd.api.types.is_numeric_dtype(column):
         return bool(column.notna().any())
     text = column.dropna().head(1000).astype(str).astype(object).str.strip()
@@ -97,7 +100,7 @@ def looks_measured(column: pd.Series) -> bool:
 
 
 def _are_thousands(marked: Values, plain: Values) -> bool:
-    """Whether numbers such as 1.057, beside `plain` ones such as 992, are far likelier 1057."""
+    """Whether `marked` numbers such as 1.057 mean 1057, judging by `plain` ones such as 992."""
     plain = np.unique(np.abs(plain[(plain != 0) & ~is_usual_code(plain)]))
     if len(plain) < _FEWEST_PLAIN or not len(marked) or plain[-1] >= 1000:
         return False
@@ -123,7 +126,7 @@ def warn_of_lost_thousands(numbers: Values, name: object) -> None:
 
 
 def decimal_places(values: np.ndarray, most: int) -> int | None:
-    """The fewest decimals that write all `values`, if those are at `most` so many."""
+    """The fewest decimals that write all `values` exactly, or None if that is over `most`."""
     if not (np.abs(values) < 1e15).all():
         return None
     fits = (n for n in range(most + 1) if np.allclose(values.round(n), values, 1e-15, 0))

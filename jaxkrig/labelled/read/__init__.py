@@ -1,4 +1,4 @@
-"""Whole inputs, as plain records of values, times, places and covariates."""
+"""Readers that turn a user's table or xarray object into values, times, places and covariates."""
 
 # ruff: noqa: F401
 from ._covariates import Covariate

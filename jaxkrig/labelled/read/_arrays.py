@@ -1,4 +1,4 @@
-"""Datasets as readings."""
+"""Reading an xarray Dataset for the methods that take series, as opposed to surveys."""
 
 import dataclasses
 
@@ -16,17 +16,16 @@ from ._readings import Readings
 from ._resolve import resolve_xarray
 from ._roles import Form, Roles
 from ._rows import read_rows
-from ._tables import KEPT_ATTRS, check_dims, flat_column, on_dims
+from ._tables import check_dims, flat_column, kept_attrs, on_dims
 
 Fields = Float[np.ndarray, "field time place"]
 
 
 def read_dataset(data: xr.Dataset, roles: Roles, form: Form, clock: Clock | None) -> Readings:
-    """A Dataset's readings, finding the names that `roles` leaves open."""
+    """The readings in a Dataset. Names that `roles` leaves open are found from the data."""
     roles = resolve_xarray(data, roles, form, dated=clock is None or clock.unit != "number")
     data = merge_roundings(fix_coords(data, roles), roles)
-    own = (data[name].attrs for name in roles.values)
-    attrs = tuple({key: given[key] for key in KEPT_ATTRS if key in given} for given in own)
+    attrs = kept_attrs(data, roles.values)
     times, places = data[roles.time].dims, {dim for n in roles.coords for dim in data[n].dims}
     for name in roles.values:
         _check_spans(data[name], {dim: data.sizes[dim] for dim in (*times, *places)})
@@ -49,6 +48,7 @@ def _check_spans(value: xr.DataArray, sizes: dict) -> None:
 
 
 def _read_cube(data: xr.Dataset, roles: Roles, clock: Clock | None) -> Readings:
+    """Read a Dataset in which every place has every time, without making a table of it."""
     if data[roles.time].ndim == 0:
         data = data.expand_dims([roles.time])
     places, time = Places.of_xarray(data, roles.coords, roles.site), data[roles.time]
@@ -63,18 +63,13 @@ def _read_cube(data: xr.Dataset, roles: Roles, clock: Clock | None) -> Readings:
     if not times.is_unique:
         fields, times = _merge_repeats(fields, times, roles), times[~times.duplicated()]
     values, covariates = np.split(fields, [len(roles.values)])
-    lost = np.flatnonzero(~places.located)
-    if len(lost := lost[~np.isnan(values[..., lost]).all(axis=(0, 1))]):
-        raise ValueError(
-            f"{roles.values[0]!r} has values at {len(lost)} cells whose coordinates are missing. "
-            "Locate those cells, or mask their values too."
-        )
+    places.check_located(np.asarray(~np.isnan(values).all(axis=(0, 1))), roles.values[0])
     index = np.arange(len(times))[:, None], np.arange(len(places))
     return Readings(times, places, roles, (), tuple(values), np.moveaxis(covariates, 0, -1), *index)
 
 
 def _merge_repeats(fields: Fields, times: pd.Index, roles: Roles) -> Fields:
-    """One row for each time, where files that were joined overlap."""
+    """Merge the rows of a repeated time, as arise where joined files overlap."""
     merged, time = [], pd.factorize(times)[0]
     for name, field in zip((*roles.values, *roles.covariates), fields, strict=True):
         rows = pd.DataFrame(field).groupby(time)
@@ -95,9 +90,8 @@ def _flatten(data: xr.Dataset, roles: Roles) -> tuple[pd.DataFrame, Roles]:
     sizes = {**data[roles.values[0]].sizes, **sizes}
     if roles.site is not None and not set(data[roles.site].dims) <= set(sizes):
         roles = roles._replace(site=None)
-    labels = [
-        n for n in (roles.time, roles.site, *roles.coords, *roles.covariates) if n is not None
-    ]
+    labels = [roles.time, roles.site, *roles.coords, *roles.covariates]
+    labels = [name for name in labels if name is not None]
     spanned = {dim for name in labels for dim in data[name].dims} & set(sizes)
     for name in (*roles.values, *roles.coords, *roles.covariates):
         check_dims(data[name], spanned)

@@ -1,4 +1,4 @@
-"""Covariates that name classes, such as a soil type, as the numbers of those classes."""
+"""Categorical covariates, such as a soil type: finding their classes, and numbering them."""
 
 from typing import Any, TypeVar
 
@@ -48,13 +48,13 @@ def classes_in(given: Column, name: object) -> tuple[str, ...]:
 
 
 def with_codes(source: S, roles: Roles) -> S:
-    """`source` with each class as its number: NaN for a blank, and −1 for one that is new."""
+    """`source` with each class replaced by its index: NaN for a blank, −1 for an unknown class."""
     source = source.copy(deep=False)  # pyright: ignore[reportAssignmentType]
     for name, classes in roles.classes:
-        if (own := lookup(catalogue_of(source), name)) is not None:
-            given = source[own]
+        if (spelled := lookup(catalogue_of(source), name)) is not None:
+            given = source[spelled]
             codes = codes_of(given, classes, name).reshape(given.shape)
-            source[own] = (given.dims, codes) if isinstance(given, xr.DataArray) else codes
+            source[spelled] = (given.dims, codes) if isinstance(given, xr.DataArray) else codes
     return source
 
 

@@ -1,4 +1,4 @@
-"""The conventions of model output and station files, undone so that a Dataset is plain."""
+"""Undoing the storage conventions of model output and station files, to leave a plain Dataset."""
 
 from collections.abc import Hashable
 
@@ -12,7 +12,7 @@ from ._tables import catalogue_of
 
 
 def unpack_ragged(data: xr.Dataset) -> xr.Dataset:
-    """A CF ragged array, contiguous or indexed, with each station's labels at its observations."""
+    """Expand a CF ragged array, so that each observation carries its station's id and position."""
     for key in ("sample_dimension", "instance_dimension"):
         for name in [name for name, x in data.variables.items() if key in x.attrs and x.ndim == 1]:
             dim, other, numbers = data[name].dims[0], data[name].attrs[key], data[name].values
@@ -31,8 +31,8 @@ def unpack_ragged(data: xr.Dataset) -> xr.Dataset:
                     "file, since selecting along one dimension leaves the other as it was."
                 )
             data = data.drop_vars([name]).isel({rows: used})
-            own = [key for key, x in data.data_vars.items() if stations in x.dims]
-            data = data.set_coords(own).isel({stations: xr.Variable([rows], index)})
+            by_station = [key for key, x in data.data_vars.items() if stations in x.dims]
+            data = data.set_coords(by_station).isel({stations: xr.Variable([rows], index)})
             text = {key: x for key, x in data.coords.items() if x.dtype.kind == "S" and x.ndim == 1}
             data = data.assign_coords(
                 {k: x.copy(data=list(map(decoded, x.values))) for k, x in text.items()}
@@ -41,7 +41,7 @@ def unpack_ragged(data: xr.Dataset) -> xr.Dataset:
 
 
 def merge_versions(data: xr.Dataset) -> xr.Dataset:
-    """ERA5's final values, continued by the preliminary ones that its second `expver` holds."""
+    """Merge ERA5's `expver` dimension: final values, with preliminary ones where those end."""
     if "expver" not in data.dims:
         return data
     data, merged = data.sortby("expver") if "expver" in data.coords else data, {}
@@ -61,7 +61,11 @@ def holds_datetimes(array: xr.Variable) -> bool:
 
 
 def dates_along(data: xr.Dataset, time: Hashable | None) -> Hashable | None:
-    """The variable with the real dates, where the `time` is absent, lone or only a numbering."""
+    """The name of the variable that holds the real dates.
+
+    That is `time`, unless it is None, a scalar or only the numbering 0, 1, 2, and another variable
+    has dates.
+    """
     dims = () if time is None else data[time].dims
     if dims and not (dims == (time,) and np.array_equal(data[time], np.arange(data.sizes[time]))):
         return time
@@ -86,16 +90,12 @@ def dates_along(data: xr.Dataset, time: Hashable | None) -> Hashable | None:
 
 
 def fix_coords(data: xr.Dataset, roles: Roles) -> xr.Dataset:
-    """Coordinates without the time's dimension, if they only repeat themselves along it."""
+    """Drop the time dimension from coordinates that are the same at every time."""
     dims, fixed = data[roles.time].dims, {}
     for name in roles.coords:
         array = data[name].variable
-        if (
-            len(dims) == 1
-            and dims[0] in array.dims
-            and array.ndim > 1
-            and array.dtype.kind in "fiu"
-        ):
+        timed = len(dims) == 1 and dims[0] in array.dims
+        if timed and array.ndim > 1 and array.dtype.kind in "fiu":
             axis, values = array.get_axis_num(dims[0]), array.values
             low, high = np.fmin.reduce(values, axis), np.fmax.reduce(values, axis)
             if (high - low > rounding(high.reshape(-1, 1), Roles())).any():
@@ -105,7 +105,7 @@ def fix_coords(data: xr.Dataset, roles: Roles) -> xr.Dataset:
 
 
 def merge_roundings(data: xr.Dataset, roles: Roles) -> xr.Dataset:
-    """One row for each label of an axis that joining float32 to float64 files has doubled."""
+    """Merge the pairs of near-equal axis labels that joining float32 and float64 files leaves."""
     for dim in (name for name in roles.coords if name in data.indexes):
         labels = data.indexes[dim]
         if labels.dtype != np.float64 or not labels.is_unique:
@@ -113,10 +113,8 @@ def merge_roundings(data: xr.Dataset, roles: Roles) -> xr.Dataset:
         single = labels.astype(np.float32)
         if single.is_unique or (labels[single.duplicated(keep=False)].isin(single)).mean() != 0.5:
             continue
-        first, row = (
-            data.isel({dim: ~single.duplicated()}),
-            np.flatnonzero(~single.duplicated("last")),
-        )
+        first = data.isel({dim: ~single.duplicated()})
+        row = np.flatnonzero(~single.duplicated("last"))
         last = data.isel({dim: row[single[row].get_indexer(single.unique())]})
         names = [name for name in (*roles.values, *roles.covariates) if dim in data[name].dims]
         data = first.assign({n: first[n].fillna(last[n].variable) for n in names})

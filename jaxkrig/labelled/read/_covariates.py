@@ -1,4 +1,4 @@
-"""The covariates that a call brings, as plain columns or as rasters."""
+"""Reading the covariates that are passed to `predict` and its kin, as columns or as rasters."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int, Shaped
 
-from ..parse import Clock, candidates, check_field, counterpart, lookup
+from ..parse import Clock, bare, candidates, check_field, counterpart, lookup
 from ._classes import with_codes
 from ._conventions import dates_along, fix_coords, merge_versions, unpack_ragged
 from ._frames import as_pandas
@@ -22,7 +22,7 @@ from ._tables import Source, as_dataset, as_table, catalogue_of, flat_column, nu
 
 
 class Covariate(NamedTuple):
-    """A covariate's values, with whatever its source says of their times and places."""
+    """A covariate's values by row, with each row's time, site id and position if they are given."""
 
     values: Float[np.ndarray, " row"]
     positions: Int[np.ndarray, " row"] | None  # on the model's clock
@@ -31,24 +31,23 @@ class Covariate(NamedTuple):
 
 
 class PlainInput(NamedTuple):
-    """An input in a plain form, with its time and its coordinates as far as it has them."""
+    """A user's input as a table or Dataset, with the names of its time and coordinates, if any."""
 
     source: Source
     time: Hashable | None
     axes: InputAxes | None
 
 
-def as_located(data: Any, roles: Roles, clock: Clock | None, crs: str | None) -> PlainInput:
-    """Places or covariates, whose coordinates are in `crs` unless they state their own."""
+def as_plain_input(data: Any, roles: Roles, clock: Clock | None, crs: str | None) -> PlainInput:
+    """Convert places or covariates to a `PlainInput`. `crs` applies if they state no system."""
     if not isinstance(data, (xr.DataArray, xr.Dataset)):
         table, crs = locate_like(as_table(pd.DataFrame(as_pandas(data))), roles, crs)
         if roles.time_parts and all(name in table for _, name in roles.time_parts):
             table = with_time_column(table, roles)[0]
         time = counterpart(catalogue_of(table), roles.time, "time")
         return PlainInput(table, time, find_axes(table, roles, crs))
-    data = merge_versions(
-        unpack_ragged(as_dataset(data) if isinstance(data, xr.DataArray) else data)
-    )
+    data = as_dataset(data) if isinstance(data, xr.DataArray) else data
+    data = merge_versions(unpack_ragged(data))
     time, axes = counterpart(catalogue_of(data), roles.time, "time"), find_axes(data, roles, crs)
     if time is not None and axes is not None:
         data = fix_coords(data, roles._replace(time=time, coords=axes.names))
@@ -60,28 +59,33 @@ def as_located(data: Any, roles: Roles, clock: Clock | None, crs: str | None) ->
 def read_covariates(
     sources: Sequence[PlainInput], roles: Roles, clock: Clock | None, rasters: bool = False
 ) -> dict[Hashable, Covariate | Raster]:
-    """Each covariate from the first of `sources` that has it. Times count only on a `clock`."""
+    """Each of the model's covariates, from the first of `sources` that has it.
+
+    Times are read only if there is a `clock`. With `rasters`, a variable on a grid is kept as a
+    `Raster` to interpolate; otherwise its cells are rows to be matched exactly.
+    """
     found = {}
-    for located in sources:
+    for plain in sources:
+        gridded = rasters and isinstance(plain.source, xr.Dataset) and plain.axes is not None
         for name in roles.covariates:
-            own = lookup(catalogue_of(located.source), name)
-            if name not in found and own is not None:
-                raster = _raster(located, own, name, roles) if rasters else None
-                found[name] = raster or _read(located, own, roles, clock)
+            spelled = lookup(catalogue_of(plain.source), name)
+            if name not in found and spelled is not None:
+                raster = as_raster(*plain, spelled, name, roles) if gridded else None
+                found[name] = raster or _read(plain, spelled, roles, clock)
     return found
 
 
 def read_raster(array: xr.DataArray, roles: Roles, clock: Clock | None) -> Raster:
-    """A named array that must be a raster."""
-    located = as_located(array, roles, clock, None)
-    if located.axes is None:
+    """A named DataArray as a `Raster`, or an error that says why it is none."""
+    plain = as_plain_input(array, roles, clock, None)
+    if plain.axes is None:
         raise ValueError(
             f"The raster {array.name!r} has the coordinates {list(array.coords)}, and the data "
             f"{list(roles.coords)}. Give it the same names, or give both their reference systems: "
             "the data with `crs=`, the raster with an attribute `crs` or rioxarray's `write_crs`."
         )
-    own = next(iter(located.source.data_vars))
-    if (raster := _raster(located, own, array.name, roles)) is None:
+    variable = next(iter(plain.source.data_vars))
+    if (raster := as_raster(*plain, variable, array.name, roles)) is None:
         raise ValueError(
             f"{array.name!r} is no raster: it must span two distinct axes. Make it a column or a "
             "variable of the data, and name it among the `covariates`."
@@ -89,16 +93,11 @@ def read_raster(array: xr.DataArray, roles: Roles, clock: Clock | None) -> Raste
     return raster
 
 
-def _raster(located: PlainInput, own: Hashable, name: Hashable, roles: Roles) -> Raster | None:
-    source, time, axes = located
-    if not isinstance(source, xr.Dataset) or axes is None:
-        return None
-    return as_raster(source, own, time, axes, name, roles)
-
-
-def _read(located: PlainInput, name: Hashable, roles: Roles, clock: Clock | None) -> Covariate:
-    source, time, axes = located
-    source = with_codes(source, roles._replace(classes=_own_classes(roles, name)))
+def _read(plain: PlainInput, name: Hashable, roles: Roles, clock: Clock | None) -> Covariate:
+    """The column or variable `name` of an input, as a `Covariate`."""
+    source, time, axes = plain
+    classes = tuple(x for x in roles.classes if lookup(bare([name]), x[0]) is not None)
+    source = with_codes(source, roles._replace(classes=classes))
     table = _flatten(source, name, axes, roles) if isinstance(source, xr.Dataset) else source
     values = numbers_of(without_codes(table.loc[:, [name]], roles), [name])[:, 0]
     check_field(values, name, modelled=False)
@@ -113,10 +112,6 @@ def _read(located: PlainInput, name: Hashable, roles: Roles, clock: Clock | None
     return Covariate(values, positions, None if site is None else table[site].to_numpy(), points)
 
 
-def _own_classes(roles: Roles, name: Hashable) -> tuple[tuple[Hashable, tuple[str, ...]], ...]:
-    return tuple(entry for entry in roles.classes if lookup({name: {}}, entry[0]) is not None)
-
-
 def _flatten(
     source: xr.Dataset, name: Hashable, axes: InputAxes | None, roles: Roles
 ) -> pd.DataFrame:
@@ -126,11 +121,7 @@ def _flatten(
     sizes |= spanned if set(spanned) & set(sizes) else {}
     keys = [key for key, x in source.variables.items() if x.dims and set(x.dims) <= set(sizes)]
     columns = {key: flat_column(source[key], sizes) for key in keys}
-    columns |= {
-        key: on_dims(source[key], sizes).ravel()
-        for key in coords
-        if keys and set(keys) & set(coords)
-    }
-    return pd.DataFrame(
-        columns | {name: on_dims(source[name], sizes, roles.codes_of(name)).ravel()}
-    )
+    if set(keys) & set(coords):
+        columns |= {key: on_dims(source[key], sizes).ravel() for key in coords}
+    columns[name] = on_dims(source[name], sizes, roles.codes_of(name)).ravel()
+    return pd.DataFrame(columns)

@@ -1,11 +1,14 @@
-"""Long tables that hold several variables in one column, and name them in another."""
+"""Long tables with several variables in one column of values.
+
+Another column, the "element", says which variable each row holds, such as TMAX or PRCP.
+"""
 
 from collections.abc import Hashable, Mapping
 
 import pandas as pd
 
 from ...core import warn
-from ..parse import candidates, factorize_ids, is_blank, lookup
+from ..parse import bare, candidates, factorize_ids, is_blank, lookup, place_names
 from ._roles import Form, Roles
 from ._tables import catalogue_of
 
@@ -13,18 +16,16 @@ _MOST_UNITS = 3  # of one quantity; a column "unit" with more of them names devi
 
 
 def find_element(table: pd.DataFrame, roles: Roles) -> tuple[Hashable | None, Roles]:
-    """The column that names each row's variable, and the roles without those variables."""
+    """The name of the element column, or None, and `roles` less any names that are its entries."""
     names = catalogue_of(table)
     taken = {lookup(names, n) for n in (roles.site, roles.time, *roles.values, *roles.covariates)}
-    places = [
-        n for role in ("site", "longitude", "latitude", "x", "y") for n in candidates(names, role)
-    ]
+    places = place_names(names)
     for name in candidates(names, "element"):
         column = table.loc[:, name]
         numeric = pd.api.types.is_numeric_dtype(column) and name != "element"
         if name in taken or numeric or is_blank(column).any():
             continue
-        levels = {level: {} for level in factorize_ids(column, name)[1]}
+        levels = bare(factorize_ids(column, name)[1])
         asked = [n for n in (*roles.values, *roles.covariates) if lookup(names, n) is None]
         asked = [n for n in asked if lookup(levels, n) is not None]
         # `melt` leaves the stations' ids in a column called "variable".
@@ -41,12 +42,16 @@ def find_element(table: pd.DataFrame, roles: Roles) -> tuple[Hashable | None, Ro
 def spread_elements(
     table: pd.DataFrame, element: Hashable, asked: Roles, roles: Roles, form: Form
 ) -> tuple[pd.DataFrame, Roles, tuple[Mapping[str, str], ...]]:
-    """A column for each variable, empty in the others' rows; with its roles and CF attributes."""
+    """Give each variable a column, which is empty in the rows of the others.
+
+    Returns the table, its roles and each variable's CF attributes. `asked` holds the user's names,
+    and `roles` the name of the one column of values.
+    """
     names, (codes, levels) = catalogue_of(table), factorize_ids(table.loc[:, element], element)
-    known = {level: {} for level in levels}
+    known = bare(levels)
 
     def spelled(name: Hashable) -> Hashable:
-        return lookup(known, name) if (own := lookup(names, name)) is None else own
+        return lookup(known, name) if (found := lookup(names, name)) is None else found
 
     covariates = tuple(map(spelled, asked.covariates))
     values = tuple(spelled(name) for name in asked.values if lookup(names, name) is None)

@@ -1,4 +1,4 @@
-"""Any library's data frame as a pandas one, without the rows that are no data."""
+"""Converting any library's data frame to pandas, and dropping rows of titles, notes and totals."""
 
 import re
 from collections.abc import Hashable, Iterable
@@ -10,7 +10,7 @@ import xarray as xr
 from jaxtyping import Bool
 
 from ...core import warn
-from ..parse import MONTH_NAMES, Catalogue, candidates, is_blank, lookup
+from ..parse import MONTH_NAMES, Catalogue, bare, candidates, is_blank, lookup
 from ._tables import without_blank_rows
 
 _ROLES = ("time", "site", "longitude", "latitude", "x", "y")
@@ -53,7 +53,7 @@ def as_pandas(data: Any) -> Any:
 
 
 def tidy(table: pd.DataFrame, named: Iterable[Hashable] = ()) -> pd.DataFrame:
-    """`table` without what spreadsheets put around the data. It may have the `named` columns."""
+    """`table` without titles, notes, totals and blank rows. `named` helps to find the header."""
     table = without_blank_rows(_below_title(table, [name for name in named if name is not None]))
     for find, what in (
         (_totals, "a row of totals"),
@@ -70,7 +70,7 @@ def tidy(table: pd.DataFrame, named: Iterable[Hashable] = ()) -> pd.DataFrame:
 
 
 def _below_title(table: pd.DataFrame, named: list[Hashable]) -> pd.DataFrame:
-    """The table under its real header, if a title was taken for that."""
+    """The table under its real header, if the file's reader took a title row for the header."""
 
     def roles_among(cells: Iterable[Hashable]) -> int:
         names: Catalogue = {cell: {} for cell in cells if isinstance(cell, str)}
@@ -100,7 +100,11 @@ def _text_columns(table: pd.DataFrame) -> list[pd.Series]:
 
 
 def _totals(table: pd.DataFrame) -> Bool[np.ndarray, " row"]:
-    """Rows called "Total" or the like, where others have a date, or with a blank that none has."""
+    """Which rows are totals.
+
+    They have a label such as "Total", either in a column of dates or beside a blank in a column
+    that is mostly filled.
+    """
     found = np.zeros(len(table), bool)
     for column in _text_columns(table):
         if pd.api.types.infer_dtype(column) == "mixed":
@@ -109,7 +113,7 @@ def _totals(table: pd.DataFrame) -> Bool[np.ndarray, " row"]:
         if not labels or (rows := column.isin(labels).to_numpy()).mean() > 0.5:
             continue
         others = column.loc[~rows].dropna().iloc[:_MARGIN]
-        dated = candidates({column.name: {}}, "time") or any(_DATE.search(str(x)) for x in others)
+        dated = candidates(bare([column.name]), "time") or any(_DATE.search(str(x)) for x in others)
         blanks = (is_blank(x) for _, x in table.items())
         if dated or any(blank[rows].all() and blank[~rows].mean() < 0.5 for blank in blanks):
             found |= rows
@@ -117,7 +121,7 @@ def _totals(table: pd.DataFrame) -> Bool[np.ndarray, " row"]:
 
 
 def _notes(table: pd.DataFrame) -> Bool[np.ndarray, " row"]:
-    """Rows without a number or a date: those at either end, and copies of the header."""
+    """Which rows are notes: with no number or date, and near either end or a copy of the header."""
     text, rows = _text_columns(table), np.arange(len(table))
     suspect = (rows < _MARGIN) | (rows >= len(table) - _MARGIN)
     for column in text[:1]:

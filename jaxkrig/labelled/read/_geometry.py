@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..parse import WGS84, candidates, is_lon_lat, lookup, reproject, same_crs
+from ..parse import ANGLES, WGS84, agreed_crs, candidates, is_lon_lat, lookup, reproject, same_crs
 from ._places import Points
 from ._reference import find_axes
 from ._roles import Roles
@@ -15,25 +15,25 @@ from ._tables import catalogue_of
 if TYPE_CHECKING:
     from geopandas.array import GeometryArray
 
+_CONVERT = "convert the points with `.to_crs` if you want them in another"
 _ANGLE_NAMES = (("lon", "lat"), ("longitude", "latitude"))
 _PLANE_NAMES = (("x", "y"), ("easting", "northing"))
 
 
 def locate(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles]:
-    """A plain table, with its points as the coordinates unless it has those in columns."""
+    """Replace the geometry of the data to fit by coordinate columns, and set their roles.
+
+    Coordinate columns that the table already has are preferred to its geometry.
+    """
     rest, shapes = _split(table)
     if shapes is None:
         return table, roles
-    names, crs = catalogue_of(rest), _crs(shapes, roles.crs)
-    own = [lookup(names, name) for name in roles.coords]
-    if own and None not in own:
-        held = not _others(shapes) and _hold(rest, own[:: roles.east_step], _points(shapes))
+    names, crs = catalogue_of(rest), agreed_crs(shapes.crs, roles.crs, _CONVERT)
+    given = [lookup(names, name) for name in roles.coords]
+    if given and None not in given:
+        held = not _others(shapes) and _hold(rest, given[:: roles.east_step], _points(shapes))
         return rest, roles._replace(crs=crs if held else roles.crs)
-    if (
-        candidates(names, "longitude")
-        and candidates(names, "latitude")
-        and (not own or roles.on_earth)
-    ):
+    if all(candidates(names, role) for role in ANGLES) and (not given or roles.on_earth):
         return rest, roles._replace(crs=crs if is_lon_lat(crs) else None)
     points = _points(shapes)
     if roles.on_earth and crs and not is_lon_lat(crs):
@@ -48,13 +48,12 @@ def locate(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles]:
 def locate_like(
     table: pd.DataFrame, roles: Roles, given: str | None
 ) -> tuple[pd.DataFrame, str | None]:
-    """A plain table with its points as a model's coordinates, and the system that they are in."""
+    """Replace the geometry of new data by a model's coordinate columns; also give their system."""
     rest, shapes = _split(table)
     if shapes is None:
         return rest, given
-    crs, model = _crs(shapes, given), roles.reference
-    # Columns say nothing of their system, so a geometry that does comes first, if the model can
-    # use it.
+    crs, model = agreed_crs(shapes.crs, given, _CONVERT), roles.reference
+    # A geometry states its system and columns do not, so it is preferred if the model has one too.
     if (model is None or roles.crs is None or _others(shapes)) and find_axes(rest, roles):
         return rest, None
     if model is None:
@@ -74,10 +73,12 @@ def _split(table: pd.DataFrame) -> tuple[pd.DataFrame, "GeometryArray | None"]:
 
 
 def _others(shapes: "GeometryArray") -> set[str]:
+    """The types of geometry present other than points."""
     return set(shapes.geom_type[~shapes.isna()]) - {"Point"}
 
 
 def _points(shapes: "GeometryArray") -> Points:
+    """The x and y of a geometry, which must hold only points."""
     if others := _others(shapes):
         raise ValueError(
             f"The geometry holds a {min(others)}, where points are needed. Choose one for each "
@@ -86,25 +87,18 @@ def _points(shapes: "GeometryArray") -> Points:
     return np.c_[shapes.x, shapes.y]
 
 
-def _crs(shapes: "GeometryArray", given: str | None) -> str | None:
-    own = shapes.crs.to_wkt() if shapes.crs else None
-    if own and given and not same_crs(own, given):
-        raise ValueError(
-            "`crs=` differs from the geometry's own reference system. Leave it out, and convert "
-            "the points with `.to_crs` if you want them in another."
-        )
-    return own or given
-
-
 def _hold(table: pd.DataFrame, names: Sequence[Hashable], points: Points) -> bool:
-    """Whether the columns `names` are the points' own x and y, if only in float32."""
+    """Whether the columns `names` equal the points' x and y, to float32's precision."""
     if len(names) != 2 or not all(name in table for name in names):
         return False
-    own = table[list(names)].to_numpy()
-    return own.dtype.kind in "fiu" and np.allclose(own, points, np.finfo(np.float32).eps, 0, True)
+    columns = table[list(names)].to_numpy()
+    return columns.dtype.kind in "fiu" and np.allclose(
+        columns, points, np.finfo(np.float32).eps, 0, True
+    )
 
 
 def _with(table: pd.DataFrame, names: Sequence[Hashable], points: Points) -> pd.DataFrame:
+    """A copy of `table` with `points` in the columns `names`."""
     table = table.copy(deep=False)
     table[names[0]], table[names[1]] = points.T
     return table

@@ -1,4 +1,4 @@
-"""Telling a survey from a panel that has a fault."""
+"""Deciding whether data that cannot be laid out as a panel are a survey, or a faulty panel."""
 
 import numpy as np
 import pandas as pd
@@ -8,14 +8,14 @@ from ._survey import Survey
 
 LEAST_TIMES = 8  # that the default model of panels needs
 
-_FULL = 0.25  # a panel has at least this share of its times × places, where it cannot be laid out
-_REGULAR = 0.8  # and this share of its spacings are whole steps
+_FULL = 0.25  # a panel has readings for at least this share of its times × places
+_REGULAR = 0.8  # and at least this share of its spacings in time are whole steps
 _SLACK = 0.11  # of a step, which lets months count as equal
 _STILL = 0.01  # of the network's width, within which an id is a station and not a ship
 
 
 def resembles_panel(data: Survey) -> bool:
-    """Whether most places have most of enough regular times. Their faults should then be named."""
+    """Whether the data are nearly a regular panel, so that its fault should be reported."""
     if len(data.times) < LEAST_TIMES:
         return False
     spacing = np.diff(Clock.spanning(data.times, data.roles.time).steps(data.times, "time"))
@@ -25,6 +25,7 @@ def resembles_panel(data: Survey) -> bool:
 
 
 def _stations(data: Survey) -> int:
+    """The number of fixed stations: distinct ids if those stay in place, or else positions."""
     points = pd.DataFrame(data.places.points)
     if data.places.named:
         groups = points.groupby(data.places.ids, dropna=False)

@@ -1,4 +1,4 @@
-"""Tables that spread their dates over several columns, as long ones with one column of times."""
+"""Reshaping tables whose dates span several columns into long tables with one column of times."""
 
 import datetime
 import re
@@ -22,6 +22,7 @@ from ..parse import (
     lookup,
     month_number,
     part_of,
+    place_names,
     require,
     time_of_day_from,
     wall_clock,
@@ -44,7 +45,7 @@ _DAY = re.compile(r"(d|day|value|v|x)?[\s_]*0?([1-9]|[12]\d|3[01])", re.I)
 
 
 def with_time_column(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles]:
-    """A table that has its times in one column, if it has them in any known layout."""
+    """The table with one column of times, built from date parts or dated headers if need be."""
     names = catalogue_of(table)
     if roles.time_parts:
         found = {part: lookup(names, name) for part, name in roles.time_parts}
@@ -64,7 +65,7 @@ def with_time_column(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, R
 
 
 def with_time_parts(table: Source, roles: Roles) -> Roles:
-    """`roles` with what each column of a list in `time=` is: by its name, or else by its place."""
+    """Turn a list in `time=` into `roles.time_parts`, by the columns' names or else their order."""
     if not isinstance(roles.time, (list, tuple)):
         return roles
     if len(names := [require(catalogue_of(table), name, "time") for name in roles.time]) < 2:
@@ -78,7 +79,7 @@ def with_time_parts(table: Source, roles: Roles) -> Roles:
 
 
 def _date_and_hour(table: pd.DataFrame, dates: list[Hashable], roles: Roles) -> dict[str, Hashable]:
-    """The columns of a date and its time of day, where the date alone would not do."""
+    """The columns of a date and of its time of day, or {} if the date alone is the time."""
     clocks = [name for name in dates if holds_clock_times(table.loc[:, name])]
     if len(dates) == 2 and len(clocks) == 1:
         return {"date": dates[dates[0] == clocks[0]], "hour": clocks[0]}
@@ -91,9 +92,9 @@ def _date_and_hour(table: pd.DataFrame, dates: list[Hashable], roles: Roles) -> 
 
 def _refines(table: pd.DataFrame, roles: Roles, coarse: Hashable, *fine: Hashable) -> bool:
     """Whether the `fine` columns tell apart many rows of one site and one `coarse` time."""
-    names, kinds = catalogue_of(table), ("site", "longitude", "latitude", "x", "y", "element")
+    names = catalogue_of(table)
     given = (lookup(names, name) for name in (roles.site, *roles.coords))
-    keys = {coarse, *given, *(name for kind in kinds for name in candidates(names, kind))} - {None}
+    keys = {coarse, *given, *place_names(names), *candidates(names, "element")} - {None}
     repeats = table.duplicated(list(keys)).sum() - table.duplicated([*keys, *fine]).sum()
     return bool(repeats > _REPEATED_SHARE * len(table))
 
@@ -101,6 +102,7 @@ def _refines(table: pd.DataFrame, roles: Roles, coarse: Hashable, *fine: Hashabl
 def _joined(
     table: pd.DataFrame, roles: Roles, parts: Mapping[str, Hashable]
 ) -> tuple[pd.DataFrame, Roles]:
+    """Replace the columns of date `parts` by one column of times, keeping any covariates."""
     columns = {part: table.loc[:, name] for part, name in parts.items()}
     if "date" in columns:
         days = as_times(columns["date"], parts["date"])
@@ -120,40 +122,39 @@ def _joined(
 
 
 def _melt_sheet(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles]:
-    """A sheet with a column for each date, or each month or day of its rows, as a long table."""
+    """Reshape a sheet with a column for each date, month or day into a long table.
+
+    Any other table is returned unchanged.
+    """
     taken = {*roles.values, *roles.covariates, *roles.coords}
     stations = set() if roles.stations is None else set(map(str, roles.stations.ids))
     free = [name for name in table if name not in taken and str(name) not in stations]
-    parts = {part_of(name): name for name in table}
+    parts = set(map(part_of, table))
     months = {name: n for name in free if (n := month_number(name))}
     days = {name: int(m[2]) for name in free if (m := _DAY.fullmatch(str(name)))}
     if "year" in parts and "month" not in parts and len(months) >= _FEWEST_DATES:
         return _melt(table, roles, "month", pd.Index(months.values()), dict.fromkeys(months, ""))
-    if {"year", "month"} <= set(parts) and "day" not in parts and len(days) >= 28:
+    if {"year", "month"} <= parts and "day" not in parts and len(days) >= 28:
         long, roles = _melt(table, roles, "day", pd.Index(days.values()), dict.fromkeys(days, ""))
         return long.loc[(long["day"] <= 28) | ~is_blank(long.iloc[:, -1])], roles
     headers = {name: split for name in free if (split := _split_header(name))}
-    if len({date for _, date in headers.values()}) < _FEWEST_DATES or candidates(
-        catalogue_of(table), "time"
-    ):
+    dates = [date for _, date in headers.values()]
+    if len(set(dates)) < _FEWEST_DATES or candidates(catalogue_of(table), "time"):
         return table, roles
     try:
-        times = as_times([date for _, date in headers.values()], "header")
+        times = as_times(dates, "header")
     except ValueError as error:
         raise ValueError(
             f"The table has a column for each date, such as {next(iter(headers))!r}, but they "
             "cannot be read. Rename them with `pandas.to_datetime(..., format=...)`."
         ) from error
-    time, variables = (
-        "time" if roles.time is None else roles.time,
-        {k: v[0] for k, v in headers.items()},
-    )
-    long, roles = _melt(table, roles, time, times, variables)
+    time = "time" if roles.time is None else roles.time
+    long, roles = _melt(table, roles, time, times, {k: v[0] for k, v in headers.items()})
     return long, roles._replace(time=time)
 
 
 def _split_header(header: Hashable) -> tuple[str, object] | None:
-    """The name of a variable, which may be empty, and the date in a column's header."""
+    """Split a header such as "tmax_2020" into a name, maybe empty, and a date; or give None."""
     if isinstance(header, (datetime.date, pd.Period, np.datetime64)):
         return "", header
     found = _HEADER.fullmatch(str(header))
@@ -167,7 +168,10 @@ def _melt(
     labels: pd.Index,
     variables: Mapping[Hashable, str],
 ) -> tuple[pd.DataFrame, Roles]:
-    """The cells of some columns, each with one of the `variables` at one of the `labels`."""
+    """Stack some columns of a sheet into one, with a new column `key` for their `labels`.
+
+    `variables` maps each of those columns to the name of the variable that it holds.
+    """
     rest = sheet.drop(columns=list(variables))
     if pd.api.types.is_string_dtype(rest.index) and not candidates(catalogue_of(rest), "site"):
         rest = rest.assign(site=rest.index)

@@ -1,4 +1,4 @@
-"""Readings as a regular panel."""
+"""Panels: readings laid out as a full array of regular times by fixed places."""
 
 import dataclasses
 
@@ -12,7 +12,7 @@ from ._places import Places
 from ._readings import LabelledData, Readings
 
 _MOST_STEPS_A_TIME = 20  # an emptier axis comes from a mistyped date, or from irregular times
-_MOST_PLACES_A_ROW = 0.9  # beyond it, the places are new at each step
+_MOST_PLACES_A_ROW = 0.9  # with more places for each row, no place has a series
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Panel(LabelledData):
 
     @classmethod
     def of(cls, data: Readings, clock: Clock | None = None) -> "Panel":
-        """Lay readings out on `clock`, or on their own."""
+        """Lay readings out on `clock`, by default the regular axis that their times lie on."""
         places, roles = data.places, data.roles
         if len(data.times) > 2 and len(places) > _MOST_PLACES_A_ROW * data.values[0].size:
             raise ValueError(
@@ -54,16 +54,16 @@ class Panel(LabelledData):
 
     @property
     def positions(self) -> Int[np.ndarray, " time"]:
-        """Where the rows lie on the clock."""
+        """The position of each time on the clock."""
         return self.start + np.arange(len(self.times))
 
     def between(self, first: int, stop: int) -> "Panel":
-        """The rows from `first` up to `stop`."""
+        """The panel cut to the times numbered from `first` up to, but not including, `stop`."""
         cut = {name: getattr(self, name)[first:stop] for name in ("values", "covariates", "times")}
         return dataclasses.replace(self, start=self.start + first, **cut)
 
     def as_stations(self) -> "Panel":
-        """The places that have data, as a numbered list whatever their form."""
+        """The panel with only the places that have data, as a numbered list and never a grid."""
         kept = np.flatnonzero(self.has_data)
         places = Places.listed(self.places.points[kept], self.roles.coords, range(len(kept)), True)
         values, covariates = self.values[:, kept], self.covariates[:, kept]
@@ -73,7 +73,11 @@ class Panel(LabelledData):
 def regular_steps(
     labels: pd.Index, clock: Clock, name: object
 ) -> tuple[Int[np.ndarray, " label"], pd.Index, int]:
-    """Each label's row on the axis from the first to the last, every row's label, and the start."""
+    """Complete some time labels to an unbroken regular axis.
+
+    Returns each label's row on that axis, the labels of all its rows, and the clock position of its
+    first row.
+    """
     positions = clock.positions(labels, name)
     start, count = int(positions.min()), int(np.ptp(positions)) + 1
     if len(np.unique(positions)) < len(positions):

@@ -25,14 +25,15 @@ AxisNames = Sequence[Hashable]
 _MOST_DEGREES = 720  # longitudes may wrap around, but not twice
 _PROJECTED = 'If they are projected, call them "x" and "y", and give their `crs=`.'
 _ROUNDING_KM = 0.005  # float32 spaces longitudes near 360° by 3.4 m
-# A station is where it was if it is within a receiver's error, or a rounding to three decimals of a
-# degree, and well short of its neighbours. In an unknown unit only their spacing gives a scale.
+# Two positions are one station if they differ by under 100 m (a GPS error, or a rounding to three
+# decimals of a degree) and by under a quarter of the stations' spacing. If the unit is unknown, the
+# limit is a hundredth of the spacing.
 _DRIFT_METRES, _DRIFT_SHARE, _UNITLESS_SHARE = 100, 0.25, 0.01
 
 
 @dataclasses.dataclass(frozen=True)
 class Places:
-    """Coordinates in one flat list, and the labelled array that they fold back into."""
+    """A flat list of points, with the dimensions and labels that results at them are given."""
 
     points: Points
     frame: xr.DataArray  # only its dimensions and coordinates matter
@@ -40,7 +41,7 @@ class Places:
     axes: tuple[Hashable, ...]  # the names of the coordinates
     source_dims: tuple[Hashable, ...] = ()  # what an xarray input calls those dimensions
     crs: str | None = None  # of the labels, if that is not the system of the points
-    metric: str = ""  # that the labels of `axes` would have, if they were reprojected
+    metric: str = ""  # of the labels, if the points were reprojected from them
 
     def __len__(self) -> int:
         return len(self.points)
@@ -52,12 +53,12 @@ class Places:
 
     @property
     def located(self) -> Bool[np.ndarray, " place"]:
-        """Which places have coordinates. A grid's other cells are a mask."""
+        """Which places have coordinates. In a grid, the others are masked cells."""
         return located(self.points)
 
     @property
     def ids(self) -> np.ndarray:
-        """The labels of listed places."""
+        """The ids of the places, if they are a list and not a grid."""
         return self.frame["site"].values
 
     @classmethod
@@ -65,8 +66,10 @@ class Places:
         cls, points: Points, names: AxisNames, ids: Iterable[object], named: bool
     ) -> "Places":
         """Places along one dimension, `site`."""
-        own = {name: ("site", column) for name, column in zip(names, points.T, strict=True)}
-        frame = xr.DataArray(np.zeros(len(points), bool), {"site": np.asarray(ids), **own}, "site")
+        columns = {name: ("site", column) for name, column in zip(names, points.T, strict=True)}
+        frame = xr.DataArray(
+            np.zeros(len(points), bool), {"site": np.asarray(ids), **columns}, "site"
+        )
         return cls(points, frame, named, tuple(names))
 
     @classmethod
@@ -88,23 +91,25 @@ class Places:
         if site is None or data[site].dims != dims:
             indexed = dim in data.indexes and not isinstance(data.indexes[dim], pd.MultiIndex)
             site = dim if indexed else None
-        own = {k: v for k, v in kept.items() if v.dims and (k != dim or k in names)}
-        coords = {k: ("site", v.values, v.attrs) for k, v in own.items()}
+        labels = {k: v for k, v in kept.items() if v.dims and (k != dim or k in names)}
+        coords = {k: ("site", v.values, v.attrs) for k, v in labels.items()}
         ids = np.arange(len(points)) if site is None else data[site].values
         frame = xr.DataArray(np.zeros(len(points), bool), coords | {"site": ids}, "site")
         return cls(points, frame, site is not None, tuple(names), dims)
 
     def positions(self, metric: str) -> Float[np.ndarray, "place axis"]:
-        """Cartesian positions, between which straight lines are shortest."""
+        """Cartesian positions: the points themselves, or 3-D positions in km for great circles."""
         return embed(self.points, metric)
 
     def describe(self, index: int) -> str:
-        """One place, for a message."""
+        """The id and coordinates of one place, for a message."""
         label = "the cell" if self.is_grid else f"site {self.ids.tolist()[index]!r}"
         return f"{label} at {tuple(self.points[index].tolist())}"
 
     def check(self, metric: str) -> None:
-        """Refuse coordinates that are off the globe, or missing where they are no mask."""
+        """Refuse coordinates that are off the globe, or missing other than in a grid's masked
+        cells.
+        """
         if (lost := ~self.located).any() and (not self.is_grid or lost.all()):
             raise ValueError(
                 f"The coordinates of {self.describe(int(np.argmax(lost)))} are missing. Locate "
@@ -124,8 +129,16 @@ class Places:
                 f"swapped? {_PROJECTED}"
             )
 
+    def check_located(self, has_value: Bool[np.ndarray, " place"], name: Hashable) -> None:
+        """Refuse values of the variable `name` at cells that have no coordinates."""
+        if lost := np.sum(has_value & ~self.located):
+            raise ValueError(
+                f"{name!r} has values at {lost} cells whose coordinates are missing. Locate those "
+                "cells, or mask their values too."
+            )
+
     def check_sites(self, metric: str) -> None:
-        """`check` the places of data, among which a missing-value code would stand out."""
+        """Run `check`, and warn of a coordinate that looks like a missing-value code."""
         self.check(metric)
         for name, column in zip(self.axes, self.points.T, strict=True):
             if metric != "great_circle" and (codes := find_codes(column)):
@@ -141,7 +154,7 @@ def located(points: Points) -> Bool[np.ndarray, " place"]:
 
 
 def rounding(points: Points, roles: Roles) -> Tolerance:
-    """The most that a trip through float32 can move Cartesian positions along each axis."""
+    """The most that rounding the coordinates to float32 can move a position, along each axis."""
     if roles.on_earth:
         return np.array([_ROUNDING_KM])
     size = np.fmax.reduce(np.abs(points), axis=0, initial=0)
@@ -149,7 +162,7 @@ def rounding(points: Points, roles: Roles) -> Tolerance:
 
 
 def position_tolerance(sites: Points, roles: Roles) -> Tolerance:
-    """How far along each axis another position may be from one of `sites`, and be it."""
+    """How far a position may be from one of `sites`, along each axis, and count as that site."""
     positions = np.unique(embed(sites[located(sites)], roles.metric), axis=0)
     gaps = np.asarray(search_tree(positions).query(positions, 2)[0])[:, 1]
     spacing = float(np.median(gaps)) if len(positions) > 1 else np.inf
@@ -161,14 +174,14 @@ def position_tolerance(sites: Points, roles: Roles) -> Tolerance:
 
 
 def nearest(wanted: Points, known: Points, roles: Roles) -> Int[np.ndarray, " wanted"]:
-    """The first of the `known` points at the position of each `wanted` one, or −1."""
+    """For each `wanted` point, the index of the first `known` one at its position, or −1."""
     rows, index = np.flatnonzero(located(known)), np.full(len(wanted), -1)
     spots, first = np.unique(known[rows], axis=0, return_index=True)
     if len(spots):
-        own, reach = located(wanted), position_tolerance(spots, roles)
-        tree = search_tree(embed(spots, roles.metric) / reach)
-        gap, spot = tree.query(embed(wanted[own], roles.metric) / reach, p=np.inf)
-        index[own] = np.where(gap <= 1, rows[first[spot]], -1)
+        valid, tolerance = located(wanted), position_tolerance(spots, roles)
+        tree = search_tree(embed(spots, roles.metric) / tolerance)
+        gap, spot = tree.query(embed(wanted[valid], roles.metric) / tolerance, p=np.inf)
+        index[valid] = np.where(gap <= 1, rows[first[spot]], -1)
     return index
 
 

@@ -1,4 +1,4 @@
-"""Covariates on grids of their own, sampled wherever they are needed."""
+"""Rasters: covariates on separate grids, which are interpolated wherever they are needed."""
 
 import dataclasses
 import itertools
@@ -24,20 +24,20 @@ from ..parse import (
 from ._classes import classes_in, codes_of, names_classes
 from ._places import Places, Points, located, search_tree
 from ._readings import Readings
-from ._reference import InputAxes
 from ._roles import Raster, Roles
 from ._tables import check_dims
 
 Steps = Float[np.ndarray, "time #place"]  # on a model's clock
 CovariateField = Float[np.ndarray, "#time #place"]
-Corners = list[tuple[Int[np.ndarray, "..."], Float[np.ndarray, "..."]]]  # the nearest comes first
+# The indices and the weights of the nodes to interpolate between. The nearest comes first.
+Corners = list[tuple[Int[np.ndarray, "..."], Float[np.ndarray, "..."]]]
 
 _NO_DATA = ("_FillValue", "missing_value", "nodata")
-_LEAST_WEIGHT = 0.01  # that the cells with a value must have, for a place to take it from them
+_LEAST_WEIGHT = 0.01  # the interpolation weight that a place needs on cells that have a value
 
 
 def split_rasters(covariates: Any) -> tuple[tuple[Hashable, ...], list[xr.DataArray]]:
-    """The names among some `covariates`, and the arrays, each with its name."""
+    """Split the argument `covariates=` into the names of columns and the named DataArrays."""
     if isinstance(covariates, Mapping):
         pairs = covariates.items()
         covariates = [x.rename(name) if isinstance(x, xr.DataArray) else name for name, x in pairs]
@@ -50,10 +50,10 @@ def split_rasters(covariates: Any) -> tuple[tuple[Hashable, ...], list[xr.DataAr
 
 
 def as_raster(
-    source: xr.Dataset, own: Hashable, time: Hashable, axes: InputAxes, name: Hashable, roles: Roles
+    source: Any, time: Hashable, axes: Any, variable: Hashable, name: Hashable, roles: Roles
 ) -> Raster | None:
-    """The variable `own`, if it spans a grid of two axes, as the covariate `name`."""
-    array, coords = source[own], [source[axis] for axis in axes.names]
+    """The `variable` as a raster of the covariate `name`, or None if it is not on a 2-D grid."""
+    array, coords = source[variable], [source[axis] for axis in axes.names]
     dims = list(dict.fromkeys(dim for axis in coords for dim in axis.dims))
     if len(coords) != 2 or len(dims) != 2 or min(array.sizes.get(dim, 0) for dim in dims) < 2:
         return None
@@ -82,13 +82,16 @@ def as_raster(
 def sample(
     raster: Raster, places: Places, roles: Roles, clock: Clock | None, steps: Steps | None
 ) -> tuple[CovariateField, Bool[np.ndarray, " place"]]:
-    """The raster at some places and `steps`, and which places it covers. Classes are numbered."""
+    """The raster's values at some places and time `steps`, and which places lie within it.
+
+    Classes are given as their indices among the model's classes.
+    """
     values, covered = _interpolated(raster, places.points, places.is_grid, roles, clock, steps)
     return _renumbered(values, raster, dict(roles.classes).get(raster.name)), covered
 
 
 def with_rasters(data: Readings, rasters: list[Raster], clock: Clock | None) -> Readings:
-    """Readings with a further covariate from each raster. Only timed ones need the `clock`."""
+    """Add a covariate to the readings from each raster. `clock` is for those that vary in time."""
     roles, places, columns = data.roles, data.places, []
     shape, classes, steps = data.values[0].shape, dict(roles.classes), None
     if clock is not None and any(raster.times is not None for raster in rasters):
@@ -115,7 +118,7 @@ def with_rasters(data: Readings, rasters: list[Raster], clock: Clock | None) -> 
 def _values(
     array: xr.DataArray, name: Hashable, roles: Roles
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The numbers with NaN for none, or those of the classes, and the classes."""
+    """A raster's values with NaN for no data, and its classes. If it has any, values index them."""
     codes = [*roles.codes_of(name)]
     codes += [float(x) for key in _NO_DATA for x in np.ravel(array.attrs.get(key, ()))]
     warn_if_packed(array, codes)
@@ -132,7 +135,7 @@ def _values(
 def _renumbered(
     values: CovariateField, raster: Raster, classes: tuple[str, ...] | None
 ) -> CovariateField:
-    """From the numbers of the raster's classes to those of the model's."""
+    """Convert indices among the raster's classes to indices among the model's `classes`."""
     if not raster.classes:
         return values
     if classes is None:
@@ -150,7 +153,11 @@ def _interpolated(
     clock: Clock | None,
     steps: Steps | None,
 ) -> tuple[CovariateField, Bool[np.ndarray, " place"]]:
-    """Linear along each axis, among the cells that have a value, unless the nearest `masks`."""
+    """Interpolate a raster linearly in space and time; also say which points lie within it.
+
+    Cells without a value are left out of the weights. With `masks`, a point whose nearest cell has
+    no value is NaN. Classes are taken from the nearest cell.
+    """
     if raster.crs is not None and roles.reference is not None:
         points = reproject(points[:, :: roles.east_step], roles.reference, raster.crs)
     in_space, covered = (_on_mesh if raster.axes[0].ndim > 1 else _on_lines)(raster, points)
@@ -170,7 +177,10 @@ def _interpolated(
 def _between(
     line: Float[np.ndarray, " node"], x: Float[np.ndarray, "*shape"], rounding: float = 0.0
 ) -> tuple[Corners, Bool[np.ndarray, "*shape"]]:
-    """The nodes on either side, and whether `x` is in a node's cell."""
+    """The two nodes of `line` around each `x` with their weights, and whether `x` is covered.
+
+    The line covers half a spacing beyond each of its ends.
+    """
     margins = np.diff(line)[[0, -1]] / 2 if len(line) > 1 else np.zeros(2)
     inside = (x >= line[0] - margins[0]) & (x <= line[-1] + margins[1])
     position = np.interp(np.where(inside, x, line[0]), line, np.arange(len(line)))
@@ -180,6 +190,7 @@ def _between(
 
 
 def _on_lines(raster: Raster, points: Points) -> tuple[Corners, Bool[np.ndarray, " place"]]:
+    """The four cells around each point of a rectilinear raster, and which points it covers."""
     (first, second), x = raster.axes, points[:, 0]
     if raster.on_earth:
         step = first[1] - first[0]
@@ -187,32 +198,33 @@ def _on_lines(raster: Raster, points: Points) -> tuple[Corners, Bool[np.ndarray,
         start = first[0] - step / 2 * (not closed)
         x, first = (x - start) % 360 + start, np.append(first, [first[0] + 360] * int(closed))
     (rows, along), (columns, across) = (
-        _between(line, own, np.finfo("float32").eps * np.abs(line).max())
-        for line, own in ((first, x), (second, points[:, 1]))
+        _between(line, along_line, np.finfo("float32").eps * np.abs(line).max())
+        for line, along_line in ((first, x), (second, points[:, 1]))
     )
     count, pairs = raster.values.shape[1], itertools.product(rows, columns)
     return [(i % count * len(second) + j, a * b) for (i, a), (j, b) in pairs], along & across
 
 
 def _on_mesh(raster: Raster, points: Points) -> tuple[Corners, Bool[np.ndarray, " place"]]:
-    """The nearest cell of a curvilinear grid, if that is within the diagonal of a large one."""
+    """The nearest cell of a curvilinear raster, and which points are within half a diagonal."""
     metric = "great_circle" if raster.on_earth else "euclidean"
     nodes = embed(np.stack(raster.axes, axis=-1).reshape(-1, 2), metric)
     sides = (np.diff(nodes.reshape(*raster.axes[0].shape, -1), axis=k) for k in (0, 1))
     reach = np.hypot(*(np.nanquantile(np.linalg.norm(x, axis=-1), 0.99) for x in sides)) / 2
-    real, own = np.flatnonzero(located(nodes)), located(points)
-    gap, near = search_tree(nodes[real]).query(embed(np.where(own[:, None], points, 0), metric))
-    return [(real[near], np.ones(len(points)))], own & (gap <= reach)
+    real, valid = np.flatnonzero(located(nodes)), located(points)
+    gap, near = search_tree(nodes[real]).query(embed(np.where(valid[:, None], points, 0), metric))
+    return [(real[near], np.ones(len(points)))], valid & (gap <= reach)
 
 
 def _in_time(raster: Raster, clock: Clock | None, steps: Steps | None) -> tuple[Corners, Any]:
+    """The raster's times on either side of each of the `steps`, and which steps it covers."""
     if raster.times is None:
         return [(np.zeros((1, 1), int), np.ones(1))], True
     if clock is None or steps is None:
         raise ValueError(f"The raster {raster.name!r} varies in time. Select one time with `.sel`.")
-    own = clock.steps(clock.read(raster.times, raster.name), raster.name)
-    line, rows = np.unique(own, return_index=True)
-    if len(line) < len(own):
+    raster_steps = clock.steps(clock.read(raster.times, raster.name), raster.name)
+    line, rows = np.unique(raster_steps, return_index=True)
+    if len(line) < len(raster_steps):
         raise ValueError(
             f"The raster {raster.name!r} has several times in one of the data's steps. Use "
             "`.resample` to give it one for each."

@@ -1,4 +1,4 @@
-"""The one plain record that every input becomes."""
+"""The record that every input is read into: values and covariates at labelled times and places."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from ._roles import Roles
 
 @dataclasses.dataclass(frozen=True)
 class LabelledData:
-    """The labels of some data, which results are given back in."""
+    """What all forms of data share: the times, places and names with which results are labelled."""
 
     times: pd.Index
     places: Places
@@ -28,9 +28,10 @@ class LabelledData:
 
 @dataclasses.dataclass(frozen=True)
 class Readings(LabelledData):
-    """Values with their covariates, each at one of `times` and one of `places`.
+    """Values and covariates, each with its index `time` into `times` and `place` into `places`.
 
-    A table gives a list of them. An array keeps two axes, along which the indices broadcast.
+    From a table they are flat lists. From an array they keep two axes, along which the indices
+    broadcast.
     """
 
     values: tuple[Float[np.ndarray, "*reading"], ...]  # one for each variable
@@ -50,7 +51,7 @@ class Readings(LabelledData):
         return dataclasses.replace(self, values=tuple(np.where(kept, self.values, np.nan)))
 
     def observed(self) -> "Readings":
-        """The listed readings that have a value, sorted so that the rows' order leaves no trace."""
+        """The readings that have a value, sorted so that no fit depends on the rows' order."""
         sorter, kept = self.times.argsort(), np.flatnonzero(~np.isnan(self.values).all(axis=0))
         complete = np.isfinite(self.covariates[kept]).all(axis=0)
         if not complete.all():

@@ -1,4 +1,4 @@
-"""Where an input's coordinates are, in which reference system, and the way to a model's."""
+"""Finding an input's coordinates and reference system, and converting them to a model's."""
 
 import dataclasses
 import re
@@ -14,6 +14,8 @@ from ..parse import (
     ANGLES,
     WGS84,
     Catalogue,
+    agreed_crs,
+    bare,
     candidates,
     in_unit,
     is_lon_lat,
@@ -32,7 +34,7 @@ _PLANE = ("x", "y")
 
 
 class InputAxes(NamedTuple):
-    """The coordinates of some other input, beside a model's."""
+    """The coordinates of an input to a fitted model, and how they relate to the model's."""
 
     names: Pair  # in the model's order, or east first if they are `foreign`
     metric: str
@@ -40,13 +42,13 @@ class InputAxes(NamedTuple):
     mapping: str | None  # the system that the input states, which may be that of other axes
 
     def project(self, points: Points, roles: Roles) -> Points:
-        """The input's points as the model's coordinates."""
+        """Convert the input's points to the model's coordinates."""
         if self.foreign is None or roles.reference is None:
             return points
         return reproject(points, self.foreign, roles.reference)[:, :: roles.east_step]
 
     def place(self, places: Places, roles: Roles) -> Places:
-        """Places that keep the input's labels, and lie at the model's coordinates."""
+        """`places` with their points in the model's coordinates, and their labels unchanged."""
         places.check(self.metric)
         crs = self.mapping if places.is_grid and self.mapping else self.foreign
         if roles.reference is None or (roles.on_earth and is_lon_lat(self.mapping)):
@@ -61,16 +63,12 @@ class InputAxes(NamedTuple):
 
 
 def declared_crs(source: Source, given: str | None) -> str | None:
-    """The system that a Dataset states or the user has `given`, in the unit of its x axis."""
+    """The reference system that a Dataset states or the user has `given`, in its axes' unit."""
     if isinstance(source, pd.DataFrame):
         return given
-    own = _stated(source)
-    if given and own and not same_crs(given, own):
-        raise ValueError(
-            "`crs=` differs from the reference system that the data state. Leave it out or, if "
-            "theirs is wrong, replace it with rioxarray's `.rio.write_crs`."
-        )
-    crs, plane = given or own, _pair(catalogue_of(source), _PLANE)
+    crs, plane = _stated(source), _pair(catalogue_of(source), _PLANE)
+    if given:
+        crs = agreed_crs(crs, given, "if that is wrong replace it with rioxarray's `write_crs`")
     return in_unit(crs, source[plane[0]].attrs.get("units")) if crs and plane else crs
 
 
@@ -81,6 +79,7 @@ def _mapping_names(data: xr.Dataset) -> list[str]:
 
 
 def _stated(data: xr.Dataset) -> str | None:
+    """The first reference system found in a grid mapping, a variable or the global attributes."""
     marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
     marked = [name for name, x in data.variables.items() if marks & set(x.attrs)]
     names = [name for name in (*_mapping_names(data), *marked, *data.data_vars) if name in data]
@@ -90,31 +89,36 @@ def _stated(data: xr.Dataset) -> str | None:
 
 
 def _pair(catalogue: Catalogue, roles: tuple[str, str]) -> Pair:
-    """The one east and the one north coordinate of some kind, or nothing."""
+    """The names of the east and north coordinates with these `roles`, or () unless one of each."""
     east, north = (candidates(catalogue, role) for role in roles)
     return (east[0], north[0]) if len(east) == len(north) == 1 else ()
 
 
 def with_reference(catalogue: Catalogue, roles: Roles, stated: str | None) -> Roles:
-    """`roles` with the coordinates, their metric and their system, which is given or `stated`."""
+    """Complete `roles` with the coordinates' names, their metric and their reference system.
+
+    `stated` is the system that the data declare, and `roles.crs` the one that the user gave.
+    """
     crs, given, chosen = stated or roles.crs, roles.crs is not None, bool(roles.metric)
     if given and not roles.coords and not is_lon_lat(crs):
         roles = roles._replace(coords=_pair(catalogue, _PLANE))
     roles = with_coords(catalogue, roles)
-    own = {name: catalogue[name] for name in roles.coords}
-    if crs is None or not (given or (len(own) == 2 and (_pair(own, _PLANE) or _pair(own, ANGLES)))):
+    axes = {name: catalogue[name] for name in roles.coords}
+    if crs is None or not (
+        given or (len(axes) == 2 and (_pair(axes, _PLANE) or _pair(axes, ANGLES)))
+    ):
         return roles
-    if is_lon_lat(crs) and len(own) == 2:
+    if is_lon_lat(crs) and len(axes) == 2:
         if not chosen and not roles.on_earth:
             first = roles.east_step < 0
             coords = roles.coords[:: roles.east_step]
             roles = roles._replace(coords=coords, metric="great_circle", latitude_first=first)
         return roles._replace(crs=crs)
-    if len(own) == 2 and not (roles.on_earth or _pair(own, ANGLES)):
+    if len(axes) == 2 and not (roles.on_earth or _pair(axes, ANGLES)):
         return roles._replace(crs=crs)
     if given:
         raise ValueError(
-            f"`crs=` is not the reference system of the coordinates {list(own)}. It says what two "
+            f"`crs=` is not the reference system of the coordinates {list(axes)}. It says what two "
             "coordinates are in, and longitude and latitude need none. Leave it out, or leave out "
             "`metric=` and name the projected ones with `coords=`."
         )
@@ -122,22 +126,20 @@ def with_reference(catalogue: Catalogue, roles: Roles, stated: str | None) -> Ro
 
 
 def find_axes(source: Source, roles: Roles, given: str | None = None) -> InputAxes | None:
-    """The entries of another input that stand for a model's coordinates, if it has any."""
+    """The coordinates of an input that correspond to a model's, or None if it has none."""
     names, model, crs = catalogue_of(source), roles.reference, declared_crs(source, given)
-    own = tuple(lookup(names, name) for name in roles.coords)
+    same = tuple(lookup(names, name) for name in roles.coords)
     angles, plane = _pair(names, ANGLES), _pair(names, _PLANE)
     degrees = next(system for system in (crs, model, WGS84) if is_lon_lat(system))
-    if None not in own:
-        found, stated = own[:: roles.east_step], given or set(own) == set(plane)
-        system = degrees if set(own) == set(angles) else crs if stated else None
+    if None not in same:
+        found, stated = same[:: roles.east_step], given or set(same) == set(plane)
+        system = degrees if set(same) == set(angles) else crs if stated else None
     elif model and plane and crs:
         found, system = plane, crs
     elif model and angles:
         found, system = angles, degrees
-    elif (
-        plane and not is_lon_lat(model) and (model or _pair({n: {} for n in roles.coords}, _PLANE))
-    ):
-        found, system = plane if len(own) == 2 else (), None
+    elif plane and not is_lon_lat(model) and (model or _pair(bare(roles.coords), _PLANE)):
+        found, system = plane if len(same) == 2 else (), None
     else:
         return None
     if model and system and not same_crs(system, model):
@@ -148,7 +150,7 @@ def find_axes(source: Source, roles: Roles, given: str | None = None) -> InputAx
 
 
 def require_axes(source: Source, roles: Roles, given: str | None = None) -> InputAxes:
-    """`find_axes`, with an error if there are none."""
+    """The result of `find_axes`, or an error with the remedy if there are no such coordinates."""
     if (axes := find_axes(source, roles, given)) is not None:
         return axes
     names = catalogue_of(source)

@@ -1,4 +1,4 @@
-"""Regions, from polygons or a mask, as weights on places."""
+"""Reading regions, given as polygons or as a mask, into weights on a set of places."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from ...core.geometry import embed
-from ..parse import WGS84, as_crs, is_lon_lat, reproject, same_crs
+from ..parse import WGS84, agreed_crs, as_crs, is_lon_lat, reproject, same_crs
 from ._places import Places, Points
 from ._roles import Roles
 from ._targets import read_targets
@@ -22,7 +22,7 @@ _MOST_NODES = 2**20  # of the lattice over a thin polygon's box
 
 
 class Regions(NamedTuple):
-    """Some places, and for each region the numbers and the areas of those that it holds."""
+    """Regions as sets of places. `members` holds each region's place indices and their areas."""
 
     labels: pd.Index
     places: Any  # as `predict` takes them
@@ -69,9 +69,8 @@ def polygons_of(regions: Any, crs: str | None) -> tuple[pd.Series, str | None]:
         ) from None
     if isinstance(regions, pd.DataFrame) and "geometry" in dir(regions):
         regions = regions.geometry
-    stated = as_crs(getattr(regions, "crs", None)) if isinstance(regions, pd.Series) else None
-    if stated and crs and not same_crs(stated, crs):
-        raise ValueError("`crs=` differs from the polygons' own reference system. Leave it out.")
+    if isinstance(regions, pd.Series):
+        crs = agreed_crs(getattr(regions, "crs", None), crs, "correct theirs with `.set_crs`")
     if isinstance(regions, Mapping) and regions.get("type") == "FeatureCollection":
         regions = {x.get("id", k): x for k, x in enumerate(regions["features"])}
     single = isinstance(regions, Mapping) and isinstance(regions.get("type"), str)
@@ -81,21 +80,25 @@ def polygons_of(regions: Any, crs: str | None) -> tuple[pd.Series, str | None]:
 
     def polygon(label: object, x: Any) -> Any:
         try:
-            own = x if hasattr(x, "area") else shape(x)
+            geometry = x if hasattr(x, "area") else shape(x)
         except Exception:  # shapely raises all kinds
-            own = None
-        if own is None or (not own.area > 0 and not own.buffer(0).area > 0):
+            geometry = None
+        if geometry is None or (not geometry.area > 0 and not geometry.buffer(0).area > 0):
             raise ValueError(
                 f"The region {label!r} is no polygon with an area. Pass shapely's polygons, "
                 "GeoJSON, a GeoDataFrame, or a mask as a DataArray."
             )
-        return own
+        return geometry
 
-    return pd.Series([polygon(*x) for x in given.items()], given.index, object), stated or crs
+    return pd.Series([polygon(*x) for x in given.items()], given.index, object), crs
 
 
 def layers_of(mask: xr.DataArray | xr.Dataset) -> tuple[pd.Index, xr.DataArray, bool]:
-    """The regions' labels, and their layers over `region` or, if `numbered`, their numbers."""
+    """A mask as the regions' labels, an array, and whether that array is numbered.
+
+    A numbered array holds each cell's index among the labels, or −1. Any other holds a layer of
+    weights for each region, along the dimension `region`.
+    """
     if isinstance(mask, xr.Dataset):
         mask = mask[[name for name, x in mask.data_vars.items() if x.ndim]].to_dataarray("region")
     if "region" in mask.dims:
@@ -155,7 +158,7 @@ def _of_polygons(regions: Any, roles: Roles, sites: Points, crs: str | None) -> 
     places = Places(points, frame, False, roles.coords)
     places.check(roles.metric)
     rows = np.split(np.arange(len(points)), np.cumsum([len(x) for x, _ in each])[:-1])
-    return Regions(polygons.index, places, [(own, areas[own]) for own in rows], True)
+    return Regions(polygons.index, places, [(index, areas[index]) for index in rows], True)
 
 
 def _lattice(
@@ -175,8 +178,8 @@ def _lattice(
     spacing, found = np.sqrt(shapely.area(parts).sum() / count), []
     for part in parts:
         low, high = np.reshape(part.bounds, (2, 2))
-        own = max(spacing, np.sqrt(np.prod(high - low) / _MOST_NODES))
-        sides = np.maximum(np.round((high - low) / own), 1).astype(int)
+        step = max(spacing, np.sqrt(np.prod(high - low) / _MOST_NODES))
+        sides = np.maximum(np.round((high - low) / step), 1).astype(int)
         nodes = low + (np.indices(sides).reshape(2, -1).T + 0.5) * (high - low) / sides
         nodes = nodes[shapely.contains_xy(part, *nodes.T)]
         nodes = nodes if len(nodes) else shapely.get_coordinates(part.representative_point())
@@ -186,7 +189,7 @@ def _lattice(
 
 
 def _area_scale(points: Points, crs: str | None) -> Float[np.ndarray, " point"]:
-    """In proportion to the ground that a unit square of the system covers at each point."""
+    """Numbers in proportion to the true area of a unit square of the coordinates at each point."""
     if crs is None:
         return np.ones(len(points))
     if is_lon_lat(crs):

@@ -1,4 +1,4 @@
-"""The parts that the user left unnamed, found from what the data hold."""
+"""Finding the time, site, coordinates and values that the user did not name."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -11,6 +11,7 @@ from jaxtyping import Int
 from ...core import warn
 from ..parse import (
     Catalogue,
+    bare,
     candidates,
     find,
     find_time,
@@ -29,7 +30,7 @@ from ._tables import catalogue_of, check_axes, dated_columns
 
 Codes = Int[np.ndarray, " row"]
 
-# Where fewer readings than this share have another in their group, constancy shows nothing.
+# A column counts as constant by site (or time) only if this share of its rows repeat one.
 _REPEATED_SHARE = 0.25
 _FLAG_WORDS = re.compile(r"[a-z]?flags?|q[acfn]|quality|status|code|expver|valid(ity)?|qualifier")
 _MOST_FLAGS = 12  # distinct whole numbers, beyond which a column is a count or a rounded amount
@@ -40,7 +41,7 @@ class NoTimeError(ValueError):
 
 
 def resolve_xarray(data: xr.Dataset, roles: Roles, form: Form, *, dated: bool) -> Roles:
-    """The roles in a Dataset. If `dated`, dates are preferred to a time that counts 0, 1, 2."""
+    """Complete `roles` from a Dataset. If `dated`, dates are preferred to a time of 0, 1, 2."""
     names = catalogue_of(data)
     roles, free = _named(_beside_values(data, roles), names, roles, declared_crs(data, roles.crs))
     check_axes(data, roles.coords)
@@ -49,9 +50,8 @@ def resolve_xarray(data: xr.Dataset, roles: Roles, form: Form, *, dated: bool) -
         usual = candidates(free, "time")
         if len(usual) > 1:  # a forecast's one time of issue stands beside its many valid ones
             usual = [name for name in usual if data[name].ndim] or usual
-        time = (
-            indexes[0] if len(indexes) == 1 else find({n: free[n] for n in usual}, "time", "time")
-        )
+        named = {name: free[name] for name in usual}
+        time = indexes[0] if len(indexes) == 1 else find(named, "time", "time")
     time = dates_along(data, time) if dated and form.timed else time
     roles = _with_time(roles, time, free, form)
     if roles.site is None:  # a dimension's bare name counts only if nothing else names the sites
@@ -67,9 +67,9 @@ def resolve_xarray(data: xr.Dataset, roles: Roles, form: Form, *, dated: bool) -
 
 
 def _beside_values(data: xr.Dataset, roles: Roles) -> Catalogue:
-    """The names, less the coordinates of a staggered grid that the named values are not on."""
+    """The Dataset's names, less the coordinates of staggered grids that the values are not on."""
     names = catalogue_of(data)
-    values = [own for name in roles.values if (own := lookup(names, name)) is not None]
+    values = [found for name in roles.values if (found := lookup(names, name)) is not None]
     dims = {dim for name in values for dim in data[name].dims}
     on_grid = {name: x for name, x in names.items() if set(data[name].dims) <= dims}
     located = candidates(on_grid, "longitude") and candidates(on_grid, "latitude")
@@ -77,7 +77,7 @@ def _beside_values(data: xr.Dataset, roles: Roles) -> Catalogue:
 
 
 def resolve_table(table: pd.DataFrame, roles: Roles, form: Form) -> Roles:
-    """The roles in a table, but for values that are left open: see `with_table_values`."""
+    """Complete `roles` from a table, except for the values, which `with_table_values` finds."""
     roles, free = _named(catalogue_of(table), catalogue_of(table), roles, None)
     if roles.time is None and form.timed:
         dated = [name for name in dated_columns(table) if name in free]
@@ -87,11 +87,9 @@ def resolve_table(table: pd.DataFrame, roles: Roles, form: Form) -> Roles:
     ids = candidates(free, "site")
     if roles.time is None:
         ids = ids[:1]  # they only label the rows
-    elif (
-        not form.moving or len(ids) > 1
-    ):  # an id that never comes back is a row's, and not a site's
+    elif not form.moving or len(ids) > 1:  # an id that never recurs names a row, and not a site
         ids = [name for name in ids if _recurs(table, name, roles.time)]
-    return roles._replace(site=find({name: {} for name in ids}, "site", "site"))
+    return roles._replace(site=find(bare(ids), "site", "site"))
 
 
 def with_table_values(
@@ -104,7 +102,7 @@ def with_table_values(
     found = [name for name in left if name not in passed]
     found = [name for name in found if not _is_flag(table.loc[:, name])] or found
     if form.variables != "all" and len(found) > 1:
-        usual = candidates({name: {} for name in found}, "value")
+        usual = candidates(bare(found), "value")
         found = usual if len(usual) == 1 else found
     for name in found[:1]:
         _check_no_stand_in(table.loc[:, name], passed, left[: left.index(name)])
@@ -116,6 +114,7 @@ def _named_as_flag(name: Hashable) -> bool:
 
 
 def _has_few_levels(column: pd.Series) -> bool:
+    """Whether a column holds only a few distinct whole numbers, as quality flags do."""
     levels = pd.Series(pd.to_numeric(column.loc[~is_blank(column)].unique(), "coerce"), dtype=float)
     return len(levels) <= _MOST_FLAGS and bool((levels.dropna() % 1 == 0).all())
 
@@ -127,8 +126,12 @@ def _is_flag(column: pd.Series) -> bool:
 def _check_no_stand_in(
     column: pd.Series, passed: Mapping[Hashable, str], earlier: list[Hashable]
 ) -> None:
-    """Refuse a flag, and warn of any column, that is left only because the value is unusable."""
-    usual = candidates({name: {} for name in passed}, "value")
+    """Guard against modelling `column` only because the intended value could not be read.
+
+    `passed` gives the reason why each other column was passed over. A quality flag is refused, and
+    another doubtful column gets a warning.
+    """
+    usual = candidates(bare(passed), "value")
     notes = re.compile(r"unnamed|comments?|notes?|remarks?|attributes")
     empty = [n for n, flaw in passed.items() if flaw == "is empty" and not _named_as_flag(n)]
     empty = [name for name in empty if words(name) and not any(map(notes.fullmatch, words(name)))]
@@ -143,13 +146,14 @@ def _check_no_stand_in(
 
 
 def _taken(roles: Roles) -> tuple[Hashable, ...]:
+    """The names that already have a role."""
     return (*roles.fields, *roles.coords, roles.time, roles.site)
 
 
 def _named(
     axes: Catalogue, catalogue: Catalogue, roles: Roles, crs: str | None
 ) -> tuple[Roles, Catalogue]:
-    """The given names as the data spell them, with coordinates among `axes`; and the rest."""
+    """`roles` with the data's spelling of each name and its coordinates, and the unused names."""
     roles = roles._replace(
         values=tuple(require(catalogue, name, "value") for name in roles.values),
         covariates=tuple(require(catalogue, name, "covariates") for name in roles.covariates),
@@ -161,6 +165,7 @@ def _named(
 
 
 def _with_time(roles: Roles, time: Hashable | None, free: Catalogue, form: Form) -> Roles:
+    """`roles` with the `time` that was found, which only a survey may lack."""
     if time is None and not form.survey:
         raise NoTimeError(
             f"None of {list(free)[:20]} looks like a time. Name it with `time=`. If the header "
@@ -178,7 +183,10 @@ def _with_values(
     *,
     several: bool,
 ) -> Roles:
-    """`roles` with the values: those named, or the one or `several` that were `found`."""
+    """`roles` with the values: those named, or else those `found`, of which `several` may be.
+
+    `passed` gives the reason why each other column was passed over, for the error.
+    """
     if len(roles.values) > 1 and form.variables == "one":
         raise ValueError('This method models one variable. Name one, or use method="hybrid".')
     if roles.values or len(found) == 1 or (found and several):
@@ -196,7 +204,7 @@ def _recurs(table: pd.DataFrame, name: Hashable, time: Hashable) -> bool:
 
 
 def _flaw(column: pd.Series, time: Codes, site: Codes) -> str | None:
-    """Why a column is not taken for the value, if it is not."""
+    """The reason why a column cannot be the value to model, or None if it can."""
     seen = ~is_blank(column)
     if is_empty(column.loc[seen]):
         return "is empty"
@@ -221,6 +229,7 @@ def _differs(entries: np.ndarray, group: Codes) -> np.ndarray:
 
 
 def _counts_rows(column: pd.Series) -> bool:
+    """Whether a column is only a row number, such as a saved index."""
     if re.fullmatch(r"Unnamed: \d+|\s*", str(column.name)):
         return True
     rows = pd.Series(pd.to_numeric(column, "coerce") if column.dtype.kind in "OU" else column)
@@ -229,4 +238,4 @@ def _counts_rows(column: pd.Series) -> bool:
     rows = rows.drop_duplicates()
     # A selection leaves holes in a counter, but not those between sorted prices.
     dense = np.ptp(rows.to_numpy()) < len(rows) * (10 if rows.is_monotonic_increasing else 1)
-    return len(rows) > 0.9 * len(column) and bool(dense or candidates({column.name: {}}, "site"))
+    return len(rows) > 0.9 * len(column) and bool(dense or candidates(bare([column.name]), "site"))

@@ -1,4 +1,4 @@
-"""Which column or variable plays which part, and what a method asks of the data."""
+"""The roles of an input's columns or variables, and the form of data that a method takes."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -17,6 +17,7 @@ from ..parse import (
     Code,
     as_crs,
     as_names,
+    bare,
     candidates,
     find,
     lookup,
@@ -26,13 +27,14 @@ from ..parse import (
 
 
 class Form(NamedTuple):
-    """The data that a method takes."""
+    """The form of data that a method takes."""
 
-    # Without `value=` it takes "one", all of a "dataset" but one of a table, or "all".
+    # What is modelled without `value=`: "one" variable, "all" of them, or for "dataset" all the
+    # variables of a Dataset but one column of a table.
     variables: Literal["one", "dataset", "all"]
-    panel: bool = True  # regular in time and on a grid's own dimensions, or else a plain list
+    panel: bool = True  # whether it takes regular times at fixed places, or a flat list
     moving: bool = False  # whether readings that share an id may differ in their place
-    survey: bool = False  # whether each row is a reading of its own, which needs no time
+    survey: bool = False  # whether repeated rows are separate readings, and times are optional
     timed: bool = True  # whether to look for a time
 
 
@@ -44,7 +46,7 @@ class Stations(NamedTuple):
 
 
 class Raster(NamedTuple):
-    """A covariate on a grid of its own, whose `axes` ascend unless they span both dimensions."""
+    """A covariate on a separate grid, whose `axes` are ascending lines or, if curved, 2-D."""
 
     name: Hashable
     values: Shaped[np.ndarray, "time first second"]
@@ -52,7 +54,7 @@ class Raster(NamedTuple):
     crs: str | None  # of the axes, if that is not the model's
     on_earth: bool  # whether they are longitude and latitude
     times: pd.Index | None
-    classes: tuple[str, ...]  # that the values number, if any
+    classes: tuple[str, ...]  # if it is categorical, the labels that its values index
 
 
 class Roles(NamedTuple):
@@ -69,16 +71,14 @@ class Roles(NamedTuple):
     crs: str | None = None  # of the coordinates, as WKT
     stations: Stations | None = None
     time_parts: tuple[tuple[str, Hashable], ...] = ()  # such as ("year", its column's name)
-    missing_values: tuple[
-        tuple[Hashable, Code], ...
-    ] = ()  # each with its variable, or None for all
+    missing_values: tuple[tuple[Hashable, Code], ...] = ()  # (variable or None for all, code)
     classes: tuple[tuple[Hashable, tuple[str, ...]], ...] = ()  # of each categorical covariate
     errors: tuple[Hashable, ...] = ()  # the measurement errors' names, or their sizes as floats
     rasters: tuple[Raster, ...] = ()  # of the last `covariates`
 
     @classmethod
     def asked(cls, value: Any = (), coords: Any = (), covariates: Any = (), **rest: Any) -> Self:
-        """The roles that the arguments of `fit` give."""
+        """Validate the arguments of `fit` that say how to read the data."""
         if isinstance(coords, pd.DataFrame) or isinstance(rest.get("site"), pd.DataFrame):
             raise ValueError("`site` and `coords` are names. Pass a table as `stations=`.")
         if (metric := rest.pop("metric", None)) is not None:
@@ -87,7 +87,7 @@ class Roles(NamedTuple):
         named = {"coords": as_names(coords), "covariates": as_names(covariates), **rest}
         codes = named.get("missing_values")
         each = codes.items() if isinstance(codes, Mapping) else [(None, codes)]
-        pairs = tuple((name, _code(code)) for name, own in each for code in as_names(own))
+        pairs = tuple((name, _code(code)) for name, listed in each for code in as_names(listed))
         named |= {"missing_values": pairs, "crs": as_crs(named.get("crs"))}
         errors = as_names(named.pop("measurement_error", None))
         named["errors"] = tuple(float(x) if isinstance(x, (int, np.number)) else x for x in errors)
@@ -95,15 +95,12 @@ class Roles(NamedTuple):
 
     def codes_of(self, name: Hashable) -> list[Code]:
         """The missing-value codes of one variable."""
-        own = (
-            (lookup({name: {}}, key) is not None or key is None, x)
-            for key, x in self.missing_values
-        )
-        return [code for applies, code in own if applies]
+        pairs, names = self.missing_values, bare([name])
+        return [code for key, code in pairs if key is None or lookup(names, key) is not None]
 
     @property
     def fields(self) -> tuple[Hashable, ...]:
-        """The names of all that is read as numbers at each time and place."""
+        """The names of the values, the covariates and any columns of measurement errors."""
         errors = (name for name in self.errors if not isinstance(name, float))
         return *self.values, *self.covariates, *errors
 
@@ -115,7 +112,7 @@ class Roles(NamedTuple):
     @property
     def east_step(self) -> int:
         """The step of a slice that puts the coordinates east first: −1 if the northing leads."""
-        names = {name: {} for name in self.coords}
+        names = bare(self.coords)
         north = candidates(names, "y") or candidates(names, "latitude")
         return -1 if len(names) == 2 and north == [self.coords[0]] else 1
 
@@ -159,10 +156,11 @@ def with_coords(catalogue: Catalogue, roles: Roles) -> Roles:
     )
 
 
-def _with_named_coords(own: Catalogue, roles: Roles) -> Roles:
-    names, metric = tuple(own), roles.metric
-    certain = [candidates(own, role) for role in ANGLES]
-    lon, lat = (found or mentions(own, role) for found, role in zip(certain, ANGLES, strict=True))
+def _with_named_coords(axes: Catalogue, roles: Roles) -> Roles:
+    """`roles` with the coordinates that the user named, their metric, and longitude first."""
+    names, metric = tuple(axes), roles.metric
+    certain = [candidates(axes, role) for role in ANGLES]
+    lon, lat = (found or mentions(axes, role) for found, role in zip(certain, ANGLES, strict=True))
     if not metric and lon and lat:
         if len(names) > 2 or not all(certain):
             raise ValueError(

@@ -1,4 +1,6 @@
-"""The rows of a long table, as distinct readings at distinct times and places."""
+"""Reading a long table into one reading for each distinct time and site."""
+
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -17,20 +19,13 @@ _MOST_KINDS = 50  # a column with more distinct entries identifies rows, and not
 
 
 def read_rows(table: pd.DataFrame, roles: Roles, form: Form, clock: Clock | None) -> Readings:
-    """A long table's readings, finding the names that `roles` leaves open."""
+    """The readings in a long table. Names that `roles` leaves open are found from the data."""
     asked, (element, roles) = roles, find_element(table, roles)
     roles = resolve_table(table, roles, form)
     stamps = read_times(table[roles.time], roles.time, clock)
     time, times = pd.factorize(stamps)[0], stamps[~stamps.duplicated()]
     site, places = find_sites(table, roles, form, time)
-    table = without_codes(table, roles)
-    if element is None:
-        roles = with_table_values(table, roles, form, time, site)
-        attrs = tuple(units_of(table, name) for name in roles.values)
-    else:
-        roles = with_table_values(table.drop(columns=[element]), roles, Form("one"), time, site)
-        table, roles, attrs = spread_elements(table, element, asked, roles, form)
-        table = without_codes(table, roles)
+    table, roles, attrs = with_value_columns(table, element, asked, roles, form, time, site)
     roles = with_classes(table, roles) if form.panel and clock is None else roles
     names = (*roles.values, *roles.covariates)
     fields = numbers_of(with_codes(table, roles), names)
@@ -41,8 +36,10 @@ def read_rows(table: pd.DataFrame, roles: Roles, form: Form, clock: Clock | None
         site, places = join_spellings(site, places, time, fields[:, : len(roles.values)], roles)
 
     # Where covariates are part of a place, readings that differ in them do not clash.
-    cell, own = time * len(places) + site, form.moving and element is None
-    cells = pd.DataFrame(fields).groupby([cell, *(fields[:, 1:].T if own else [])], dropna=False)
+    cell, by_covariate = time * len(places) + site, form.moving and element is None
+    cells = pd.DataFrame(fields).groupby(
+        [cell, *(fields[:, 1:].T if by_covariate else [])], dropna=False
+    )
     low, high = np.asarray(cells.min()), np.asarray(cells.max())
     when, where = np.divmod(np.array(cells.size().index.get_level_values(0), int), len(places))
     if (conflict := high > low).any():
@@ -59,6 +56,28 @@ def read_rows(table: pd.DataFrame, roles: Roles, form: Form, clock: Clock | None
     return Readings(times, places, roles, attrs, tuple(values.T), covariates, when, where)
 
 
+def with_value_columns(
+    table: pd.DataFrame,
+    element: Hashable | None,
+    asked: Roles,
+    roles: Roles,
+    form: Form,
+    time: Codes,
+    site: Codes,
+) -> tuple[pd.DataFrame, Roles, tuple[Mapping[str, str], ...]]:
+    """The table with a column for each variable to model, its roles, and those variables' units.
+
+    `element` is the column that names each row's variable, if any. `asked` has the user's names.
+    """
+    table = without_codes(table, roles)
+    if element is None:
+        roles = with_table_values(table, roles, form, time, site)
+        return table, roles, tuple(units_of(table, name) for name in roles.values)
+    roles = with_table_values(table.drop(columns=[element]), roles, Form("one"), time, site)
+    table, roles, attrs = spread_elements(table, element, asked, roles, form)
+    return without_codes(table, roles), roles, attrs
+
+
 def without_codes(table: pd.DataFrame, roles: Roles) -> pd.DataFrame:
     """`table` with NaN for the user's missing-value codes, but not in its times and places."""
     table = table.copy(deep=False)
@@ -72,7 +91,10 @@ def without_codes(table: pd.DataFrame, roles: Roles) -> pd.DataFrame:
 def _remedy(
     others: pd.DataFrame, cell: Codes, seen: Bool[np.ndarray, " row"], values: np.ndarray
 ) -> str:
-    """What to do about rows that clash. Averaging is advised only if nothing tells them apart."""
+    """Advice for rows that disagree about one time and site.
+
+    Averaging is advised only if none of the `others` columns tells those rows apart.
+    """
     rows = pd.DataFrame({"cell": cell, "value": values}).loc[seen].drop_duplicates()
     for name, column in others.items():
         kinds, labels = pd.factorize(column.astype(str).to_numpy()[rows.index])

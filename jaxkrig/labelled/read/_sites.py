@@ -1,4 +1,4 @@
-"""Which rows are of one site, though its position or the spelling of its id may waver."""
+"""Grouping a table's rows into sites, allowing for small changes of position or spelling."""
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,16 @@ from ._resolve import Codes
 from ._roles import Form, Roles
 from ._tables import numbers_of
 
-# Close neighbours, unlike two forms of one site, have readings of their own at the same times.
-# Forms that are joined must keep this share of their readings.
+# Two close stations report at the same times, whereas two records of one station do not. So records
+# are merged only if one reading for each time keeps this share of their readings.
 _DISJOINT_SHARE = 0.75
 
 
 def find_sites(table: pd.DataFrame, roles: Roles, form: Form, time: Codes) -> tuple[Codes, Places]:
-    """Each row's site, numbered as they first appear: by id, by coordinates or, moving, by both."""
+    """Each row's site number, in order of first appearance, and those sites.
+
+    Sites are told apart by id, or without ids by coordinates. If they may move, both count.
+    """
     points = numbers_of(table, roles.coords)
     if roles.site is None:
         site = _numbered(*points.T)
@@ -42,13 +45,13 @@ def find_sites(table: pd.DataFrame, roles: Roles, form: Form, time: Codes) -> tu
     return site, places
 
 
-def first_moved(points: Points, own: Points, site: Codes, roles: Roles) -> int | None:
-    """The first row that lies too far from its site's `own` position to be the same place."""
-    rows = np.flatnonzero((np.abs(points - own[site]) > 0).any(axis=1))
+def first_moved(points: Points, homes: Points, site: Codes, roles: Roles) -> int | None:
+    """The first row whose point is too far from its site's position in `homes`, or None."""
+    rows = np.flatnonzero((np.abs(points - homes[site]) > 0).any(axis=1))
     if not len(rows):
         return None
-    moves = embed(points[rows], roles.metric) - embed(own[site[rows]], roles.metric)
-    far = (np.abs(moves) > position_tolerance(own, roles)).any(axis=1)
+    moves = embed(points[rows], roles.metric) - embed(homes[site[rows]], roles.metric)
+    far = (np.abs(moves) > position_tolerance(homes, roles)).any(axis=1)
     return int(rows[np.argmax(far)]) if far.any() else None
 
 
@@ -59,7 +62,7 @@ def join_spellings(
     values: Float[np.ndarray, "row variable"],
     roles: Roles,
 ) -> tuple[Codes, Places]:
-    """One site for ids that differ only in spelling, share a position and agree in their values."""
+    """Merge sites whose ids differ only in spelling, if their positions and values agree."""
     spelling = pd.factorize(pd.Series(list(map(fold_id, places.ids)), dtype=object))[0]
     if spelling.max() + 1 == len(places):
         return site, places
@@ -95,7 +98,7 @@ def warn_of_renaming(data: Readings) -> None:
 
 
 def _labels(table: pd.DataFrame, site: Codes, roles: Roles) -> pd.Index | np.ndarray:
-    """The entries of a text column that names each site, such as a town, or else numbers."""
+    """Ids for unnamed sites: a text column with one entry for each, such as a town, or numbers."""
     for name, column in table.items():
         text = pd.api.types.is_string_dtype(column) and name != roles.time
         if text and not looks_measured(column):
@@ -106,6 +109,7 @@ def _labels(table: pd.DataFrame, site: Codes, roles: Roles) -> pd.Index | np.nda
 
 
 def _numbered(*keys: np.ndarray) -> Codes:
+    """Number the distinct combinations of `keys` in order of first appearance."""
     return pd.Series(keys[0]).groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
 
 
@@ -114,11 +118,11 @@ def _first_rows(site: Codes) -> Int[np.ndarray, " site"]:
 
 
 def _join_positions(site: Codes, points: Points, time: Codes, roles: Roles, form: Form) -> Codes:
-    """`site` with one number for a position, through float32, 360° or a receiver's drift."""
+    """Merge unnamed sites whose positions differ only by rounding, by 360° or by GPS drift."""
     spots, fullest = points[_first_rows(site)], time == np.argmax(np.bincount(time))
     if not np.isfinite(spots).all() or len(np.unique(site[fullest])) == len(spots):
         return site
-    # Where each site has its own times, those cannot tell a drift from a neighbour.
+    # Outside a panel, times cannot tell a drifting site from a neighbour, so only rounding counts.
     reach = position_tolerance(points[fullest], roles) if form.panel else rounding(spots, roles)
     group = _clusters(spots, roles, reach)[site]
     same = _kept_share(group, time, site, len(spots)) >= _DISJOINT_SHARE
@@ -126,7 +130,7 @@ def _join_positions(site: Codes, points: Points, time: Codes, roles: Roles, form
 
 
 def _clusters(points: Points, roles: Roles, reach: Tolerance) -> Int[np.ndarray, " place"]:
-    """For each point, the earliest one that it lies within `reach` of."""
+    """For each point, the index of the earliest point within `reach` of it along every axis."""
     positions = embed(points, roles.metric) / reach
     tree, first = search_tree(positions), np.arange(len(points))
     crowded = np.asarray(tree.query(positions, 2, p=np.inf)[0])[:, 1] <= 1

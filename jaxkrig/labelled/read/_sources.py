@@ -1,4 +1,4 @@
-"""The door: whatever the user passed, as readings."""
+"""The entry points of reading: `read` for the data to fit, and `reread` for later data."""
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ..parse import Clock, as_crs, as_names, full_times, is_lon_lat, lookup
+from ..parse import Clock, as_crs, as_names, bare, full_times, is_lon_lat, lookup
 from ._arrays import read_dataset
 from ._conventions import merge_versions, unpack_ragged
 from ._covariates import read_raster
@@ -30,7 +30,7 @@ _UNNAMED = "value"
 def read(
     data: Any, roles: Roles, form: Form, stations: Any = None, rasters: Sequence[xr.DataArray] = ()
 ) -> Readings:
-    """The data to fit, finding the names that `roles` leaves open."""
+    """Read the data to fit. Names that `roles` leaves open are found from the data."""
     (source, index), stations = _plain(data, roles), as_pandas(stations)
     roles, (of_table, of_dataset) = with_time_parts(source, roles), _readers(form)
     if stations is not None and not (
@@ -41,16 +41,14 @@ def read(
         readings = of_dataset(source, roles, form, None)
         if readings.places.is_grid and not is_lon_lat(crs := declared_crs(source, roles.crs)):
             # The grid's own axes are in that system, even if the model uses degrees beside them.
-            readings = dataclasses.replace(
-                readings, places=dataclasses.replace(readings.places, crs=crs)
-            )
+            places = dataclasses.replace(readings.places, crs=crs)
+            readings = dataclasses.replace(readings, places=places)
     elif stations is None:
         located = locate(source, roles)
         readings = of_table(*with_time_column(*located) if form.timed else located, form, None)
     else:
-        table, roles = with_time_column(
-            source, with_stations(source, stations, roles, form.panel or form.survey)
-        )
+        roles = with_stations(source, stations, roles, form.panel or form.survey)
+        table, roles = with_time_column(source, roles)
         readings = of_table(*join_stations(table, roles, index), form, None)
     if form.panel and readings.places.named:
         warn_of_renaming(readings)
@@ -58,6 +56,7 @@ def read(
 
 
 def _with_rasters(data: Readings, arrays: Sequence[xr.DataArray], form: Form) -> Readings:
+    """Add the covariates that were passed as DataArrays to the data to fit."""
     roles, clock = data.roles, None
     names = [*roles.fields, *(array.name for array in arrays)]
     for name in (name for name in names if names.count(name) > 1):
@@ -82,9 +81,9 @@ def reread(
     stations: Any = None,
     covariates: Any = (),
 ) -> Readings:
-    """Other data for a model, with the names, units, reference system and clock of the `old`.
+    """Read new data for a fitted model, in the names, units and reference system of the `old`.
 
-    A table of `stations`, and any rasters among the `covariates`, replace those that it has.
+    A table of `stations`, and any rasters among the `covariates`, replace the model's.
     """
     roles, (of_table, of_dataset) = old.roles, _readers(form)
     rasters = _renewed(roles, covariates, clock)
@@ -106,21 +105,26 @@ def reread(
             source, roles = join_stations(source, roles._replace(time=time), index)
     names, axes = catalogue_of(source), require_axes(source, roles, crs)
     time, site = lookup(names, roles.time), lookup(names, roles.site)
-    own = roles._replace(time=time, site=site, coords=axes.names, metric=axes.metric, crs=None)
+    new_roles = roles._replace(
+        time=time, site=site, coords=axes.names, metric=axes.metric, crs=None
+    )
     if isinstance(source, xr.Dataset):
         source = source.transpose(..., *old.places.source_dims, missing_dims="ignore")
-        new = of_dataset(source, own, form, clock)
+        new = of_dataset(source, new_roles, form, clock)
     else:
-        new = of_table(source, own._replace(crs=axes.foreign or roles.crs), form, clock)
+        new = of_table(source, new_roles._replace(crs=axes.foreign or roles.crs), form, clock)
     for name, theirs, ours in zip(roles.values, new.attrs, old.attrs, strict=True):
         _check_unit(theirs.get("units"), ours.get("units"), name)
     coords = roles.coords if axes.foreign else new.roles.coords
-    own = new.roles._replace(coords=coords, metric=roles.metric, crs=roles.crs)
-    new = dataclasses.replace(new, places=axes.place(new.places, roles), roles=own, attrs=old.attrs)
+    new_roles = new.roles._replace(coords=coords, metric=roles.metric, crs=roles.crs)
+    new = dataclasses.replace(
+        new, places=axes.place(new.places, roles), roles=new_roles, attrs=old.attrs
+    )
     return with_rasters(new, rasters, clock) if rasters else new
 
 
 def _renewed(roles: Roles, covariates: Any, clock: Clock) -> list[Raster]:
+    """The model's rasters, with those among `covariates` in place of their namesakes."""
     rasters, (names, arrays) = {x.name: x for x in roles.rasters}, split_rasters(covariates)
     if names or not {array.name for array in arrays} <= set(rasters):
         raise ValueError(
@@ -131,12 +135,12 @@ def _renewed(roles: Roles, covariates: Any, clock: Clock) -> list[Raster]:
 
 
 def _readers(form: Form) -> tuple[Callable[..., Readings], Callable[..., Readings]]:
-    """Those of a table and of a Dataset."""
+    """The functions that read a table and a Dataset into this `form`."""
     return (survey_of_table, survey_of_dataset) if form.survey else (read_rows, read_dataset)
 
 
 def _check_name(new: Hashable, old: Hashable) -> None:
-    if not {new, old} & {None, _UNNAMED} and lookup({new: {}}, old) is None:
+    if not {new, old} & {None, _UNNAMED} and lookup(bare([new]), old) is None:
         raise ValueError(
             f"The model is of {old!r}, but the new data are called {new!r}. If they are the same "
             "quantity, `.rename` them."
@@ -152,7 +156,7 @@ def _check_unit(new: object, old: object, name: Hashable) -> None:
 
 
 def _plain(data: Any, roles: Roles) -> tuple[Source, Hashable]:
-    """A Dataset, or a table of the rows that are data with the name of what was its index."""
+    """The user's data as a Dataset or a tidy table, and the name of the table's former index."""
     data, index = as_pandas(data), None
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name=roles.values[0] if roles.values else data.name or _UNNAMED)
@@ -174,7 +178,7 @@ def _plain(data: Any, roles: Roles) -> tuple[Source, Hashable]:
 
 
 def _with_dated_index(table: pd.DataFrame, roles: Roles) -> pd.DataFrame:
-    """`table` with a name for an index of dates that has none, unless it has another time."""
+    """`table` with an unnamed index of dates called "time", unless it has another time."""
     names = list(table.index.names)
     catalogue = {name: {} for name in (*names, *table.columns) if name is not None}
     if full_times(catalogue) or any(lookup(catalogue, n) is not None for n in as_names(roles.time)):

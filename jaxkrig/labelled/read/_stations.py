@@ -1,4 +1,4 @@
-"""Values in one table and their stations in another, joined into one long table."""
+"""Joining a table of values to a separate table of stations."""
 
 from collections.abc import Hashable
 
@@ -29,7 +29,10 @@ from ._tables import as_table, catalogue_of, dated_columns, numbers_of
 def with_stations(
     data: pd.DataFrame, stations: pd.DataFrame, roles: Roles, classes: bool = False
 ) -> Roles:
-    """`roles` with the stations' ids, coordinates and covariates, and if asked their `classes`."""
+    """`roles` with the table of `stations` read into it: ids, coordinates and covariates.
+
+    With `classes`, the classes of its categorical covariates are recorded too.
+    """
     table, roles = locate(tidy(as_table(stations), (roles.site, *roles.coords)), roles)
     catalogue = catalogue_of(table)
     # Among several ids, the one that the data also have is meant.
@@ -43,16 +46,16 @@ def with_stations(
         )
     roles = with_reference(catalogue, roles, None)
     covariates = (lookup(catalogue, name) for name in roles.covariates)
-    own = table.loc[:, [*roles.coords, *(name for name in covariates if name is not None)]]
-    roles = with_classes(own, roles) if classes else roles
-    own = own.assign(_id=list(map(tidy_id, table.index if site is None else table[site])))
-    own = own[~is_blank(own.loc[:, "_id"])].drop_duplicates()
-    ids = own.pop("_id")
+    listed = table.loc[:, [*roles.coords, *(name for name in covariates if name is not None)]]
+    roles = with_classes(listed, roles) if classes else roles
+    listed = listed.assign(_id=list(map(tidy_id, table.index if site is None else table[site])))
+    listed = listed[~is_blank(listed.loc[:, "_id"])].drop_duplicates()
+    ids = listed.pop("_id")
     if ids.empty:
         raise ValueError("`stations` lists no ids. Check how it was read.")
     if (twice := ids.astype(str).duplicated().to_numpy()).any():
-        station, points = pd.factorize(ids.astype(str))[0], numbers_of(own, roles.coords)
-        others = own.drop(columns=list(roles.coords)).assign(_id=station)
+        station, points = pd.factorize(ids.astype(str))[0], numbers_of(listed, roles.coords)
+        others = listed.drop(columns=list(roles.coords)).assign(_id=station)
         differ = np.flatnonzero(twice & ~others.duplicated().to_numpy())
         row = differ[0] if len(differ) else first_moved(points, points[~twice], station, roles)
         if row is not None:
@@ -60,15 +63,16 @@ def with_stations(
                 f"`stations` lists {ids.tolist()[row]!r} twice, differently. Keep the right row "
                 "or, if the station was moved, give each position an id, here and in the data."
             )
-        own, ids = own.loc[~twice], ids.loc[~twice]
-    columns = {name: column.to_numpy() for name, column in own.items()}
+        listed, ids = listed.loc[~twice], ids.loc[~twice]
+    columns = {name: column.to_numpy() for name, column in listed.items()}
     return roles._replace(stations=Stations(ids.to_numpy(), columns))
 
 
 def join_stations(data: pd.DataFrame, roles: Roles, index: Hashable) -> tuple[pd.DataFrame, Roles]:
-    """A long table from a long one with ids, or from a wide one with a column for each station.
+    """A long table with the stations' coordinates and covariates added to each row.
 
-    `index` names the column that was its index.
+    `data` is long with a column of ids, or wide with a column for each station. `index` names the
+    column that was its index.
     """
     assert roles.stations is not None
     (ids, columns), long = roles.stations, data
@@ -86,11 +90,13 @@ def join_stations(data: pd.DataFrame, roles: Roles, index: Hashable) -> tuple[pd
 
 
 def _site(catalogue: Catalogue, name: Hashable | None) -> Hashable | None:
+    """The name of the column of ids: `name` if it is there, or else a usual one, or None."""
     found = None if name is None else lookup(catalogue, name)
     return find(catalogue, "site", "site") if found is None else found
 
 
 def _melt(table: pd.DataFrame, roles: Roles, index: Hashable) -> tuple[pd.DataFrame, Roles]:
+    """Reshape a wide table, with a column for each station, into a long one."""
     if table.columns.nlevels > 1:
         raise ValueError("A wide table needs one level of columns. Use `.stack()` for the others.")
     catalogue = catalogue_of(table)
@@ -118,7 +124,7 @@ def _melt(table: pd.DataFrame, roles: Roles, index: Hashable) -> tuple[pd.DataFr
 
 
 def _match(wanted: pd.Index, ids: pd.Index) -> Int[np.ndarray, " site"]:
-    """The row of each id: by its text or, where that is unique, in any spelling."""
+    """The index among `ids` of each `wanted` id: by exact text, or else by a unique loose match."""
     rows = pd.Index(list(map(str, ids))).get_indexer(list(map(str, wanted)))
     folded = pd.Index(list(map(fold_id, ids)))
     single = np.flatnonzero(~folded.duplicated(keep=False))

@@ -1,4 +1,4 @@
-"""Tables and xarray objects in plain forms: named columns, or arrays on given dimensions."""
+"""Helpers that take columns, numbers and labels out of tables and xarray objects."""
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 
@@ -7,11 +7,11 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from ..parse import Catalogue, Code, as_numbers, candidates, is_blank, is_code, warn_if_packed
+from ..parse import Catalogue, Code, as_numbers, bare, candidates, is_blank, is_code, warn_if_packed
 
 Source = pd.DataFrame | xr.Dataset
 
-KEPT_ATTRS = ("units", "standard_name", "long_name")  # of a variable, for its results
+_KEPT_ATTRS = ("units", "standard_name", "long_name")
 
 
 def as_table(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
@@ -40,7 +40,7 @@ def without_blank_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def numbers_of(table: pd.DataFrame, names: Iterable[Hashable]) -> Float[np.ndarray, "row name"]:
-    """Some columns as numbers."""
+    """The columns `names` as a matrix of floats."""
     return np.column_stack([as_numbers(pd.Series(table[name]), name) for name in names])
 
 
@@ -51,21 +51,26 @@ def holds_dates(labels: pd.Series | pd.Index) -> bool:
 
 
 def dated_columns(table: pd.DataFrame) -> list[Hashable]:
-    """The columns that `holds_dates`."""
+    """The names of the columns whose dtype is that of dates or periods."""
     return [name for name, column in table.items() if holds_dates(column)]
 
 
 def catalogue_of(data: pd.DataFrame | xr.Dataset) -> Catalogue:
     """Every name in `data`, with its attributes."""
     if isinstance(data, pd.DataFrame):
-        return {name: {} for name in data.columns}
+        return bare(data.columns)
     return {dim: {} for dim in data.dims} | {name: x.attrs for name, x in data.variables.items()}
 
 
+def kept_attrs(data: xr.Dataset, names: Iterable[Hashable]) -> tuple[dict[str, str], ...]:
+    """For each of the variables `names`, the CF attributes that its results inherit."""
+    return tuple({k: data[n].attrs[k] for k in _KEPT_ATTRS if k in data[n].attrs} for n in names)
+
+
 def check_axes(data: xr.Dataset, names: Iterable[Hashable]) -> None:
-    """Refuse an angle that is a bare dimension, which xarray would number 0, 1, 2."""
-    bare = {name: {} for name in names if name in data.dims and name not in data.coords}
-    for name in (*candidates(bare, "longitude"), *candidates(bare, "latitude")):
+    """Refuse a longitude or latitude that has no values, which xarray would number 0, 1, 2."""
+    unlabelled = {name: {} for name in names if name in data.dims and name not in data.coords}
+    for name in (*candidates(unlabelled, "longitude"), *candidates(unlabelled, "latitude")):
         raise ValueError(
             f"The dimension {name!r} has no coordinate values. Add its degrees with "
             "`.assign_coords`."

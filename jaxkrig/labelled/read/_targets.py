@@ -1,4 +1,4 @@
-"""The places that a call asks about."""
+"""Reading the targets of a call: the places to predict at, with their times and covariates."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import xarray as xr
 
 from ...core import warn
 from ..parse import Clock, as_crs, counterpart
-from ._covariates import Covariate, PlainInput, as_located, read_covariates
+from ._covariates import Covariate, PlainInput, as_plain_input, read_covariates
 from ._frames import as_pandas
 from ._places import Places
 from ._rasters import split_rasters
@@ -34,16 +34,15 @@ def read_targets(
     crs: Any = None,
     long: bool = False,
 ) -> Targets:
-    """One place for each row or cell. A `long` table repeats each place to give covariates.
+    """Read the argument `places`, with one target for each row or cell, and its covariates.
 
-    `places` may be a model's own `Places`.
+    `places` may also be a model's `Places`. With `long`, a table that repeats each place to give
+    its covariates at several times has one target for each distinct place.
     """
     crs, chunks, sources = as_crs(crs), None, []
     if not isinstance(places, Places):
-        given = (
-            places if isinstance(places, (xr.DataArray, xr.Dataset)) else _to_table(places, roles)
-        )
-        source, time, axes = located = as_located(given, roles, clock, crs)
+        given = _as_input(places, roles)
+        source, time, axes = located = as_plain_input(given, roles, clock, crs)
         axes, sources = axes or require_axes(source, roles, crs), [located]
         site = counterpart(catalogue_of(source), roles.site, "site")
         if isinstance(source, xr.Dataset):
@@ -56,14 +55,14 @@ def read_targets(
         places = axes.place(places, roles)
     beside = []
     for given in _each(covariates):
-        own = as_located(given, roles, clock, None)
+        extra = as_plain_input(given, roles, clock, None)
         # Coordinates that state no system are in that of the places, if they have their names.
-        unstated = own.axes and own.axes.mapping is None and not hasattr(given, "crs")
-        if sources and own.axes and unstated and own.axes.names == places.axes:
-            own = own._replace(axes=sources[0].axes)
-        elif own.axes is None and crs is not None:
-            own = as_located(given, roles, clock, crs)
-        beside.append(own)
+        unstated = extra.axes and extra.axes.mapping is None and not hasattr(given, "crs")
+        if sources and extra.axes and unstated and extra.axes.names == places.axes:
+            extra = extra._replace(axes=sources[0].axes)
+        elif extra.axes is None and crs is not None:
+            extra = as_plain_input(given, roles, clock, crs)
+        beside.append(extra)
     found = read_covariates(beside, roles, clock, rasters=True)
     rest = roles._replace(covariates=tuple(set(roles.covariates) - set(found)))
     return Targets(places, found | read_covariates(sources, rest, clock), chunks)
@@ -78,15 +77,16 @@ def read_targets_at(
     crs: Any,
     long: bool = False,
 ) -> tuple[Targets, Any, bool]:
-    """Targets, the `times` asked for, and whether those are paired: one for each place.
+    """Read the arguments `places` and `times`, for a model with a regular time axis.
 
-    They are if `times` names a column of the places.
+    Returns the targets, the times, and whether those are paired, one for each place. They are
+    paired if `times` names a column of the places.
     """
     if names_column(times, places, roles):
         roles = roles._replace(time=times)
         targets = read_targets(places, roles, clock, covariates, crs)
         source = _source(places, roles, crs).source
-        return targets, *_own_times(source, times, targets.places)
+        return targets, *_times_in(source, times, targets.places)
     targets = read_targets(places, roles, clock, covariates, crs, long)
     points = targets.places.points
     if times is None and not targets.places.is_grid and pd.DataFrame(points).duplicated().any():
@@ -102,10 +102,10 @@ def read_targets_at(
 def read_timed_targets(
     places: Any, roles: Roles, clock: Clock | None, covariates: Any, crs: Any
 ) -> tuple[list[Targets], pd.Index | None, bool]:
-    """Targets that may bring any times, which are read if there is a `clock`.
+    """Read `places` that may carry arbitrary times, which are used if there is a `clock`.
 
-    Gives the targets at each time, or once if they are the same at all; the times, if any; and
-    whether those are paired with the places.
+    Returns a list of targets, with one entry for each time if the covariates vary and otherwise one
+    in all; the times, or None; and whether those are paired, one for each place.
     """
     targets = read_targets(places, roles, None, covariates, crs)
     if clock is None or isinstance(places, Places):
@@ -113,7 +113,7 @@ def read_timed_targets(
     source, time, _ = _source(places, roles, crs)
     if time is None:
         return [targets], None, False
-    labels, paired = _own_times(source, time, targets.places)
+    labels, paired = _times_in(source, time, targets.places)
     times, dims = clock.read(labels, time), () if paired else source[time].dims
     if not (dims and any(isinstance(x, Covariate) for x in targets.covariates.values())):
         return [targets], times, paired
@@ -127,29 +127,28 @@ def read_timed_targets(
 
 
 def names_column(times: Any, places: Any, roles: Roles) -> bool:
-    """Whether `times` is the name of something among the `places`, and no time itself."""
+    """Whether the argument `times` names a column or variable of `places`, and is not a date."""
     if not isinstance(times, str) or isinstance(places, Places):
         return False
     return times in catalogue_of(_source(places, roles, None).source)
 
 
 def _source(places: Any, roles: Roles, crs: Any) -> PlainInput:
-    given = places if isinstance(places, (xr.DataArray, xr.Dataset)) else _to_table(places, roles)
-    return as_located(given, roles, None, as_crs(crs))
+    return as_plain_input(_as_input(places, roles), roles, None, as_crs(crs))
 
 
-def _own_times(source: Source, time: Hashable, places: Places) -> tuple[Any, bool]:
-    """The labels under the name `time`, and whether there is one for each place."""
+def _times_in(source: Source, time: Hashable, places: Places) -> tuple[Any, bool]:
+    """The labels in the column or variable `time`, and whether there is one for each place."""
     if isinstance(source, pd.DataFrame):
         return source[time], True
-    own, sizes = source[time], {dim: source.sizes[dim] for dim in places.source_dims}
-    if set(own.dims) & set(sizes):
-        return flat_column(own, sizes), True
-    return flat_column(own, dict.fromkeys(own.dims or [time], own.size)), False
+    labels, sizes = source[time], {dim: source.sizes[dim] for dim in places.source_dims}
+    if set(labels.dims) & set(sizes):
+        return flat_column(labels, sizes), True
+    return flat_column(labels, dict.fromkeys(labels.dims or [time], labels.size)), False
 
 
 def _each(covariates: Any) -> list[Any]:
-    """The sources of covariates: one, or a dict or a list of arrays."""
+    """The argument `covariates=` as a list of inputs."""
     each = list(covariates.values()) if isinstance(covariates, dict) else covariates
     if isinstance(each, (list, tuple)) and all(isinstance(x, xr.DataArray) for x in each):
         return split_rasters(covariates)[1]
@@ -164,7 +163,7 @@ def _listed(
     index: Hashable,
     long: bool,
 ) -> Places:
-    """A table's places, labelled by their ids or else by what was its `index`."""
+    """A table's rows as places, labelled by the column `site` or else by its former `index`."""
     if long and time is not None:
         rows = rows.drop_duplicates(list(names if site is None else [site]), ignore_index=True)
     labels = index if site is None and index not in (time, *names) else site
@@ -172,8 +171,9 @@ def _listed(
     return Places.listed(numbers_of(rows, names), names, ids, named=site is not None)
 
 
-def _to_table(places: Any, roles: Roles) -> pd.DataFrame:
-    if isinstance(places := as_pandas(places), pd.DataFrame):
+def _as_input(places: Any, roles: Roles) -> Any:
+    """`places` as an xarray object if they are one, and as a pandas table if not."""
+    if isinstance(places := as_pandas(places), (pd.DataFrame, xr.DataArray, xr.Dataset)):
         return places
     if isinstance(places, pd.Series) and str(places.dtype) == "geometry":
         return places.to_frame("geometry")

@@ -1,4 +1,4 @@
-"""Plain arrays back into labels, at once or lazily."""
+"""Conversion of the estimators' plain arrays into labelled results, at once or lazily."""
 
 # ruff: noqa: F401
 from ._distributions import (

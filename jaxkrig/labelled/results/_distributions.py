@@ -1,4 +1,4 @@
-"""Intervals and scores of predictive distributions."""
+"""Intervals, quantiles, exceedance probabilities and scores of predictive distributions."""
 
 from collections.abc import Callable
 from statistics import NormalDist
@@ -12,13 +12,13 @@ _NODES = 48  # quantiles, which give a normal distribution's mean CRPS to a part
 
 
 def normal_bounds(mean: Values, sd: Values, level: float) -> tuple[Values, Values]:
-    """The central interval of a normal distribution."""
+    """The central interval of a normal distribution that has probability `level`."""
     half = NormalDist().inv_cdf((1 + float(level)) / 2) * sd
     return mean - half, mean + half
 
 
 def normal_quantile(mean: Values, sd: Values, share: float) -> Values:
-    """A quantile of a normal distribution."""
+    """The quantile of a normal distribution at the probability `share`."""
     return mean + NormalDist().inv_cdf(share) * sd
 
 
@@ -30,7 +30,10 @@ def normal_exceedance(mean: Values, sd: Values, threshold: float) -> Values:
 
 
 def normal_crps(error: Values, sd: Values) -> Values:
-    """The continuous ranked probability score of a normal distribution; |error| if `sd` is 0."""
+    """The continuous ranked probability score (CRPS) of a normal prediction.
+
+    With z = error / sd, it is sd × (z (2Φ(z) − 1) + 2φ(z) − 1/√π), and |error| if `sd` is 0.
+    """
     from scipy.special import ndtr
 
     z = error / np.where(sd > 0, sd, 1)

@@ -1,4 +1,4 @@
-"""Plain results, folded back into the labels of the data."""
+"""Attaching the data's times, places, names and units to arrays of results."""
 
 from collections.abc import Hashable, Mapping
 
@@ -28,7 +28,7 @@ _DESCRIPTIONS = {"std_error": "standard error", "lower": "lower bound", "upper":
 def place_labels(
     data: LabelledData, places: Places
 ) -> tuple[dict[Hashable, xr.Variable], dict[str, str]]:
-    """The coordinates of `places`, and the attributes that tie a variable to their system."""
+    """The xarray coordinates of `places`, and the attributes that name their reference system."""
     coords: dict[Hashable, xr.Variable] = {}
     for name, coord in places.frame.coords.items():
         attrs = {key: x for key, x in coord.attrs.items() if key not in _POINTERS}
@@ -50,7 +50,7 @@ def place_labels(
 
 
 def place_columns(places: Places, rows: Int[np.ndarray, " row"]) -> dict[Hashable, np.ndarray]:
-    """The labels of some places, for a table."""
+    """The ids and coordinates of the places numbered `rows`, as columns for a table."""
     frame = places.frame
     index = dict(zip(frame.dims, np.unravel_index(rows, frame.shape), strict=True))
     return {
@@ -68,25 +68,27 @@ def label(
     places: Places,
     paired: bool = False,
 ) -> xr.DataArray:
-    """`result` over `first`, time, the places' own dimensions and, if several, the variables.
+    """`result` as a DataArray over `first`, time, the places' dimensions and any several variables.
 
-    It has no time dimension if the data have no times, or if those are `paired` with the places.
+    `first` names the leading dimension, such as "sample". There is no time dimension if the data
+    have no times, or if the times are `paired` with the places, one for each.
     """
     if data.roles.time is not None and not paired:
         return _crossed(result, first, data, times, places)
     labelled = _crossed(result, first, data, NO_TIMES, places).isel(time=0, drop=True)
     if data.roles.time is None:
         return labelled
-    own = times.to_numpy().reshape(places.frame.shape) if places.is_grid else times
-    return labelled.assign_coords(time=(places.frame.dims, own))
+    stamps = times.to_numpy().reshape(places.frame.shape) if places.is_grid else times
+    return labelled.assign_coords(time=(places.frame.dims, stamps))
 
 
 def _crossed(
     result: Stack, first: str, data: LabelledData, times: pd.Index, places: Places
 ) -> xr.DataArray:
-    names, (own, attrs) = data.roles.values, place_labels(data, places)
+    """`result` as a DataArray in which every place has every time."""
+    names, (located, attrs) = data.roles.values, place_labels(data, places)
     dims, shape = (first, "time", *places.frame.dims), (*result.shape[:2], *places.frame.shape)
-    coords = {**own, "time": times.rename("time")}
+    coords = {**located, "time": times.rename("time")}
     if len(names) == 1:
         return xr.DataArray(
             result.reshape(shape), coords, dims, names[0], {**data.attrs[0], **attrs}
@@ -106,34 +108,33 @@ def label_statistics(
     asked: Statistics,
     paired: bool = False,
 ) -> xr.Dataset:
-    """A variable for each statistic."""
+    """`result` as the Dataset that users get, with a variable for each statistic `asked` for."""
     roles, axes = data.roles, [name for name in places.axes if isinstance(name, str)]
     metric = places.metric or roles.metric
     attrs = {"method": method, "level": asked.level, "metric": metric, "axes": axes}
     attrs |= {"value": str(roles.values[0])} if len(roles.values) == 1 else {}
-    whole, first = label(result, "statistic", data, times, places, paired), len(STATISTICS)
-    arrays = zip(STATISTICS, whole[:first], strict=True)
+    stacked, first = label(result, "statistic", data, times, places, paired), len(STATISTICS)
+    arrays = zip(STATISTICS, stacked[:first], strict=True)
     variables = {name: x.assign_attrs(_described(name, x.attrs)) for name, x in arrays}
     middle = first + len(asked.quantiles)
     if asked.quantiles:
-        own = whole[first:middle].rename(statistic="quantile")
-        variables["quantiles"] = own.assign_coords(quantile=list(asked.quantiles))
+        quantiles = stacked[first:middle].rename(statistic="quantile")
+        variables["quantiles"] = quantiles.assign_coords(quantile=list(asked.quantiles))
     if asked.thresholds:
-        own, quantity = whole[middle:].rename(statistic="threshold"), data.attrs[0]
-        own.attrs = {key: x for key, x in own.attrs.items() if key not in quantity}
-        own.attrs |= {"long_name": "probability of exceeding the threshold", "units": "1"}
-        unit = {key: x for key, x in whole.attrs.items() if key == "units"}
-        variables["exceedance"] = own.assign_coords(
-            threshold=("threshold", list(asked.thresholds), unit)
-        )
+        chances, quantity = stacked[middle:].rename(statistic="threshold"), data.attrs[0]
+        chances.attrs = {key: x for key, x in chances.attrs.items() if key not in quantity}
+        chances.attrs |= {"long_name": "probability of exceeding the threshold", "units": "1"}
+        unit = {key: x for key, x in stacked.attrs.items() if key == "units"}
+        thresholds = "threshold", list(asked.thresholds), unit
+        variables["exceedance"] = chances.assign_coords(threshold=thresholds)
     return writable(xr.Dataset(variables, attrs=attrs))
 
 
 def _described(statistic: str, attrs: Mapping[Hashable, object]) -> dict[str, str]:
-    """The names of a statistic of some quantity, with CF's modifier for a standard error."""
-    own = {}
+    """The CF `long_name` and `standard_name` of a statistic, from those of the variable."""
+    names = {}
     if statistic in _DESCRIPTIONS and "long_name" in attrs:
-        own["long_name"] = f"{_DESCRIPTIONS[statistic]} of {attrs['long_name']}"
+        names["long_name"] = f"{_DESCRIPTIONS[statistic]} of {attrs['long_name']}"
     if statistic == "std_error" and "standard_name" in attrs:
-        own["standard_name"] = f"{attrs['standard_name']} standard_error"
-    return own
+        names["standard_name"] = f"{attrs['standard_name']} standard_error"
+    return names

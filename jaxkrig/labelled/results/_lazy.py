@@ -17,7 +17,8 @@ At = Callable[[Int[np.ndarray, " place"], int], Result]
 def lazily(at: At, targets: Places, chunks: Any, shape: tuple[int, ...], dtype: str) -> Result:
     """A dask array over the statistics, the times, the places' dimensions and the variables.
 
-    `at` gives the result at some of the places, padded to a count. `shape` lacks the places.
+    `at(index, size)` computes the result at the places numbered `index`, padded to `size` places so
+    that all chunks share one compiled program. `shape` counts the statistics, times and variables.
     """
     try:
         from dask.array.core import from_array

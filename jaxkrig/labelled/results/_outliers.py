@@ -1,4 +1,4 @@
-"""A table of what a model distrusts, in the labels of the data."""
+"""The table of outliers that a model reports, in the labels of the data."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ def outlier_table(
     value: Float[np.ndarray, " row"] | float,
     reason: Sequence[str] | str,
 ) -> pd.DataFrame:
-    """A row for each position in the data. Without a `time`, the rows are whole sites."""
+    """A row for each outlier, from its indices in the data. `time` is None for whole sites."""
     labels = place_columns(data.places, place)
     times = pd.Series(data.times).reindex(np.full(len(place), -1) if time is None else time)
     names = np.array([*map(str, data.roles.values)], object)[variable]

@@ -1,4 +1,4 @@
-"""What a result holds, as one plain array."""
+"""The statistics that a call asks for, and their order along the first axis of a result."""
 
 from typing import Any, NamedTuple, Self
 
@@ -16,7 +16,7 @@ _WORKING_ROOM = 1.2  # of a result's size, for the chunk that is being copied in
 
 
 class Statistics(NamedTuple):
-    """A result's rows: the `STATISTICS`, then the quantiles, then the chances of exceedance."""
+    """The statistics asked for. A result holds `STATISTICS`, then quantiles, then exceedances."""
 
     level: float
     quantiles: tuple[float, ...] = ()
@@ -24,7 +24,7 @@ class Statistics(NamedTuple):
 
     @classmethod
     def checked(cls, level: Any, quantiles: Any = (), above: Any = ()) -> Self:
-        """Those that a call's arguments ask for."""
+        """Validate the arguments `level`, `quantiles` and `above` of a call."""
         check_level(level)
         shares = _numbers(quantiles, "quantiles")
         if not all(0 < share < 1 for share in shares):
@@ -33,11 +33,11 @@ class Statistics(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The number of rows."""
+        """The number of statistics, which is the length of a result's first axis."""
         return len(STATISTICS) + len(self.quantiles) + len(self.thresholds)
 
     def blank(self, times: int, places: int, variables: int, dtype: str) -> Result:
-        """Room for a result, if memory has it."""
+        """An uninitialised result, or an error if it would not fit in memory."""
         shape = self.size, times, places, variables
         size = _WORKING_ROOM * np.prod(shape, dtype=float) * np.dtype(dtype).itemsize
         remedy = "Ask for fewer at a time, or pass `chunks=` to `predict` for a lazy result"
@@ -47,15 +47,16 @@ class Statistics(NamedTuple):
     def keep_observed(
         self, result: Result, values: Float[np.ndarray, "time place variable"]
     ) -> Result:
-        """`result` with the observed `values` in place of their estimates."""
-        own = values[seen := ~np.isnan(values)]
-        rows = own, 0, *[own] * (2 + len(self.quantiles)), *(own > x for x in self.thresholds)
-        for whole, row in zip(result, rows, strict=True):
-            whole[seen] = row
+        """Overwrite `result` with the observed `values`, which have no error."""
+        known = values[seen := ~np.isnan(values)]
+        rows = known, 0, *[known] * (2 + len(self.quantiles)), *(known > x for x in self.thresholds)
+        for statistic, row in zip(result, rows, strict=True):
+            statistic[seen] = row
         return result
 
 
 def _numbers(given: Any, name: str) -> tuple[float, ...]:
+    """The distinct finite numbers in the argument called `name`."""
     try:
         numbers = np.atleast_1d(np.asarray(() if given is None else given, float))
     except (TypeError, ValueError):

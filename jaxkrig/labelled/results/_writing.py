@@ -1,6 +1,7 @@
-"""Results whose labels NetCDF and Zarr cannot hold, such as zoned times, and their plain form.
+"""Writing results whose labels NetCDF and Zarr cannot hold, such as times with a zone.
 
-In memory they keep those labels, so that they can be selected by them and compared with the data.
+In memory a result keeps those labels, so that it can be selected by them and compared with the
+data. They are converted only as it is written.
 """
 
 import re
@@ -17,7 +18,7 @@ T = TypeVar("T", xr.Dataset, xr.DataArray)
 
 
 class WritableArray(xr.DataArray):
-    """A DataArray that takes plain labels when it is written."""
+    """A DataArray whose labels are converted to storable types when it is written."""
 
     __slots__ = ()
 
@@ -31,7 +32,7 @@ class WritableArray(xr.DataArray):
 
 
 class WritableDataset(xr.Dataset):
-    """A Dataset that takes plain labels when it, or one of its variables, is written."""
+    """A Dataset whose labels are converted when it, or one of its variables, is written."""
 
     __slots__ = ()
 
@@ -51,13 +52,13 @@ class WritableDataset(xr.Dataset):
 
 
 def writable(result: T) -> T:
-    """`result` as it is if files can hold its labels, and otherwise one that converts them."""
+    """`result` unchanged if files can hold its labels, or else as a subclass that converts them."""
     names = [*result.coords, *result.dims, getattr(result, "name", None) or "unnamed"]
     coords = [coord.variable for coord in result.coords.values()]
     if all(_name(n) == n for n in names) and all(_variable(x) is x for x in coords):
         return result
-    own = WritableArray if isinstance(result, xr.DataArray) else WritableDataset
-    result.__class__ = own  # pyright: ignore[reportAttributeAccessIssue]
+    subclass = WritableArray if isinstance(result, xr.DataArray) else WritableDataset
+    result.__class__ = subclass  # pyright: ignore[reportAttributeAccessIssue]
     return result
 
 
@@ -67,13 +68,14 @@ def _plain_array(array: xr.DataArray) -> xr.DataArray:
 
 
 def _plain(data: xr.Dataset) -> xr.Dataset:
-    own = {name: _variable(x) for name, x in data.variables.items()}
-    coords = {name: own.pop(name) for name in data.coords}
+    """A copy of a Dataset whose names, labels and attributes can all be written."""
+    variables = {name: _variable(x) for name, x in data.variables.items()}
+    coords = {name: variables.pop(name) for name in data.coords}
     names = {name: _name(name) for name in (*data.variables, *data.dims) if _name(name) != name}
     attrs = dict(data.attrs)
     if "axes" in attrs:
         attrs["axes"] = list(map(_name, np.atleast_1d(attrs["axes"]).tolist()))
-    return xr.Dataset(own, coords, _attrs(attrs)).rename(names)
+    return xr.Dataset(variables, coords, _attrs(attrs)).rename(names)
 
 
 def _name(name: Hashable) -> str:
@@ -82,6 +84,8 @@ def _name(name: Hashable) -> str:
 
 
 def _attrs(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
+    """Attributes with text in place of any value that NetCDF cannot hold."""
+
     def holds(x: object) -> bool:
         listed = isinstance(x, (list, tuple)) and all(np.isscalar(item) for item in x)
         return (listed or not isinstance(x, (list, tuple))) and np.asarray(x).dtype.kind in "iufU"
@@ -90,7 +94,10 @@ def _attrs(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
 
 
 def _variable(x: xr.Variable) -> xr.Variable:
-    """Zoned times in UTC, periods as their starts, and other objects as text; or `x` itself."""
+    """A storable variable: zoned times in UTC, periods as their starts, other objects as text.
+
+    It is `x` itself if nothing needs converting.
+    """
     attrs = _attrs(x.attrs)
     same = all(attrs[key] is x.attrs[key] for key in attrs)
     unconverted = x if same else xr.Variable(x.dims, x.data, attrs, x.encoding)

@@ -26,13 +26,15 @@ def cross_validate(
     Every fold is a fresh fit, which sees nothing of what is withheld.
 
     Args:
-        data: As for `fit`, like `seed` and `fit_options`.
+        data: A table or an xarray object, as for `fit`.
         scheme: "sites" withholds random sites, and "blocks" compact regions of equally many.
             "future" cuts the second half of the times into folds. Each is forecast from up to 12
             rolling origins, by a model fitted to half the record, up to the fold.
         folds: How many folds.
         level: The probability of the intervals whose cover is reported.
         horizon: For "future", how many steps ahead the scored value lies.
+        seed: Seeds the choice of folds, and every fit.
+        fit_options: Any other arguments of `fit`, such as `value` and `method`.
 
     Returns:
         A row for the method and one for "naive", with `rmse`, `mae`, `crps`, `cover` and the
@@ -50,19 +52,19 @@ def cross_validate(
             f"A {method} model cannot predict what scheme={scheme!r} withholds. Use "
             'method="hybrid".'
         )
-    cls, own = choose(data, method, fit_options, **reading)
+    cls, arranged = choose(data, method, fit_options, **reading)
     plan = FoldPlan(scheme, folds, level, check_count(horizon, "horizon", 1), seed)
     settings = Settings.checked(seed, fit_options.pop("dtype", None), fit_options)
-    each = cases(own, lambda kept: cls._fit(kept, settings._replace(keep_empty=True)), plan)
+    each = cases(arranged, lambda kept: cls._fit(kept, settings._replace(keep_empty=True)), plan)
     done = list(counted(each, "folds", folds))
     truths = [case.truth for case in done]
     ours = [with_crps(case.ours, case.truth, case.crps) for case in done]
     naive = [with_crps(case.naive, case.truth) for case in done]
     rows = {
         (name, variable): score(truths, results, column)
-        for column, variable in enumerate(own.roles.values)
+        for column, variable in enumerate(arranged.roles.values)
         for name, results in ((cls.method, ours), ("naive", naive))
     }
     index = pd.MultiIndex.from_tuples(list(rows), names=["method", "variable"])
     table = pd.DataFrame(list(rows.values()), index)
-    return table if len(own.roles.values) > 1 else table.droplevel("variable")
+    return table if len(arranged.roles.values) > 1 else table.droplevel("variable")

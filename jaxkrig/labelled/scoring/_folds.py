@@ -1,4 +1,4 @@
-"""What each fold withholds, and the predictions of it."""
+"""Splitting data into folds, and predicting each fold from a fit to the rest."""
 
 import dataclasses
 import functools
@@ -25,7 +25,7 @@ _ORIGINS_PER_FOLD = 12  # each costs a conditioning, and close ones have much th
 
 
 class FoldPlan(NamedTuple):
-    """The arguments of `cross_validate`."""
+    """The arguments of `cross_validate` that say what to withhold and how to score it."""
 
     scheme: str
     folds: int
@@ -35,7 +35,7 @@ class FoldPlan(NamedTuple):
 
 
 class FoldResult(NamedTuple):
-    """Withheld values, the model's prediction, the naive one, and the model's own CRPS."""
+    """One fold's withheld values, the model's and the naive predictions, and the model's CRPS."""
 
     truth: Cube
     ours: Result
@@ -47,7 +47,7 @@ class FoldResult(NamedTuple):
 def cases(
     data: Readings, fit: Callable[[Readings], ListModel], plan: FoldPlan
 ) -> Iterator[FoldResult]:
-    """One case for each fold. What is withheld stays in as NaN, so that folds share a program."""
+    """The result of each fold. Withheld values become NaN, so that folds share one program."""
     if plan.scheme == "future" and data.roles.time is None:
         raise ValueError(
             'The data have no times, and so no future. Use scheme="sites" or "blocks".'
@@ -73,6 +73,7 @@ def cases(
 def _panel_cases(
     data: Panel, fit: Callable[[Panel], PanelModel], plan: FoldPlan
 ) -> Iterator[FoldResult]:
+    """The result of each fold of a panel, whose withheld sites are filled in by the model."""
     panel = data.as_stations()
     if plan.scheme == "future":
         yield from _future_cases(panel, fit, plan)
@@ -89,14 +90,15 @@ def _panel_cases(
 def _future_cases(
     panel: Panel, fit: Callable[[Panel], PanelModel], plan: FoldPlan
 ) -> Iterator[FoldResult]:
+    """The results of forecasting each fold of a panel's second half, from rolling origins."""
     times, horizon = len(panel.times), plan.horizon
     length = times // 2  # of every window, so that all share one compiled program
     every = np.arange(length, times - horizon + 1)  # the first steps that forecasts have not seen
     folds = check_count(plan.folds, "folds", 1, len(every), f" for {times} times and this horizon")
     fields = [np.broadcast_to(field, panel.values.shape[:2]) for field in compact(panel)]
-    for own in np.array_split(every, folds):
-        model, results = fit(panel.between(int(own[0]) - length, int(own[0]))), []
-        origins = np.unique(np.linspace(own[0], own[-1], _ORIGINS_PER_FOLD).round().astype(int))
+    for fold in np.array_split(every, folds):
+        model, results = fit(panel.between(int(fold[0]) - length, int(fold[0]))), []
+        origins = np.unique(np.linspace(fold[0], fold[-1], _ORIGINS_PER_FOLD).round().astype(int))
         for origin in origins.tolist():
             with model._scope():
                 window = model._conditioned(panel.between(origin - length, origin))
@@ -108,13 +110,14 @@ def _future_cases(
 
 
 def _place_folds(data: LabelledData, plan: FoldPlan) -> list[Int[np.ndarray, " place"]]:
-    """The sites in folds, whatever their order. Sites at one location stay together."""
+    """The indices of the places in each fold. Places that share a position share a fold."""
     points = data.places.points[data.places.located]
     _, first, location = np.unique(points, axis=0, return_index=True, return_inverse=True)
     folds = check_count(plan.folds, "folds", 2, len(first), ", the number of locations with data")
     positions = data.places.positions(data.roles.metric)[data.places.located][first]
 
     def bisect(group: np.ndarray, count: int) -> list[np.ndarray]:
+        """Split locations into `count` compact groups, by cuts across their longest axis."""
         if count == 1:
             return [group]
         centred = positions[group] - positions[group].mean(axis=0)

@@ -13,7 +13,7 @@ Scored = Float[np.ndarray, "5 time place variable"]
 
 
 def with_crps(result: Result, truth: Cube, crps: Cube | None = None) -> Scored:
-    """A result, followed by each value's `crps`: by default that of a normal distribution."""
+    """The four statistics and then each value's `crps`, by default that of a normal."""
     crps = normal_crps(result[0] - truth, result[1]) if crps is None else crps
     return np.concatenate([result, crps[None]])
 
@@ -38,7 +38,7 @@ def score(truths: Sequence[Cube], forecasts: Sequence[Scored], variable: int) ->
 
 
 def _gaussian(estimate: Cube, errors: Cube, level: float) -> Result:
-    """`estimate`, with the spread that such `errors` have."""
+    """The four statistics of a normal prediction whose variance is the mean square of `errors`."""
     sd = np.broadcast_to(np.sqrt(np.nanmean(errors**2, axis=(0, 1))), estimate.shape)
     return np.stack([estimate, sd, *normal_bounds(estimate, sd, level)])
 
@@ -46,13 +46,13 @@ def _gaussian(estimate: Cube, errors: Cube, level: float) -> Result:
 def overall_mean(
     values: Float[np.ndarray, "value variable"], shape: tuple[int, ...], level: float
 ) -> Result:
-    """The mean of all `values`, everywhere."""
+    """The naive prediction of a list of readings: the mean of all `values`."""
     mean = np.nanmean(values, axis=0)
     return _gaussian(np.full(shape, mean), (values - mean)[None], level)
 
 
 def spatial_mean(values: Cube, places: int, level: float) -> Result:
-    """For any `places`, the mean of the sites at each time, or overall at a time without data."""
+    """The naive prediction at new sites: each time's mean, or the overall one if it has no data."""
     count = np.sum(~np.isnan(values), axis=1, keepdims=True)
     mean = np.nansum(values, axis=1, keepdims=True) / np.maximum(count, 1)
     mean = np.where(count, mean, np.nanmean(values, axis=(0, 1)))
@@ -62,7 +62,10 @@ def spatial_mean(values: Cube, places: int, level: float) -> Result:
 def persistence(
     values: Cube, origins: Int[np.ndarray, " origin"], training: int, horizon: int, level: float
 ) -> Result:
-    """Each site's latest value before each origin, with its spread over `training` times."""
+    """The naive forecast: each site's latest value before each origin.
+
+    Its error is estimated from the changes over `horizon` steps within the first `training` times.
+    """
     latest = pd.DataFrame(values.reshape(len(values), -1)).ffill().to_numpy().reshape(values.shape)
     latest = np.where(np.isnan(latest), np.nanmean(values[:training], axis=(0, 1)), latest)
     changes = values[horizon:] - latest[:-horizon]
