@@ -12,7 +12,7 @@ from .._data import Panel, Summary
 from .._structure import Fit, Observations
 from ..mean import average_regressors
 from ..space import FACTORS, Ensemble, ExactKriging, SpatialFactors, fit_ensemble, replicates
-from ..time import Orders, State, TrainingPanel, first_state, gap_variance, learn
+from ..time import EMState, Orders, TrainingPanel, first_state, gap_variance, learn
 from ._structure import DenseStructure
 
 _SITES_PER_FACTOR = 8  # with fewer, a factor's loadings cannot be told from noise
@@ -34,7 +34,7 @@ def fit_dense(given: Observations, summary: Summary, orders: Orders, key: PRNGKe
 @compiled(effort="least")
 def _start(
     given: Observations, summary: Summary, orders: Orders, key: PRNGKeyArray
-) -> tuple[Int[Array, " site"], TrainingPanel, State]:
+) -> tuple[Int[Array, " site"], TrainingPanel, EMState]:
     """Sort and scale the data, and make a first guess."""
     sites, scale, design, _ = summary
     order = canonical_order(sites.coordinates, given.y, sites.metric, sites.present)
@@ -47,7 +47,7 @@ def _start(
 
 
 @compiled(effort="least")
-def _fit_space(data: TrainingPanel, state: State) -> Space:
+def _fit_space(data: TrainingPanel, state: EMState) -> Space:
     """The factors and the fields, with their errors at withheld sites."""
     x, length, basis = state.anomalies.mT, data.length, state.process.dynamics.basis[:, :FACTORS]
     count = jnp.sum(data.sites.present) // _SITES_PER_FACTOR
@@ -73,7 +73,7 @@ def _assemble(
     status: Int[Array, ""],
     order: Int[Array, " site"],
     data: TrainingPanel,
-    state: State,
+    state: EMState,
     at_hidden: Panel,
     space: Space,
 ) -> Fit:

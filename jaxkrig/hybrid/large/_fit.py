@@ -24,7 +24,7 @@ from ..space import (
 )
 from ..time import Blend, Orders, withhold
 from ._forecaster import fit_anchors, fit_forecaster
-from ._patches import TOLERANCE, Local, Modes, Patches, fit_patch
+from ._patches import TOLERANCE, Modes, Patches, PatchFit, fit_patch
 from ._structure import NEIGHBOURS, LargeStructure, entries_for_weights
 
 _TILE = 64  # sites; with its rim, a patch is small enough to factorise thousands of times
@@ -65,7 +65,7 @@ def _fit_patches(
 
     def fit(
         members: Array, real: Array, draws: Panel | None, blend: Blend | None
-    ) -> tuple[Local, Panel, Panel, Array]:
+    ) -> tuple[PatchFit, Panel, Panel, Array]:
         own = rows[members].T
         seen = ~jnp.isnan(own) & real
         own, some, hidden = scale.inward(own, seen), sites.subset(members, real), seen & False

@@ -21,7 +21,7 @@ from ..time import (
     CANDIDATES,
     ROUGH_TOLERANCE,
     Blend,
-    Geometry,
+    ShrinkageInputs,
     blended,
     chain_inverse,
     first_levels,
@@ -149,7 +149,7 @@ class Modes(NamedTuple):
         return gap_variances(self.precisions, gaps, ~gaps)
 
 
-class Local(NamedTuple):
+class PatchFit(NamedTuple):
     """What is learned in one patch."""
 
     coefficients: Float[Array, "coefficient member"]
@@ -167,16 +167,16 @@ def fit_patch(
     sites: Sites,
     blend: Blend | None,
     key: PRNGKeyArray,
-) -> Local:
+) -> PatchFit:
     """A few rounds of imputing and fitting. A `blend` of None is learned on the way."""
     active, times = sites.active, len(y)
     network = sites.network(jnp.zeros_like(y, shape=(len(active), 0)))
     no_basis, gaps = jnp.zeros_like(y, shape=(len(active), 1)), ~seen & active
-    geometry = Geometry(no_basis, network.distances, network.spacing, active)
+    geometry = ShrinkageInputs(no_basis, network.distances, network.spacing, active)
     level = first_levels(y, seen, active[None], geometry.distances, network.spacing)
     x = (seen & active) * (y - level)
 
-    def improve(step: Array, state: Local) -> Local:
+    def improve(step: Array, state: PatchFit) -> PatchFit:
         # Imputed values lack their errors, and would make the sites look too alike and too calm.
         white = jax.random.rademacher(jax.random.fold_in(key, step), y.shape, y.dtype)
         x, error = jax.lax.map(
@@ -188,11 +188,11 @@ def fit_patch(
         x = active * (full - regression_mean(coefficients, regressors))
         own = learn_blend(jnp.stack([x, error]), times, geometry) if blend is None else blend
         covariance = blended((x.T @ x + error.T @ error) / times, own, geometry)
-        return Local(coefficients, x, error, Modes.of(covariance, x + error, active), own)
+        return PatchFit(coefficients, x, error, Modes.of(covariance, x + error, active), own)
 
     modes = Modes.of(rough_covariance(x, seen & active, geometry.distances)[1], x, active)
     coefficients = jnp.pad(level[None], ((0, regressors.shape[2]), (0, 0)))
-    start = Local(coefficients, x, 0 * x, modes, jnp.zeros(CANDIDATES, y.dtype))
+    start = PatchFit(coefficients, x, 0 * x, modes, jnp.zeros(CANDIDATES, y.dtype))
     missing = masked_mean(gaps.astype(y.dtype), active)
     rounds = 1 + jnp.ceil(_MOST_ROUNDS * missing).astype(int) + (missing > 0)
     return jax.lax.fori_loop(0, rounds, improve, start)

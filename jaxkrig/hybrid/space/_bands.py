@@ -1,4 +1,8 @@
-"""The parts of the data that are kriged separately, since each has its own spatial pattern."""
+"""The bands of a panel: parts that add up to it, and are kriged under separate covariances.
+
+They are each site's level, the effect of its slopes, the leading factors' part of its anomalies,
+and the slow and the fast part of the remaining anomalies.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,19 +18,22 @@ from ._weights import AbstractWeights
 
 BANDS = ("level", "slopes", "factors", "slow", "fast")
 
-FACTORS = 6  # weaker ones are too noisy to have a pattern of their own
-_WINDOW = 13  # of the running mean that parts slow from fast
+FACTORS = 6  # weaker factors' loadings are too noisy to krige as a band
+_WINDOW = 13  # steps in the running mean that separates slow from fast
 _BELL = np.hanning(_WINDOW + 2)[1:-1] / np.hanning(_WINDOW + 2)[1:-1].sum()
-RUN_UP = 8  # the slow band of a forecast needs this many of the latest steps
-_SLOW_SHARE = 1 / 8  # of the degrees of freedom in time, for that window
-_SLOPE_MAPS = 4  # more slopes than this are mostly shrunk away
-# Sites are few and the field's form is never exact, so that past about this many replicates
-# more time steps should not outweigh its prior.
+RUN_UP = 8  # the slow band of a forecast needs this many steps of the data before it
+_SLOW_SHARE = 1 / 8  # the slow band's share of the degrees of freedom in time
+_SLOPE_MAPS = 4  # the most maps that the slopes count for, since the rest are mostly shrunk away
+# The most replicates that a band counts for. Sites are few and the field's form is never exact,
+# so a long record should not overwhelm the prior.
 _ENOUGH = 30
 
 
 class SpatialFactors(NamedTuple):
-    """The leading latent factors: how they are read from some sites, and every site's loadings."""
+    """The leading latent factors of the anomalies x, which split them into bands.
+
+    The factors' series are f_t = `basis`′ x_t[`sites`], and their part of x_t is `loadings` f_t.
+    """
 
     sites: Int[Array, " anchor"]
     basis: Float[Array, "anchor factor"]
@@ -36,7 +43,7 @@ class SpatialFactors(NamedTuple):
     def fit(
         x: Rows, sites: Int[Array, " anchor"], basis: Float[Array, "anchor factor"]
     ) -> "SpatialFactors":
-        """The regression of the anomalies `x` on the factors of a `basis`."""
+        """Find every site's loadings, by regressing the anomalies `x` on the factors' series."""
         series = basis.T @ x[sites]
         return SpatialFactors(sites, basis, ridge_solve(series @ series.T, series @ x.T).T)
 
@@ -48,14 +55,20 @@ class SpatialFactors(NamedTuple):
         length: Count,
         sites: Int[Array, " some"] | slice = slice(None),
     ) -> Float[Array, "band time _some"]:
-        """Every band at some of the sites. Slopes are kriged, so all share the `regressors`."""
-        own, common = coefficients[:, sites], (self.loadings[sites] @ self._series(x)).T
-        level, rest = jnp.broadcast_to(own[0], common.shape), x[sites].T - common
-        slopes, slow = regression_mean(own, regressors[:, None]) - level, slow_part(rest, length)
+        """The five bands at some `sites`, from the mean's `coefficients` and the anomalies `x`.
+
+        It is the slopes that are kriged, so their band uses one set of `regressors` for all sites.
+        """
+        at_sites, common = coefficients[:, sites], (self.loadings[sites] @ self._series(x)).T
+        level, rest = jnp.broadcast_to(at_sites[0], common.shape), x[sites].T - common
+        slopes, slow = (
+            regression_mean(at_sites, regressors[:, None]) - level,
+            slow_part(rest, length),
+        )
         return jnp.stack([level, slopes, common, slow, rest - slow])
 
     def parts(self, x: Rows, weights: AbstractWeights) -> tuple[Array, Array, Array]:
-        """The factors' part of `x` kriged, and the rest by the slow and the fast band's weights."""
+        """Krige the factors' part of `x`, and the rest twice: by the slow and the fast weights."""
         common = self._series(x).T @ weights.combine(slice(2, None), self.loadings)
         slow, fast = weights.combine(slice(3, None), x) - common[1:]
         return common[0], slow, fast
@@ -63,16 +76,24 @@ class SpatialFactors(NamedTuple):
     def krige(
         self, x: Rows, length: Count | int, weights: AbstractWeights
     ) -> Float[Array, "time place"]:
-        """The anomalies at some places. Smoothing in time commutes with kriging."""
+        """The kriged anomalies at some places.
+
+        Smoothing in time commutes with kriging, so it is done after, at the places.
+        """
         common, slow, fast = self.parts(x, weights)
         return common + fast + slow_part(slow - fast, length)
 
     def krige_at(
         self, x: Rows, length: Count, rows: Int[Array, " row"]
     ) -> Callable[[AbstractWeights], Float[Array, "row place"]]:
-        """`krige` for some of the times alone, which smooths at the sites instead."""
+        """A function from weights to the kriged anomalies at the times `rows` alone.
+
+        It smooths at the sites before kriging, so that the other times are never kriged.
+        """
         window = jnp.clip(rows + jnp.arange(_WINDOW)[:, None] - _WINDOW // 2, 0, length - 1)
-        smooth = sum(float(weight) * x[:, own] for weight, own in zip(_BELL, window, strict=True))
+        smooth = sum(
+            float(weight) * x[:, times] for weight, times in zip(_BELL, window, strict=True)
+        )
         both = jnp.hstack([x[:, rows], smooth])
 
         def krige(weights: AbstractWeights) -> Float[Array, "row place"]:
@@ -90,18 +111,18 @@ class SpatialFactors(NamedTuple):
         sites: Int[Array, " some"],
         weights: AbstractWeights,
     ) -> Float[Array, "band time some"]:
-        """The `bands` at some of the sites, less their estimates by these `weights`."""
-        left = coefficients.at[:, sites].add(-weights.coefficients(coefficients))
+        """Each band's kriging errors at some `sites`, given `weights` that predict those sites."""
+        coefficient_errors = coefficients.at[:, sites].add(-weights.coefficients(coefficients))
         common, slow, fast = self.parts(x, weights)
         kriged = jnp.stack([common, slow_part(slow, length), fast - slow_part(fast, length)])
-        return self.bands(left, regressors, x, length, sites).at[2:].add(-kriged)
+        return self.bands(coefficient_errors, regressors, x, length, sites).at[2:].add(-kriged)
 
     def _series(self, x: Rows) -> Float[Array, "factor time"]:
         return self.basis.T @ x[self.sites]
 
 
 def slow_part(x: Panel, length: Count | int) -> Panel:
-    """A centred running mean of the first `length` rows."""
+    """A centred running mean of the first `length` rows, with a Hann window and repeated ends."""
     half = _WINDOW // 2 + 1
     # `convolve` looks back, so a centred window is read from half a window later.
     later = x[jnp.minimum(jnp.arange(len(x) + half), length - 1)]
@@ -109,7 +130,7 @@ def slow_part(x: Panel, length: Count | int) -> Panel:
 
 
 def replicates(length: Count, slopes: int, factors: Count | int) -> Float[Array, " band"]:
-    """How many independent maps each band counts for."""
+    """How many independent maps each band counts for in the likelihood. The levels are one."""
     slow = length * _SLOW_SHARE
     maps = jnp.array([min(slopes, _SLOPE_MAPS), factors, slow, length - slow])
     return jnp.append(1, maps / (1 + maps / _ENOUGH))

@@ -1,4 +1,4 @@
-"""How well a covariance matrix suits data, whatever its overall size."""
+"""The loss by which a covariance matrix is fitted to data, whatever its overall size."""
 
 from collections.abc import Callable
 
@@ -20,14 +20,19 @@ def misfit(
     *,
     one_size: bool,
 ) -> tuple[Float[Array, " batch"], Float[Array, " batch"]]:
-    """For each covariance K, a loss on the scale of log variance and the size that suits K best.
+    """For each covariance K, a loss on the scale of a log variance, and its best multiplier σ².
 
-    The loss is the Gaussian deviance for each degree of `freedom`, with the size profiled out,
-    and by the share `blend` the log of the leave-one-site-out squared error. The first is
-    efficient if the covariance is right; the second is what matters if it is not. `invert`
-    gives a precision Q and a log-determinant, and the batch may share `one_size`.
+    `invert` gives the precision Q and log|K|. With S the `scatters`, which are mean products of the
+    data, and n the degrees of `freedom`, σ² = tr(QS) / n and the loss is
 
-    The gradient in K is written out from dQ = −Q dK Q, at half the cost of differentiating.
+        (1 − blend) (log σ² + log|K| / n) + blend × log Σ_i (QSQ)_ii / Q_ii².
+
+    The first term is the profiled Gaussian deviance, which is efficient if K is right. The second
+    is the log of the leave-one-site-out squared error, which is what matters if K is wrong. With
+    `one_size`, σ² and that error are averaged over the batch.
+
+    The gradient in K is written out from dQ = −Q dK Q, at half the cost of differentiating. Only
+    that first derivative is right.
     """
     precision, logdet = jax.vmap(invert)(jax.lax.stop_gradient(covariances))
     product = precision @ scatters
@@ -49,5 +54,6 @@ def misfit(
         divide(1 - blend, freedom) * (precision - sandwich / size[..., None])
         + 2 * blend * precision @ residual
     )
+    # This is 0, and carries the gradient.
     change = jnp.sum(gradient * (covariances - jax.lax.stop_gradient(covariances)), axis=(1, 2))
     return loss + change, size[:, 0]

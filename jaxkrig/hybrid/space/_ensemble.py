@@ -1,4 +1,4 @@
-"""Fitting an ensemble of fields, weighed and calibrated on withheld sites."""
+"""Fitting an ensemble of fields, with shares and sills from the errors at withheld sites."""
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,10 @@ from ._field import BandField, Ensemble
 from ._fit_field import fit_fields
 
 _FOLDS = 4
-_TRIAL_SITES = 200  # a field is fitted to no more, since each trial costs their cube
-_LEAST_SEEN = 0.4  # of the mean record, for a site to count in fitting the fields
-_FEWEST_TEACHING = 8  # with fewer such sites, all count
-_SHARE_PRIOR = 0.3  # the standard deviation of the flexible fields' share, about one half
+_TRIAL_SITES = 200  # the most that a field is fitted to, since each evaluation costs their cube
+_LEAST_SEEN = 0.4  # of the mean length of record, for a site to be used in fitting the fields
+_FEWEST_TRAINING = 8  # with fewer such sites, all are used
+_SHARE_PRIOR = 0.3  # the prior standard deviation of the flexible fields' share, whose mean is 1/2
 
 
 def fit_ensemble(
@@ -28,32 +28,43 @@ def fit_ensemble(
     key: PRNGKeyArray,
     seen: Float[Array, " site"],
 ) -> tuple[Ensemble, ExactKriging, Float[Array, "band site"]]:
-    """The ensemble, its kriging systems, and its variances at withheld sites.
+    """Fit the ensemble, and solve its kriging equations among the network's sites.
 
-    The parts of the `bands` have sums of products that add up to those expected of the data. Each
-    site has been `seen` so many times.
+    Args:
+        network: The sites.
+        bands: The data's bands, in parts whose sums of products add up to those expected of
+            complete data: the imputed values, and perhaps a draw of their errors.
+        length: The number of times that are not padding.
+        replicates: How many independent maps each band counts for.
+        key: Draws the folds of sites.
+        seen: The number of values that each site has.
+
+    Returns:
+        The ensemble, its solved equations, and each band's leave-one-out error variances.
     """
-    # Kriging ignores what all sites share, and taking it off first saves digits.
+    # Ordinary kriging ignores each map's mean, and taking it off first saves digits.
     kept = network.present & real_times(bands[0, 0], length)
     bands = kept * (bands - masked_mean(bands, network.present, 3)[..., None])
     unpooled = jnp.sum(bands.mT @ bands, axis=0) / length
-    # A site would give its twin away when withheld, so each location counts once.
+    # Sites at one location are averaged, or one would leak the value of another that is withheld.
     sites, pooling = network.locations, network.pooling
     present, scatters = jnp.any(pooling > 0, axis=0), pooling.T @ unpooled @ pooling
     site, (fold_key, trial_key) = jnp.arange(len(present)), jax.random.split(key)
     fold = deal(fold_key, site, present, _FOLDS)
     most = min(len(site) - len(site) // _FOLDS, _TRIAL_SITES)
 
-    # A site that is mostly imputed would teach a field what imputing assumed.
+    # A site that is mostly imputed shows the covariance that imputed it, and not the data's.
     enough = seen >= _LEAST_SEEN * masked_mean(seen, present)
-    teaching = present & (enough | (jnp.sum(present & enough) < _FEWEST_TEACHING))
+    training = present & (enough | (jnp.sum(present & enough) < _FEWEST_TRAINING))
 
     def fit_without(index: Array) -> BandField:
-        kept = teaching & (fold != index)
-        trial = shuffle(jax.random.fold_in(trial_key, index), site, kept)[:most]
-        some, own = sites.subset(trial), scatters[:, trial[:, None], trial]
-        fields = fit_fields(some, kept[trial], own, replicates.astype(own.dtype), network.spacing)
-        nuggets = jnp.zeros((2, len(site)), own.dtype).at[:, trial].set(fields.site_nuggets)
+        kept = training & (fold != index)
+        sample = shuffle(jax.random.fold_in(trial_key, index), site, kept)[:most]
+        some, products = sites.subset(sample), scatters[:, sample[:, None], sample]
+        fields = fit_fields(
+            some, kept[sample], products, replicates.astype(products.dtype), network.spacing
+        )
+        nuggets = jnp.zeros((2, len(site)), products.dtype).at[:, sample].set(fields.site_nuggets)
         return fields._replace(site_nuggets=nuggets)
 
     def on_all_sites(field: BandField) -> tuple[Kriging, Float[Array, " band"]]:
@@ -73,29 +84,37 @@ def fit_ensemble(
     member = jnp.stack([jnp.zeros_like(fold), 1 + fold])
     rows = systems.contrast[member, :, site].swapaxes(1, 2)
     variances = divide(1, diagonal(rows))
-    plain, flexible = rows * variances[..., None]
-    share = _flexible_share(plain, flexible, scatters)
-    own = jnp.diag(present).astype(scatters.dtype)
-    maker = own + (plain + share[:, None, None] * (flexible - plain) - own) @ pooling.T
+    stationary, flexible = rows * variances[..., None]
+    share = _flexible_share(stationary, flexible, scatters)
+    identity = jnp.diag(present).astype(scatters.dtype)
+    residual_maker = (
+        identity
+        + (stationary + share[:, None, None] * (flexible - stationary) - identity) @ pooling.T
+    )
 
+    # The sills are scaled so that the standardised leave-one-out errors have a mean square of 1.
     variances = variances * sills[member].swapaxes(1, 2)
     variance = variances[0] + share[:, None] * (variances[1] - variances[0])
-    squared = jnp.maximum(jnp.sum((maker @ unpooled) * maker, axis=2), 0)
+    squared = jnp.maximum(jnp.sum((residual_maker @ unpooled) * residual_maker, axis=2), 0)
     calibration = masked_mean(divide(squared, variance), present, 1)
     shares = jnp.concatenate([1 - share[None], jnp.tile(share / _FOLDS, (_FOLDS, 1))])
     ensemble = Ensemble(network, fields, shares, sills * calibration)
-    return ensemble, ExactKriging(systems, pooling, maker), variance * calibration[:, None]
+    return ensemble, ExactKriging(systems, pooling, residual_maker), variance * calibration[:, None]
 
 
 def _flexible_share(
-    plain: Float[Array, "band site site"],
+    stationary: Float[Array, "band site site"],
     flexible: Float[Array, "band site site"],
     scatters: Float[Array, "band site site"],
 ) -> Float[Array, " band"]:
-    """The least-squares blend of two sets of errors, shrunk to one half by its standard error."""
-    change = flexible - plain
+    """The share λ of the flexible fields in each band, from two matrices of leave-one-out rows.
+
+    Least squares minimises the errors of (1 − λ) `stationary` + λ `flexible`. That estimate is
+    shrunk to 1/2 according to its sandwich variance over the sites, and clipped to [0, 1].
+    """
+    change = flexible - stationary
     moved = change @ scatters
-    curvature, gain = jnp.sum(moved * change, axis=2), -jnp.sum(moved * plain, axis=2)
+    curvature, gain = jnp.sum(moved * change, axis=2), -jnp.sum(moved * stationary, axis=2)
     total = jnp.sum(curvature, axis=1)
     best = divide(jnp.sum(gain, axis=1), total)
     variance = jnp.sum(divide(gain - best[:, None] * curvature, total[:, None]) ** 2, axis=1)

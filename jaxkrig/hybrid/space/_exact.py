@@ -15,7 +15,7 @@ from ._weights import AbstractWeights
 
 
 class ExactWeights(AbstractWeights):
-    """Weights on all the sites, of which the `active` ones may have gaps."""
+    """Weights on all the sites. Only the `active` ones, which vary in time, can have gaps."""
 
     weights: Float[Array, "band site place"]
     variances: Float[Array, "band place"]
@@ -23,44 +23,50 @@ class ExactWeights(AbstractWeights):
 
     @property
     def by_band(self) -> Float[Array, "band place"]:
-        """See `AbstractWeights`."""
+        """The variance of each band's kriging error."""
         return self.variances
 
     def combine(
         self, bands: slice, rows: Float[Array, "site column"]
     ) -> Float[Array, "_band column place"]:
-        """See `AbstractWeights`."""
+        """Krige `rows`, one for each site, by one matrix product for each of some `bands`."""
         return jnp.stack([rows.T @ weights for weights in self.weights[bands]])
 
     def support(self) -> tuple[Int[Array, " support"], Float[Array, "band support place"]]:
-        """See `AbstractWeights`."""
+        """All the sites, and the weights on them."""
         return jnp.arange(len(self.active)), self.weights
 
     def gap_sums(self, variance: Rows) -> tuple[Array, Array, Array]:
-        """See `AbstractWeights`."""
+        """Σ w²σ² and Σ wσ over the gaps, and their share of all the active sites."""
         missing = masked_mean((variance > 0).astype(variance.dtype), self.active[:, None], 0)
         fast = self.weights[-1]
         return variance.T @ fast**2, root(variance).T @ fast, missing[:, None]
 
 
 class ExactKriging(NamedTuple):
-    """The solved kriging systems of an ensemble, among the locations of its network."""
+    """The solved kriging equations of an ensemble, among the distinct locations of its sites.
 
-    systems: Kriging  # over the member and the band
+    Attributes:
+        systems: The equations, stacked over the members and then the bands.
+        pooling: The matrix that averages sites at one location, from `Network.pooling`.
+        residual_maker: For each band, the matrix from a map to its leave-one-out errors.
+    """
+
+    systems: Kriging
     pooling: Float[Array, "site site"]
-    residual_maker: Float[Array, "band site site"]  # from values to leave-one-out errors
+    residual_maker: Float[Array, "band site site"]
 
     def weights(
         self, ensemble: Ensemble, places: Locations
     ) -> tuple[Float[Array, "band site place"], Float[Array, "band place"]]:
-        """Each band's kriging weights at `places`, and the variance of its error."""
+        """Each band's kriging weights at `places` and its error variance, averaged over members."""
         sites = ensemble.network.locations
 
         def krige(
             system: Kriging, field: BandField, share: Array, sill: Array
         ) -> tuple[Array, ...]:
-            weights, removed = jax.vmap(Kriging.solve)(system, field.between(sites, places))
-            variance = jnp.maximum(field.variance(places) - removed, field.nugget(places))
+            weights, explained = jax.vmap(Kriging.solve)(system, field.between(sites, places))
+            variance = jnp.maximum(field.variance(places) - explained, field.nugget(places))
             return share[:, None, None] * weights, (share * sill)[:, None] * variance
 
         weights, variance = sum_over_members(krige, self.systems, *ensemble[1:])

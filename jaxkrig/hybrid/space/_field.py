@@ -1,4 +1,4 @@
-"""A covariance function over space, which reaches places without data."""
+"""The spatial covariance of each band of a panel, and an ensemble of such covariances."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -15,10 +15,22 @@ T = TypeVar("T")
 
 
 class BandField(NamedTuple):
-    """Three Matérn terms under one warp, each with a smooth amplitude, and a nugget.
+    """A `MaternMixture` with separate sills for each band of the data.
 
-    All but `stretch` and `warp` are logarithms. Every band of the data has its own mixture of
-    the terms, of the nugget and of a linear term for each drift.
+    For the mixture's terms k_m and the standardised drifts d_j, band b has the covariance
+
+        K_b(s, s′) = Σ_m w_bm k_m(s, s′) + Σ_j w_bj d_j(s) d_j(s′),
+
+    and a nugget w_b0 a_0(s)². A "part" is a term, a drift or the nugget, in that order.
+
+    Attributes:
+        ranges: The terms' log ranges, in network radii.
+        mixture: The part of log w that all bands share.
+        band_mixture: Each band's departure from that.
+        stretch: The anisotropy: positions are multiplied by I plus its symmetric part.
+        warp: The coefficients of the radial functions in the warp, which all terms share.
+        amplitudes: Their coefficients in the log amplitude of each term, and last the nugget's.
+        site_nuggets: The log of each site's nugget over the typical one at its place.
     """
 
     ranges: Float[Array, " term"]
@@ -30,19 +42,23 @@ class BandField(NamedTuple):
     site_nuggets: Float[Array, " site"]
 
     def between(self, a: Locations, b: Locations) -> Float[Array, "band a b"]:
-        """The covariance without the nugget."""
-        terms = self._terms().terms(a, b)
+        """Each band's covariance between two sets of places, without the nugget."""
+        terms = self._matern().terms(a, b)
         terms += [jnp.outer(x, z) for x, z in zip(a.drift.T, b.drift.T, strict=True)]
-        return jnp.tensordot(self._shares()[:, :-1], jnp.stack(terms), 1)
+        return jnp.tensordot(self._sills()[:, :-1], jnp.stack(terms), 1)
 
     def variance(self, places: Locations) -> Float[Array, "band place"]:
-        """The variance at new places, with a typical nugget."""
-        size = self._terms().amplitudes(places)
-        return self._shares() @ jnp.concatenate([size[:TERMS], places.drift.T, size[TERMS:]]) ** 2
+        """Each band's variance at new places, with the typical nugget."""
+        amplitudes = self._matern().amplitudes(places)
+        return (
+            self._sills()
+            @ jnp.concatenate([amplitudes[:TERMS], places.drift.T, amplitudes[TERMS:]]) ** 2
+        )
 
     def among(self, sites: Locations) -> Float[Array, "band site site"]:
-        """The covariance among the sites, each with its own nugget."""
-        # A site whose anomalies are noisy tends to have an odd level too, though less surely.
+        """Each band's covariance among the fitted sites, with each site's own nugget."""
+        # A site with noisy anomalies tends to have an odd level too, but the link is weaker, so
+        # the band of levels takes the square root of the site's factor.
         power = jnp.ones_like(self.band_mixture[:, :1]).at[0].set(0.5)
         nuggets = self.nugget(sites) * jnp.exp(power * self.site_nuggets)
         return with_diagonal(self.between(sites, sites), nuggets)
@@ -52,13 +68,13 @@ class BandField(NamedTuple):
         return with_diagonal(self.between(places, places), self.nugget(places))
 
     def nugget(self, places: Locations) -> Float[Array, "band place"]:
-        """The typical nugget."""
-        return self._shares()[:, -1:] * self._terms().amplitudes(places)[-1] ** 2
+        """Each band's typical nugget, which is that of a site not yet seen."""
+        return self._sills()[:, -1:] * self._matern().amplitudes(places)[-1] ** 2
 
-    def _shares(self) -> Float[Array, "band part"]:
+    def _sills(self) -> Float[Array, "band part"]:
         return jnp.exp(self.mixture + self.band_mixture)
 
-    def _terms(self) -> MaternMixture:
+    def _matern(self) -> MaternMixture:
         stretch = with_diagonal((self.stretch + self.stretch.T) / 2, jnp.ones_like(self.stretch[0]))
         return MaternMixture(stretch[None], self.warp[None], jnp.exp(-self.ranges), self.amplitudes)
 
@@ -66,22 +82,28 @@ class BandField(NamedTuple):
 class Ensemble(NamedTuple):
     """One stationary field, then flexible ones that were each fitted without a fold of sites.
 
-    Flexible fields win where the data are far from stationary, and can lose badly by chance.
-    Averaging several steadies them, and their errors at the sites they never saw decide their
-    `shares`. The `network` is that of the sites that they were fitted to.
+    A flexible field has anisotropy, a warp and amplitudes. It wins where the data are far from
+    stationary, and can lose badly by chance. Averaging several steadies them.
+
+    Attributes:
+        network: The sites that the fields were fitted to.
+        fields: The members, stacked along a first axis.
+        shares: The members' weights in each band, which add up to 1. Errors at withheld sites
+            decide how much goes to the flexible ones.
+        sills: The factors that scale each member's covariance to the data's errors.
     """
 
     network: Network
-    fields: BandField  # over the member
+    fields: BandField
     shares: Float[Array, "*batch member band"]
-    sills: Float[Array, "*batch member band"]  # from a field's variances to calibrated ones
+    sills: Float[Array, "*batch member band"]
 
     def between(self, a: Locations, b: Locations) -> Float[Array, "band a b"]:
-        """The members' calibrated covariances together, without the nugget."""
+        """Each band's covariance without the nugget, averaged over the members."""
         return self.total(lambda field: field.between(a, b))
 
     def nugget(self, places: Locations) -> Float[Array, "band place"]:
-        """The typical nugget that goes with `between`."""
+        """Each band's typical nugget, averaged over the members."""
         return self.total(lambda field: field.nugget(places))
 
     def total(self, fn: Callable[..., Array], *per_member: PyTree) -> Float[Array, " band *shape"]:

@@ -11,12 +11,13 @@ from ...field.solve import Kriging
 from ._criterion import misfit
 from ._field import BandField
 
-# For each of a field's parameters: its prior standard deviation, and the size of a long step.
+# For each attribute of `BandField`: its prior standard deviation, and the change that one unit of
+# the optimiser's parameter makes.
 _PRIOR = (1.5, 3.0, 0.5, 0.3, 0.1, 0.3, 0.5)
 _STEP = (0.6, 0.6, 0.6, 0.2, 0.1, 0.24, 1.0)
-_EVALUATIONS = (18, 30)  # for the stationary and the flexible field: most of the fit's time
+_EVALUATIONS = (18, 30)  # for the stationary and the flexible field; they take most of a fit's time
 _LEVEL_SPREAD = 2.8  # widens the prior of the levels' mixture while the other bands share one
-_DRIFT_SPREAD = 4  # a drift's weight differs widely between bands: height sets levels alone
+_DRIFT_SPREAD = 4  # widens the prior of a drift's sill by band: height may affect the levels alone
 
 
 def _prior_mean(sites: Locations, bands: int, spacing: Float[Array, ""]) -> BandField:
@@ -38,10 +39,15 @@ def fit_fields(
     replicates: Float[Array, " band"],
     spacing: Float[Array, ""],
 ) -> BandField:
-    """A stationary and a flexible field, stacked, for bands whose mean products are `scatters`.
+    """Fit a stationary and then a flexible field to the `kept` sites, and stack the two.
 
-    The stationary one is isotropic, has one mixture for the levels and one for the sum of the
-    other bands, and maximises the likelihood. The flexible one starts from it and frees the rest.
+    Each band has a `scatters` matrix, the mean over time of x x′, and counts for some `replicates`
+    independent maps. A field minimises the bands' `misfit`, weighted by those counts, plus a
+    Gaussian penalty on its departure from the prior's mean.
+
+    The stationary field is isotropic, has one set of sills for the levels and one for the sum of
+    the other bands, and maximises the restricted likelihood. The flexible one starts from it, frees
+    all parameters, and gives half of its weight to leave-one-out errors.
     """
     dtype, bands = scatters.dtype, len(scatters)
     centre, contrasts = _prior_mean(sites, bands, spacing), jnp.sum(kept, dtype=dtype) - 1
@@ -49,16 +55,16 @@ def fit_fields(
     pooled = (
         jnp.zeros_like(scatters).at[0].set(scatters[0]).at[-1].set(jnp.sum(scatters[1:], axis=0))
     )
-    spread = jnp.array([*[1] * TERMS, *[_DRIFT_SPREAD] * sites.drift.shape[1], 1], dtype)
+    widening = jnp.array([*[1] * TERMS, *[_DRIFT_SPREAD] * sites.drift.shape[1], 1], dtype)
 
     def invert(covariance: Float[Array, "site site"]) -> tuple[Array, Array]:
         kriging = Kriging.ordinary(covariance, kept)
         return kriging.contrast, kriging.logdet
 
     def descend(start: BandField, flexible: Bool[Array, ""]) -> tuple[BandField, BandField]:
-        data = jnp.where(flexible, scatters, pooled)
-        counts = replicates * (jnp.trace(data, axis1=1, axis2=2) > 0)
-        free = (1, 1, (flexible | is_level) * spread, *[flexible.astype(dtype)] * 4)
+        products = jnp.where(flexible, scatters, pooled)
+        counts = replicates * (jnp.trace(products, axis1=1, axis2=2) > 0)
+        free = (1, 1, (flexible | is_level) * widening, *[flexible.astype(dtype)] * 4)
         prior = (
             *_PRIOR[:2],
             jnp.where(flexible, 1, _LEVEL_SPREAD).astype(dtype) * _PRIOR[2],
@@ -67,16 +73,16 @@ def fit_fields(
 
         def field(theta: BandField) -> BandField:
             return BandField(
-                *(c + s * f * k for c, s, f, k in zip(centre, _STEP, free, theta, strict=True))
+                *(c + s * f * x for c, s, f, x in zip(centre, _STEP, free, theta, strict=True))
             )
 
         def loss(theta: BandField) -> tuple[Float[Array, ""], None]:
             blend = 0.5 * flexible.astype(dtype)
             losses, _ = misfit(
-                field(theta).among(sites), invert, data, contrasts, blend, one_size=False
+                field(theta).among(sites), invert, products, contrasts, blend, one_size=False
             )
             penalty = sum(
-                jnp.sum((k * s / p) ** 2) for k, s, p in zip(theta, _STEP, prior, strict=True)
+                jnp.sum((x * s / p) ** 2) for x, s, p in zip(theta, _STEP, prior, strict=True)
             )
             return divide(counts @ losses + penalty / contrasts, 2 * jnp.sum(counts)), None
 

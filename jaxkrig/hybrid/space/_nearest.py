@@ -23,25 +23,24 @@ class NearestWeights(AbstractWeights):
 
     @property
     def by_band(self) -> Float[Array, "band place"]:
-        """See `AbstractWeights`."""
+        """The variance of each band's kriging error."""
         return self.variances.T
 
     def combine(
         self, bands: slice, rows: Float[Array, "site column"]
     ) -> Float[Array, "_band column place"]:
-        """See `AbstractWeights`."""
+        """Krige `rows`, one for each site, from each place's neighbours in some `bands`."""
         return (self.weights[:, bands] @ rows[self.sites]).transpose(1, 2, 0)
 
     def support(self) -> tuple[Int[Array, " support"], Float[Array, "band support _place"]]:
-        """See `AbstractWeights`."""
+        """Every place's neighbours in turn, with weights that are 0 for all other places."""
         count, bands, _ = self.weights.shape
-        own = jnp.eye(count, dtype=self.weights.dtype)[:, None]
-        return self.sites.ravel(), (self.weights.swapaxes(0, 1)[..., None] * own).reshape(
-            bands, -1, count
-        )
+        identity = jnp.eye(count, dtype=self.weights.dtype)[:, None]
+        weights = self.weights.swapaxes(0, 1)[..., None] * identity
+        return self.sites.ravel(), weights.reshape(bands, -1, count)
 
     def gap_sums(self, variance: Rows) -> tuple[Array, Array, Array]:
-        """See `AbstractWeights`."""
+        """Σ w²σ² and Σ wσ over the gaps, and their share of each place's neighbours."""
         fast, near = self.weights[:, -1, :, None], variance[self.sites]
         missing = jnp.mean(near > 0, axis=1, dtype=near.dtype)
         return jnp.sum(fast**2 * near, axis=1).T, jnp.sum(fast * root(near), axis=1).T, missing.T
@@ -49,18 +48,21 @@ class NearestWeights(AbstractWeights):
 
 def krige_nearest(
     ensemble: Ensemble,
-    tiles: KDTree,
+    tree: KDTree,
     sites: Locations,
     places: Locations,
     count: int,
     *,
     leave_out: bool = False,
 ) -> NearestWeights:
-    """Ordinary kriging from the `count` nearest sites, which may `leave_out` a place's own."""
+    """Ordinary kriging of each of the `places` from its `count` nearest `sites`.
+
+    With `leave_out`, any site at the place itself gets no weight.
+    """
     average, sills = ensemble.normalised()
 
     def one(place: Locations) -> tuple[Array, Array, Array]:
-        near, real = tiles.nearest(place.position, count)
+        near, real = tree.nearest(place.position, count)
         if leave_out:
             real &= jnp.sum((sites.position[near] - place.position) ** 2, axis=1) > COINCIDENT**2
         both = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[near]]), place, sites)
@@ -73,12 +75,16 @@ def krige_nearest(
 
 
 def local_error_covariance(
-    ensemble: Ensemble, tiles: KDTree, sites: Locations, places: Locations, count: int, most: int
+    ensemble: Ensemble, tree: KDTree, sites: Locations, places: Locations, count: int, most: int
 ) -> Float[Array, "band place place"]:
-    """Each band's covariance of the errors of kriging `places` from the `most` sites around."""
+    """Each band's covariance of the kriging errors among `places`.
+
+    It is that of kriging them all from one set of at most `most` sites, which are taken from the
+    `count` nearest to each place.
+    """
     total = len(places.position)
     near, real = jax.lax.map(
-        lambda at: tiles.nearest(at, count), places.position, batch_size=min(total, 256)
+        lambda at: tree.nearest(at, count), places.position, batch_size=min(total, 256)
     )
     chosen, kept = sites_around(near, real, min(most, len(sites.position)))
     both, (average, sills) = places.join(sites.subset(chosen)), ensemble.normalised()

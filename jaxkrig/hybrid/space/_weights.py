@@ -1,4 +1,4 @@
-"""What kriging weights must offer, be they on all the sites or on the nearest."""
+"""The interface of kriging weights, whether they are on all the sites or on the nearest."""
 
 import abc
 
@@ -10,7 +10,7 @@ from .._data import Rows
 
 
 class AbstractWeights(eqx.Module):
-    """Each band's weights on the sites, at some places."""
+    """Each band's kriging weights on the sites, for some places."""
 
     @property
     @abc.abstractmethod
@@ -21,7 +21,7 @@ class AbstractWeights(eqx.Module):
     def combine(
         self, bands: slice, rows: Float[Array, "site column"]
     ) -> Float[Array, "_band column place"]:
-        """The sites' rows, summed with the weights of each of some bands."""
+        """Krige `rows`, one for each site, by the weights of each of some `bands`."""
 
     @abc.abstractmethod
     def support(self) -> tuple[Int[Array, " support"], Float[Array, "band support place"]]:
@@ -29,16 +29,23 @@ class AbstractWeights(eqx.Module):
 
     @abc.abstractmethod
     def gap_sums(self, variance: Rows) -> tuple[Array, Array, Array]:
-        """Σ w²σ², Σ wσ and the share of gaps, for the fast band's w and the gaps' variances σ²."""
+        """Σ w²σ², Σ wσ and the share of sites in a gap, at each time and place.
+
+        w are the fast band's weights, and σ² the error `variance` of each imputed value.
+        """
 
     def coefficients(
         self, at_sites: Float[Array, "coefficient site"]
     ) -> Float[Array, "coefficient place"]:
-        """The levels by the first band's weights, and the slopes by the second's."""
+        """Krige the mean's coefficients: levels by the first band, and slopes by the second."""
         levels, slopes = self.combine(slice(2), at_sites.T)
         return jnp.concatenate([levels[:1], slopes[1:]])
 
     def gap_error(self, variance: Rows) -> Float[Array, "time place"]:
-        """The variance that imputed values pass on. The more there are, the more alike they err."""
-        apart, together, missing = self.gap_sums(variance)
-        return apart + missing * (together**2 - apart)
+        """The variance that kriging inherits from imputed values with this error `variance`.
+
+        It is Σ w²σ² if their errors are independent, and (Σ wσ)² if they are perfectly correlated.
+        The share of sites in a gap is taken for their correlation.
+        """
+        independent, dependent, missing = self.gap_sums(variance)
+        return independent + missing * (dependent**2 - independent)

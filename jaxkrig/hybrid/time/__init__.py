@@ -1,7 +1,12 @@
-"""The anomalies in time: their dynamics, the covariance of their shocks, and their gaps."""
+"""The temporal half of the model of panels: a Gaussian process for the anomalies at the sites.
+
+An anomaly is a value less its mean. `Dynamics` filters the anomalies into shocks, whose covariance
+among the sites is a shrinkage estimate. Together they are a `TemporalProcess`, which fills gaps and
+forecasts. `learn` fits it and the mean by the EM algorithm.
+"""
 
 from ._dynamics import Dynamics
-from ._em import State, TrainingPanel, first_levels, first_state, learn, rough_covariance
+from ._em import EMState, TrainingPanel, first_levels, first_state, learn, rough_covariance
 from ._fit_dynamics import (
     MAX_RANK,
     Orders,
@@ -20,7 +25,7 @@ from ._process import (
     least_squares_fill,
 )
 from ._ridge import FOLDS, time_folds, withheld_ridge
-from ._shrinkage import CANDIDATES, Blend, Geometry, blended, learn_blend
+from ._shrinkage import CANDIDATES, Blend, ShrinkageInputs, blended, learn_blend
 from ._trend import DampedTrend
 from ._withhold import withhold
 
@@ -32,9 +37,9 @@ __all__ = [
     "Blend",
     "DampedTrend",
     "Dynamics",
-    "Geometry",
+    "EMState",
     "Orders",
-    "State",
+    "ShrinkageInputs",
     "TemporalProcess",
     "TrainingPanel",
     "blended",

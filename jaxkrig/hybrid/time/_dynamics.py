@@ -1,8 +1,8 @@
 """How anomalies carry over in time, as a filter that turns them into shocks.
 
-Each of three spatial scales persists by an autoregression of its own, which leaves innovations
-u. The latent factors of u then follow a vector autoregression, which moves patterns from place
-to place and leaves the shocks e:
+The anomalies x_t are a row over the sites. Filters F_c split them into three spatial scales, and
+each scale has its own autoregression φ_c, which leaves innovations u. The latent factors uV then
+follow a vector autoregression B, which moves patterns from place to place and leaves the shocks e:
 
     u_t = x_t − Σ_c Σ_l φ_cl x_{t−l} F_c,        e_t = u_t − Σ_j u_{t−j} V B_j V'.
 """
@@ -20,14 +20,21 @@ FACTOR_LAGS = 2
 
 
 class Lags(NamedTuple):
-    """What the next step depends on, latest first."""
+    """The state of the dynamics: the latest anomalies and factors, each with the latest first."""
 
     anomalies: Float[Array, "lag site"]
     factors: Float[Array, " lagged"]
 
 
 class Dynamics(eqx.Module):
-    """The filter: `scales` F, `ar` coefficients φ, orthonormal `basis` V and `transition` B."""
+    """The filter from anomalies to shocks.
+
+    Attributes:
+        scales: The spatial filters F_c, which add up to the identity.
+        ar: Each scale's autoregressive coefficients φ_cl.
+        basis: The factors' orthonormal loadings V. Unused columns are 0.
+        transition: The factors' autoregressive matrices B_j, one below another.
+    """
 
     scales: Float[Array, "scale site site"]
     ar: Float[Array, "scale lag"]
@@ -38,7 +45,7 @@ class Dynamics(eqx.Module):
     def of(
         scales: Float[Array, "scale site site"], ar: Float[Array, "scale lag"], rank: int
     ) -> "Dynamics":
-        """The autoregressions alone, with room for `rank` factors."""
+        """Dynamics with the scales' autoregressions alone, and zeros for `rank` factors."""
         shapes = (scales.shape[1], rank), (FACTOR_LAGS * rank, rank)
         return Dynamics(scales, ar, *(jnp.zeros(shape, ar.dtype) for shape in shapes))
 
@@ -48,15 +55,13 @@ class Dynamics(eqx.Module):
         return self.ar.shape[1] + FACTOR_LAGS
 
     def innovations(self, x: Float[Array, "time site"]) -> Float[Array, "time site"]:
-        """What persistence does not explain. The first time has no past, and gets 0."""
-        parts = (x @ jnp.concatenate(list(self.scales), axis=1)).reshape(
-            len(x), len(self.scales), -1
-        )
-        carried = convolve(self.ar[None], parts)[:, 0]
+        """The innovations u that the scales' autoregressions leave, with 0 at the first time."""
+        parts = x @ jnp.concatenate(list(self.scales), axis=1)
+        carried = convolve(self.ar[None], parts.reshape(len(x), len(self.scales), -1))[:, 0]
         return jnp.where(jnp.arange(len(x))[:, None] > 0, x - carried, 0)
 
     def shocks(self, x: Float[Array, "time site"]) -> Float[Array, "time site"]:
-        """The one-step forecast errors. At the first time that is the anomaly itself."""
+        """The one-step forecast errors e. At the first time that is the anomaly itself."""
         u = self.innovations(x)
         expected = delay(recent_past(u @ self.basis, FACTOR_LAGS), 1) @ self.transition
         return jnp.where(jnp.arange(len(x))[:, None] > 0, u - expected @ self.basis.T, x)
@@ -91,19 +96,17 @@ class Dynamics(eqx.Module):
 
     def first_lags(self) -> Float[Array, "2 site site"]:
         """The matrices by which x_{t−1} and x_{t−2} enter the forecast of x_t."""
-        own = jnp.einsum("cl,csr->lsr", self.ar[:, :2], self.scales)
-        shared = (
-            self.basis
-            @ self.transition.reshape(FACTOR_LAGS, -1, self.basis.shape[1])
-            @ self.basis.T
-        )
-        return (own + shared).at[1].add(-own[0] @ shared[0])
+        by_scales = jnp.einsum("cl,csr->lsr", self.ar[:, :2], self.scales)
+        transitions = self.transition.reshape(FACTOR_LAGS, -1, self.basis.shape[1])
+        by_factors = self.basis @ transitions @ self.basis.T
+        return (by_scales + by_factors).at[1].add(-by_scales[0] @ by_factors[0])
 
     def steady_shocks(self) -> Float[Array, "site site"]:
-        """In each row, the shocks that hold one site's anomaly at 1 and the others' at 0."""
+        """Row i holds the shocks that keep site i's anomaly at 1 for ever, and all others at 0."""
         u = jnp.tensordot(1 - jnp.sum(self.ar, axis=1), self.scales, 1)
         transition = jnp.sum(self.transition.reshape(FACTOR_LAGS, -1, self.basis.shape[1]), axis=0)
         return u - u @ self.basis @ transition @ self.basis.T
 
     def _carried(self, past: Float[Array, "lag site"]) -> Float[Array, " site"]:
+        """The scales' forecast Σ_c Σ_l φ_cl x_{t−l} F_c, from the `past` with the latest first."""
         return jnp.einsum("cs,csr->r", self.ar @ past, self.scales)

@@ -1,4 +1,4 @@
-"""The latent factors of Huang, Yao and Zhang, as the dynamics need them: one orthonormal basis."""
+"""The latent factors of Huang, Yao and Zhang, as one orthonormal basis. Numbers are the paper's."""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,12 @@ def factor_basis(
     wanted: Bool[Array, " factor"],
     key: PRNGKeyArray,
 ) -> Float[Array, "site factor"]:
-    """The principal axes of the latent signal in `u`, strongest first, and 0 if not `wanted`."""
+    """The principal axes of the latent signal in `u`, strongest first, and 0 if not `wanted`.
+
+    The sites are halved at random. A nugget adds nothing to the covariance between two halves, so
+    its singular vectors span the loadings. The signal is `u` projected on those, over several
+    halvings. Only the `real` times and the `active` sites count.
+    """
     mean = masked_mean(u, real, 0)
     covariance = (real * (u - mean)).T @ (u - mean)
     covariance = divide(covariance, jnp.max(covariance))  # its square must not underflow
@@ -29,10 +34,8 @@ def factor_basis(
         members = jnp.argsort(~half)[: -(-len(half) // 2)]
         cross = half[members, None] * covariance[members] * ~half
         vectors = descending_eigh(cross @ cross.T)[1][:, : len(wanted)] * wanted
-        return (
-            half[:, None]
-            * jnp.zeros_like(u, shape=(len(half), len(wanted))).at[members].set(vectors)
-        ).T
+        full = jnp.zeros_like(u, shape=(len(half), len(wanted))).at[members].set(vectors)
+        return (half[:, None] * full).T
 
     halves = jax.lax.map(loadings, active & jnp.concatenate([first, ~first]))
     stacked = halves.reshape(-1, len(active))

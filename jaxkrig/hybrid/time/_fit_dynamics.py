@@ -23,19 +23,25 @@ MAX_RANK = 20
 BROAD_RANGE = 1.25  # in network radii: about the mean distance between two sites
 _SHORT_LAGS = 6
 _WINDOWS = (16, 64)  # running means stand for long memory with few coefficients
-_CYCLES = 4
+_CYCLES = 4  # the most cycles that a seasonal mean looks back
 _DICKEY_FULLER = 2.86  # their test's 5% point, for a series with an unknown mean
 _LONGEST_LAG = 128  # the cost of filtering grows with it
-# An autoregression is shared by all sites, and is well fixed by so many values at so many sites.
+# All sites share each autoregression, so a sample of this many values determines it well. The
+# number of sites in the sample stays within these limits.
 _ENOUGH_VALUES, _ENOUGH_SITES = 40_000, (48, 312)
 
 
 class Orders(NamedTuple):
-    """The lags and the factors of the dynamics, with zeros where a padded panel has room for more.
+    """The regressors of the autoregressions, and the number of factors.
 
-    The autoregressions' regressors are weighted means of past steps: the latest steps, those
-    around one short cycle ago, two running means, and means of the same season in earlier cycles,
-    which let a seasonal pattern drift.
+    Each regressor is a weighted mean of past steps. They are the latest steps, those around one
+    short cycle ago, two running means, and means of the same season in earlier cycles, which let a
+    seasonal pattern drift. Arrays are sized for a padded panel, and are 0 where it has spare room.
+
+    Attributes:
+        weights: Each regressor's weight on each lag, from lag 1.
+        penalties: Each regressor's relative ridge penalty.
+        factors: Which of the factors are used.
     """
 
     weights: Float[Array, "regressor lag"]
@@ -46,29 +52,32 @@ class Orders(NamedTuple):
     def of(
         periods: tuple[float, ...], times: tuple[int, int], ranks: tuple[int, ...], like: Array
     ) -> "Orders":
-        """Those for the first of the `times` and the `ranks`, in arrays sized for the second."""
-        own, most = (_regressors(periods, count) for count in times)
-        weights = np.zeros((len(most), max(max(lags) for lags, _ in most)), like.dtype)
-        penalties = np.ones(len(most), like.dtype)
-        for row, (lags, penalty) in enumerate(own):
+        """The orders for a panel. `times` and `ranks` each give the real size, then the padded."""
+        wanted, padded = (_regressors(periods, count) for count in times)
+        weights = np.zeros((len(padded), max(max(lags) for lags, _ in padded)), like.dtype)
+        penalties = np.ones(len(padded), like.dtype)
+        for row, (lags, penalty) in enumerate(wanted):
             weights[row, np.array([*lags]) - 1] = np.array([*lags.values()]) / sum(lags.values())
             penalties[row] = penalty
         return Orders(*jax.device_put((weights, penalties, np.arange(ranks[1]) < ranks[0])))
 
 
 def is_early(x: Float[Array, " time *rest"], length: Count) -> Bool[Array, " time"]:
-    """The first four fifths of the times, from which a trial fit forecasts the rest."""
+    """A mask of the first four fifths of the times, from which a trial fit forecasts the rest."""
     return 5 * jnp.arange(len(x)) < 4 * length
 
 
 def spatial_scales(
     distances: Float[Array, "site site"], spacing: Float[Array, ""], active: Bool[Array, " site"]
 ) -> Float[Array, "3 site site"]:
-    """Filters that add up to the identity: for network-wide, regional and local variation."""
+    """Three filters that add up to the identity: network-wide, regional and local variation.
+
+    They are differences of two kriging smoothers, one broad and one over a few neighbours.
+    """
     pairs, identity = active[:, None] & active, jnp.eye(len(active), dtype=distances.dtype)
 
     def detail(smoother: Float[Array, " 2"]) -> Float[Array, "site site"]:
-        """What kriging with this range and nugget smooths away."""
+        """I less the smoother with this range and nugget τ, which is τ (K + τI)⁻¹."""
         field = pairs * (1 + matern(distances / smoother[0], 1.5))
         return pairs * smoother[1] * inverse_and_logdet(field + smoother[1] * identity)[0]
 
@@ -81,7 +90,10 @@ def spatial_scales(
 def fit_autoregression(
     x: Float[Array, "time series"], used: Bool[Array, " time"], orders: Orders
 ) -> Float[Array, " lag"]:
-    """One autoregression for the `used` times of all the series."""
+    """The coefficients by lag of one autoregression for the `used` times of all the series.
+
+    It is a cross-validated ridge regression on the regressors of `orders`.
+    """
     table = jnp.concatenate([convolve(orders.weights[:, None], x[:, None]), x[:, None]], axis=1)
     moments = jnp.einsum("ft,tij->fij", time_folds(used).astype(x.dtype), table @ table.mT)
 
@@ -89,12 +101,14 @@ def fit_autoregression(
         first = jnp.arange(len(orders.penalties)) == 0  # a trend needs its first lag left free
         return jnp.exp(2 * theta[0]) * jnp.where(first, jnp.exp(3 * theta[1] - 2), orders.penalties)
 
-    slopes, left = withheld_ridge(moments, len(orders.weights), penalty, 2)
+    slopes, unexplained = withheld_ridge(moments, len(orders.weights), penalty, 2)
     ar = slopes[:, 0] @ orders.weights
-    # Any record seems to return to its own mean, so a root stays at 1 unless the evidence is clear.
-    pull = 1 - jnp.sum(ar)
-    evidence = divide(jnp.sum(used) * pull**2, left)  # the square of Dickey and Fuller's statistic
-    return ar.at[0].add((left > 0) * pull / (1 + (evidence / _DICKEY_FULLER**2) ** 4))
+    # Least squares makes even a random walk seem to return to its mean. So the coefficients are
+    # moved to add up to 1, a unit root, unless Dickey and Fuller's squared statistic is large.
+    distance_to_one = 1 - jnp.sum(ar)
+    evidence = divide(jnp.sum(used) * distance_to_one**2, unexplained)
+    shift = (unexplained > 0) * distance_to_one / (1 + (evidence / _DICKEY_FULLER**2) ** 4)
+    return ar.at[0].add(shift)
 
 
 def fit_dynamics(
@@ -106,15 +120,19 @@ def fit_dynamics(
     orders: Orders,
     key: PRNGKeyArray,
 ) -> Dynamics:
-    """The dynamics of the `used` times of anomalies `x`."""
+    """Fit the dynamics to the `used` times of the anomalies `x`.
+
+    First comes each scale's autoregression, then the factors of what those leave, then a ridge
+    regression of the factors on their past, with larger penalties on weak factors and older lags.
+    """
     columns, chosen = _some_sites(active, length, len(used))
 
     def for_scale(scale: Float[Array, "site site"]) -> Float[Array, " lag"]:
         return fit_autoregression(jnp.hstack(list(x @ (chosen * scale[:, columns]))), used, orders)
 
     dynamics = Dynamics.of(scales, jax.lax.map(for_scale, scales), len(orders.factors))
-    # Factors of the anomalies would not do: those of random walks are sinusoids in the sample,
-    # and promise forecasts that fail outside it.
+    # The factors are those of the innovations. The principal components of random walks are
+    # sinusoids, which look predictable within the sample and are not outside it.
     u = jax.lax.map(dynamics.innovations, x) * used[:, None]
     basis = factor_basis(u[0], real_times(u[0], length), active, orders.factors, key)
     factors = u @ basis
@@ -147,7 +165,10 @@ def _regressors(periods: tuple[float, ...], times: int) -> list[tuple[dict[int, 
 
 
 def _some_sites(active: Bool[Array, " site"], length: Count, rows: int) -> tuple[Array, Array]:
-    """Sites spread through the list, and which to use. Padding is under a third of the `rows`."""
+    """An even sample of the active sites, and a mask of those that a record of `length` needs.
+
+    The sample's size is static, and allows for up to a third of the `rows` being padding.
+    """
     room = min(len(active), int(np.clip(1.5 * _ENOUGH_VALUES / rows, *_ENOUGH_SITES)))
     count, place = jnp.clip(_ENOUGH_VALUES // length, *_ENOUGH_SITES), jnp.arange(room)
     spaced = jnp.minimum(place * jnp.maximum(jnp.sum(active), count) // count, len(active) - 1)
@@ -155,7 +176,7 @@ def _some_sites(active: Bool[Array, " site"], length: Count, rows: int) -> tuple
 
 
 def _damped(dynamics: Dynamics, steps: int = 100) -> Dynamics:
-    """Discount each lag by the rate at which a shock grows, if it does: trends must not explode."""
+    """The dynamics made non-explosive: if a shock grows by g a step, lag l is divided by gˡ."""
     shock = 1 + jnp.cos(jnp.arange(len(dynamics.basis), dtype=dynamics.ar.dtype) ** 2)
     path = jnp.abs(dynamics.response(shock, 2 * steps))
     growth = divide(jnp.max(path[steps:]), jnp.max(path[:steps])) ** (1 / steps)

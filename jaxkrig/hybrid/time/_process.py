@@ -14,15 +14,18 @@ from ...core.stats import condition_on_seen
 from .._data import Count, Mask, Panel, real_times, steps_since
 from ._dynamics import Dynamics
 
-ROUGH_TOLERANCE = 1e-2  # of imputing while fitting, where the parameters are as rough
+ROUGH_TOLERANCE = 1e-2  # of imputing during a fit, when the parameters are no more precise
 _IMPULSES = 128  # past this many sites, forecast variances come from a random sketch
 
 
 class TemporalProcess(eqx.Module):
-    """Dynamics, with the precision of the anomalies and that of the shocks.
+    """A Gaussian process for the anomalies x: x_0 ~ N(0, Q₀⁻¹), then shocks e_t ~ N(0, Q⁻¹).
 
-    Only `active` sites have anomalies. The others are empty or constant. `long_run` is the
-    precision of a lasting shift at each site, for each time that it lasts.
+    Attributes:
+        dynamics: The filter from anomalies to shocks.
+        precisions: Q₀, the precision of the anomalies at one time, and Q, that of the shocks.
+        active: The sites that have anomalies. The others are empty or constant.
+        long_run: The precision of a lasting shift at each site, for each step that it lasts.
     """
 
     dynamics: Dynamics
@@ -34,7 +37,7 @@ class TemporalProcess(eqx.Module):
     def of(
         dynamics: Dynamics, precisions: Float[Array, "2 site site"], active: Bool[Array, " site"]
     ) -> "TemporalProcess":
-        """The process with these parts."""
+        """The process with these parts, and the `long_run` precisions that they imply."""
         steady = dynamics.steady_shocks()
         long_run = jnp.sum((steady @ precisions[1]) * steady, axis=1)
         return TemporalProcess(dynamics, precisions, active, long_run)
@@ -61,11 +64,11 @@ class TemporalProcess(eqx.Module):
         )
 
     def noise(self, white: Panel) -> Panel:
-        """A draw of Q e for every time, from standard normal numbers."""
+        """A draw of Q e_t for every time, which has the covariance Q, from `white` noise."""
         return _by_row(white, self._roots()[0].mT) * self.active
 
     def whiten(self, x: Panel) -> Panel:
-        """The shocks of `x`, turned so that the process's own are independent with variance 1."""
+        """The shocks of `x`, decorrelated so that under the process they are standard normal."""
         return _by_row(self.dynamics.shocks(x), self._roots()[0]) * self.active
 
     def gap_variance(self, seen: Mask, length: Count) -> Panel:
@@ -77,9 +80,12 @@ class TemporalProcess(eqx.Module):
         )
 
     def responses(self, steps: int) -> Float[Array, "step impulse site"]:
-        """How shocks play out: their products, summed to a horizon, are its forecast covariance."""
+        """Impulse responses R_h for h = 0 to `steps`, to shocks R_0 with R_0′R_0 = Q⁻¹.
+
+        The covariance of the error of forecasting h steps ahead is the sum of R_k′R_k over k < h.
+        """
         count = len(self.active)
-        # Rows whose products are the shocks' covariance; many are folded together at random.
+        # With many sites, rows of the root are added with random signs, which keeps R′R unbiased.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
         sketch = (np.arange(min(count, _IMPULSES))[:, None] == np.arange(count) % _IMPULSES) * signs
         shocks = jnp.asarray(sketch, self.precisions.dtype) @ self._roots()[1][1] * self.active
@@ -87,10 +93,11 @@ class TemporalProcess(eqx.Module):
         return jnp.concatenate([shocks[None], later(shocks)])
 
     def _roots(self) -> tuple[Float[Array, "2 site site"], Float[Array, "2 site site"]]:
+        """The Cholesky factors of both precisions, and their inverses."""
         return cholesky(self.precisions + jnp.diag(~self.active))
 
     def _precision_given_neighbours(self) -> Float[Array, "site site"]:
-        """The precision of one time given all others, as far as two lags tell."""
+        """The precision of one time given all others, Q + Σ_l A_l Q A_l′, for two lags A_l."""
         lags, precision = self.dynamics.first_lags(), self.precisions[1]
         return precision + jnp.sum(lags @ precision @ lags.mT, axis=0)
 
@@ -109,7 +116,11 @@ def least_squares_fill(
     tolerance: Float[Array, ""] | float,
     perturbation: Panel,
 ) -> tuple[Panel, Bool[Array, ""]]:
-    """`x` with its `gaps` moved to minimise its weighted `shocks`, and whether that converged."""
+    """Fill the `gaps` of `x` to minimise Σ e′Qe / 2 + p′e, by conjugate gradients.
+
+    e = `shocks(x)` is linear in `x`, and `weigh(e, p)` gives Qe + p for the `perturbation` p.
+    Returns the filled panel, and whether the solver converged.
+    """
 
     @jax.jit  # it is traced once for its three uses
     def gradient(z: Float[Array, " entry"], perturbation: Panel) -> Float[Array, " entry"]:
@@ -132,10 +143,11 @@ def chain_inverse(
     single: Float[Array, " site"],
     long_run: Float[Array, " site"] | None,
 ) -> Callable[[Panel], Panel]:
-    """An approximate inverse of the gaps' precision, which takes each site for a Markov chain.
+    """A preconditioner for the gaps' precision, which takes each site for a Markov chain.
 
-    The chain has the site's own precisions for a `single` value and in the `long_run`. With the
-    first alone, an iteration carries a value only a few steps into a gap, and stops too soon.
+    The chain has the site's precisions for a `single` value and in the `long_run`, so its precision
+    matrix is tridiagonal. With the diagonal alone, an iteration would carry a value only a few
+    steps into a gap, and the solver would stop too soon.
     """
     if long_run is None:  # models were saved without it
         return lambda x: divide(gaps, single) * x
@@ -148,11 +160,12 @@ def chain_inverse(
 def gap_variances(
     precisions: Callable[[], Float[Array, "2 site site"]], gaps: Mask, seen: Mask
 ) -> Panel:
-    """The variance of each gap, from a time's `precisions` given no other time and given all.
+    """The error variance in each of the `gaps`, as if each site were an AR(1) process.
 
-    Given the rest of its row, a gap has the variance `alone` under the first and `flanked` under
-    the second. For an AR(1) process those two fix the autocorrelation, and with it the variance at
-    any distance from the site's own values. That formula is used for all.
+    `precisions` gives those of one time given no other time, and given all others. Conditional on
+    the rest of its row, a gap has the variance v (`alone`) under the first and f (`flanked`) under
+    the second. For an AR(1) process ρ² = (v − f) / (v + f), and at a steps after one value and b
+    steps before the next, the variance is v (1 − ρ²ᵃ)(1 − ρ²ᵇ) / (1 − ρ²ᵃ⁺²ᵇ).
     """
 
     def variance() -> Panel:
@@ -162,12 +175,14 @@ def gap_variances(
         alone = jnp.maximum(alone, flanked)
         decay = jnp.log(jnp.clip(divide(alone - flanked, alone + flanked), 1e-3, 1 - 1e-6))
         before, after = steps_since(jnp, seen), steps_since(jnp, seen[::-1])[::-1]
-        lost = [-jnp.expm1(decay * n.astype(decay.dtype)) for n in (before, after, before + after)]
-        return alone * divide(lost[0] * lost[1], lost[2])
+        decayed = [
+            -jnp.expm1(decay * n.astype(decay.dtype)) for n in (before, after, before + after)
+        ]
+        return alone * divide(decayed[0] * decayed[1], decayed[2])
 
     return only_if(gaps, variance)
 
 
 def _by_row(e: Panel, matrices: Float[Array, "2 site site"]) -> Panel:
-    """The first time by the first matrix, and later times by the second."""
+    """Multiply the first row of `e` by the first matrix, and later rows by the second."""
     return jnp.where(jnp.arange(len(e))[:, None] > 0, e @ matrices[1], e[0] @ matrices[0])

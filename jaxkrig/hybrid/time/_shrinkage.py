@@ -1,4 +1,4 @@
-"""The covariance among the sites themselves: a blend of estimates, weighed on withheld times."""
+"""A shrinkage estimate of the covariance among the sites: a weighted sum of ten candidates."""
 
 from typing import NamedTuple
 
@@ -16,31 +16,36 @@ from ._fit_dynamics import BROAD_RANGE, Pair
 from ._ridge import time_folds
 
 Matrix = Float[Array, "site site"]
-Blend = Float[Array, " candidate"]
+Blend = Float[Array, " candidate"]  # the candidates' positive weights
 
 CANDIDATES = 10
-# The weights are learned among at most this many sites, since each trial costs their cube.
+# The weights are learned among at most this many sites, since each evaluation costs their cube.
 _TRIAL_SITES = 200
 _MIDDLE_RANGE = 0.6  # in network radii, between the near and the far taper
-_POOLED = 0.1  # the share of a site's variance that is the network's, so that none is near 0
+_POOLED = 0.1  # each site's variance is shrunk this far to their mean, so that none is near 0
 
 
-class Geometry(NamedTuple):
-    """What the candidates are made from, beside the sample covariance."""
+class ShrinkageInputs(NamedTuple):
+    """What the candidates need beside the sample covariance. Distances are in network radii."""
 
-    basis: Float[Array, "site factor"]
+    basis: Float[Array, "site factor"]  # of the latent factors
     distances: Matrix
-    spacing: Float[Array, ""]
+    spacing: Float[Array, ""]  # the typical distance to the nearest site
     active: Bool[Array, " site"]
 
 
-def _candidates(sample: Matrix, geometry: Geometry) -> Float[Array, "candidate site site"]:
-    """Positive semi-definite estimates, from the sample covariance to a stationary field."""
+def _candidates(sample: Matrix, geometry: ShrinkageInputs) -> Float[Array, "candidate site site"]:
+    """Ten positive semi-definite estimates of the covariance, from the least to the most rigid.
+
+    Three are the sample covariance: plain, and tapered at two ranges. Three are the factors' part
+    of it, and the remainder tapered or diagonal. Four are the sites' variances under a Matérn
+    correlation of three ranges, or under none.
+    """
     basis, distance, spacing, active = geometry
     loaded, identity = sample @ basis, jnp.eye(len(active), dtype=sample.dtype)
     common = loaded @ ridge_solve(basis.T @ loaded, loaded.T)
-    rest, own = sample - common, diagonal(sample)
-    size = root(own + _POOLED * (masked_mean(own, active) - own))
+    rest, variances = sample - common, diagonal(sample)
+    size = root(variances + _POOLED * (masked_mean(variances, active) - variances))
     size = jnp.outer(size, size)
     near, middle = matern(distance / (2 * spacing), 1.5), matern(distance / _MIDDLE_RANGE, 1.5)
     far = matern(distance / BROAD_RANGE, 0.5)
@@ -49,27 +54,39 @@ def _candidates(sample: Matrix, geometry: Geometry) -> Float[Array, "candidate s
     return jnp.stack([*tapered, *factored, size * far, size * middle, size * near, size * identity])
 
 
-def shrunk_precision(x: Pair, length: Count, geometry: Geometry) -> Matrix:
-    """The inverse covariance of the rows of `x` after the first, 0 at sites that are not active."""
+def shrunk_precision(x: Pair, length: Count, geometry: ShrinkageInputs) -> Matrix:
+    """The inverse of the blended covariance of the rows of `x`, with 0 at inactive sites.
+
+    The first time is left out, since it has no shock.
+    """
     later = x[:, 1:].reshape(-1, x.shape[2])
     covariance = blended(later.T @ later / (length - 1), learn_blend(x, length, geometry), geometry)
     return precision_on(covariance, geometry.active)[0]
 
 
-def blended(sample: Matrix, blend: Blend, geometry: Geometry) -> Matrix:
-    """A `sample` covariance, blended with its steadier relatives."""
+def blended(sample: Matrix, blend: Blend, geometry: ShrinkageInputs) -> Matrix:
+    """The sum of the candidates made from a `sample` covariance, with the weights `blend`."""
     # Data that the mean and the dynamics explain exactly leave nothing to invert.
     floor = epsilon(sample) ** 1.5 * jnp.eye(len(sample), dtype=sample.dtype)
     return floor + jnp.tensordot(blend, _candidates(sample, geometry), 1)
 
 
-def learn_blend(x: Pair, length: Count | int, geometry: Geometry) -> Blend:
-    """The candidates' weights that best suit withheld blocks of the rows of `x` after the first."""
+def learn_blend(x: Pair, length: Count | int, geometry: ShrinkageInputs) -> Blend:
+    """The weights with the least `misfit` to withheld blocks of the times of `x`.
+
+    Each block is scored under candidates made from the other blocks. The weights include the
+    multiplier that suits the blend best, so their sum is near 1 but not exactly so.
+    """
     basis, distance, spacing, active = geometry
     if len(active) > _TRIAL_SITES:
-        trial = spread(jnp.arange(len(active)), active, _TRIAL_SITES)
-        geometry = Geometry(basis[trial], distance[trial[:, None], trial], spacing, active[trial])
-        x, active = x[..., trial], geometry.active
+        sample_sites = spread(jnp.arange(len(active)), active, _TRIAL_SITES)
+        geometry = ShrinkageInputs(
+            basis[sample_sites],
+            distance[sample_sites[:, None], sample_sites],
+            spacing,
+            active[sample_sites],
+        )
+        x, active = x[..., sample_sites], geometry.active
     folds = time_folds(jnp.arange(x.shape[1]) < length).astype(x.dtype)
     counts, freedom = jnp.sum(folds, axis=1)[:, None, None], jnp.sum(active, dtype=x.dtype)
     sums = jax.lax.map(lambda rows: jnp.einsum("dti,dtj->ij", x * rows[:, None], x), folds)

@@ -1,4 +1,4 @@
-"""The level and the trend of the anomalies, which a forecast carries on with their uncertainty."""
+"""The level and linear trend of the anomalies, which forecasts extend with their uncertainty."""
 
 from typing import NamedTuple
 
@@ -9,14 +9,14 @@ from jaxtyping import Array, Bool, Float
 from ...core.linalg import divide, masked_mean
 from .._data import Count, Rows
 
-_PLACEBOS = 6  # the slowest cosines after the one that a trend resembles
-# The correlation of the coming trend with the past one, which is as large. So half of a trend is
-# carried, as in the theta method (Hyndman and Billah, 2003), and the rest is uncertainty.
+_PLACEBOS = 6  # slow cosines that measure the noise; the slowest of all is too like a trend
+# The assumed correlation of the future slope with the past one, which has the same variance. So
+# half of a slope is extended, as in the theta method (Hyndman and Billah, 2003).
 _CARRIED = 0.5
 
 
 class DampedTrend(NamedTuple):
-    """A line at each site, about the middle of the record."""
+    """A line at each site: its `level` at the record's middle, and the `slope` to extend."""
 
     level: Float[Array, " site"]
     slope: Float[Array, " site"]
@@ -25,29 +25,33 @@ class DampedTrend(NamedTuple):
 
     @staticmethod
     def of(x: Rows, length: Count, active: Bool[Array, " site"]) -> "DampedTrend":
-        """Least squares on the first `length` times, with slopes shrunk by their share of noise.
+        """Fit a line to each site's first `length` anomalies by least squares, and shrink it.
 
-        Slow cosines see the same autocorrelated noise as a line does.
+        The slopes' mean over the sites and their departures from it are each multiplied by the
+        James–Stein weight max(1 − noise² / slope², 0). The noise is measured by placebos: the
+        coefficients of slow cosines, which see the same autocorrelated errors as a line and none of
+        the trend. The variance of the slope includes the part of it that is not extended.
         """
         step = jnp.arange(x.shape[1], dtype=x.dtype)
         real, count = step < length, length.astype(x.dtype)
         clock = real * (step - (count - 1) / 2)
-        size = jnp.sum(clock**2)
+        clock_squares = jnp.sum(clock**2)
         order = jnp.arange(2, 2 + _PLACEBOS, dtype=x.dtype)[:, None]
         cosines = real * jnp.cos(np.pi * order * (step + 0.5) / count) * (order < count)
-        cosines -= jnp.outer(cosines @ clock, divide(clock, size))
-        lines = jnp.stack([real / count, divide(clock, size)])
+        cosines -= jnp.outer(cosines @ clock, divide(clock, clock_squares))
+        lines = jnp.stack([real / count, divide(clock, clock_squares)])
         level, slopes, *placebos = jnp.concatenate([lines, 2**0.5 * cosines / count]) @ x.T * active
-        noise = jnp.stack(placebos) * divide(count, size) ** 0.5
+        noise = jnp.stack(placebos) * divide(count, clock_squares) ** 0.5
 
-        def kept(slopes: Array, noise: Array) -> Float[Array, ""]:
+        def shrinkage_weight(slopes: Array, noise: Array) -> Float[Array, ""]:
             return jnp.maximum(1 - divide(jnp.mean(noise**2), jnp.mean(slopes**2)), 0)
 
         shared = [active * masked_mean(a, active, -1)[..., None] for a in (slopes, noise)]
         parts = shared, [slopes - shared[0], noise - shared[1]]
-        slope = sum(kept(*part) * part[0] for part in parts)
-        doubt = sum(kept(*part) * jnp.mean(part[1] ** 2, axis=0) for part in parts)
-        variance = (1 - _CARRIED**2) * slope**2 + doubt
-        return DampedTrend(
-            level, _CARRIED * slope, jnp.mean(jnp.stack(placebos) ** 2, axis=0), variance
-        )  # pyright: ignore[reportArgumentType]
+        slope = sum(shrinkage_weight(*part) * part[0] for part in parts)
+        error_variance = sum(
+            shrinkage_weight(*part) * jnp.mean(part[1] ** 2, axis=0) for part in parts
+        )
+        variance = (1 - _CARRIED**2) * slope**2 + error_variance
+        level_variance = jnp.mean(jnp.stack(placebos) ** 2, axis=0)
+        return DampedTrend(level, _CARRIED * slope, level_variance, variance)  # pyright: ignore[reportArgumentType]
