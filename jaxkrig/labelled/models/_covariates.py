@@ -51,19 +51,24 @@ def compact(panel: Panel) -> list[CovariateField]:
 
 def _without_gaps(field: CovariateField, classes: bool) -> CovariateField:
     """Fill a covariate's gaps from neighbouring times, or else with the mean over sites."""
-    if classes:  # one that is unknown has no effect
+    if classes:  # −1 is an unknown class
         return pd.DataFrame(field).ffill().bfill().fillna(-1).to_numpy()
     field = pd.DataFrame(field).interpolate(limit_direction="both").to_numpy()
     return np.where(np.isnan(field), np.nanmean(field, axis=1, keepdims=True), field)
 
 
 def stack(fields: Sequence[CovariateField], roles: Roles) -> Stacked:
-    """The covariates as one design array, with an indicator column for each class; None if none."""
+    """The covariates as one design array, or None if there are none.
+
+    Each class has an indicator column. An unknown class, coded −1, has an equal share in them all,
+    and so gets the mean of their effects.
+    """
     classes, columns = dict(roles.classes), []
     for name, field in zip(roles.covariates, fields, strict=True):
         if name in classes:
-            each = range(len(classes[name]))
-            columns += [np.where(np.isnan(field), np.nan, field == k) for k in each]
+            count = len(classes[name])
+            other = np.where(np.isnan(field), np.nan, (field < 0) / count)
+            columns += [np.where(field == k, 1.0, other) for k in range(count)]
         else:
             columns.append(field)
     return np.stack(np.broadcast_arrays(*columns), axis=-1) if columns else None

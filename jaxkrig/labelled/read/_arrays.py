@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ..parse import Clock, check_field, read_times, warn_if_packed
 from ._classes import with_classes, with_codes
 from ._conventions import fix_coords, merge_roundings
+from ._missing import entries_of
 from ._panel import check_size
 from ._places import Places
 from ._readings import Readings
@@ -56,7 +57,9 @@ def _read_cube(data: xr.Dataset, roles: Roles, clock: Clock | None) -> Readings:
     sizes = {dim: data.sizes[dim] for dim in (*time.dims, *places.source_dims)}
     names, shape = (*roles.values, *roles.covariates), (len(time), len(places))
     check_size(*shape, len(names))
-    fields = np.stack([on_dims(data[n], sizes, roles.codes_of(n)).reshape(shape) for n in names])
+    fields = np.stack(
+        [on_dims(data[n], sizes, roles.amount_codes(n)).reshape(shape) for n in names]
+    )
     for name, field in zip(names, fields, strict=True):
         check_field(field, name, modelled=name in roles.values)
     times = read_times(time, roles.time, clock)
@@ -96,6 +99,10 @@ def _flatten(data: xr.Dataset, roles: Roles) -> tuple[pd.DataFrame, Roles]:
     for name in (*roles.values, *roles.coords, *roles.covariates):
         check_dims(data[name], spanned)
         warn_if_packed(data[name], roles.codes_of(name))
+    for name in (*roles.values, *roles.covariates):
+        if data[name].attrs and data[name].dtype.kind in "fiu":
+            entries = entries_of(data[name]).to_numpy().reshape(data[name].shape)
+            data = data.assign({name: (data[name].dims, entries)})
     table = pd.DataFrame({n: flat_column(data[n], sizes) for n in (*roles.values, *labels)})
     # The unused slots of a padded array have neither a value nor a place or time.
     empty = table[list(roles.values)].isna().all(axis=1)

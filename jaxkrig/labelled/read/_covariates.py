@@ -97,9 +97,12 @@ def _read(plain: PlainInput, name: Hashable, roles: Roles, clock: Clock | None) 
     """The column or variable `name` of an input, as a `Covariate`."""
     source, time, axes = plain
     classes = tuple(x for x in roles.classes if lookup(bare([name]), x[0]) is not None)
+    if isinstance(source, pd.DataFrame):
+        source = source.copy(deep=False)
+        source[name] = without_codes(source.loc[:, [name]], roles)[name]
     source = with_codes(source, roles._replace(classes=classes))
     table = _flatten(source, name, axes, roles) if isinstance(source, xr.Dataset) else source
-    values = numbers_of(without_codes(table.loc[:, [name]], roles), [name])[:, 0]
+    values = numbers_of(table, [name])[:, 0]
     check_field(values, name, modelled=False)
     names, positions, points = catalogue_of(table), None, None
     if clock is not None and time in table:
@@ -123,5 +126,5 @@ def _flatten(
     columns = {key: flat_column(source[key], sizes) for key in keys}
     if set(keys) & set(coords):
         columns |= {key: on_dims(source[key], sizes).ravel() for key in coords}
-    columns[name] = on_dims(source[name], sizes, roles.codes_of(name)).ravel()
+    columns[name] = on_dims(source[name], sizes, roles.amount_codes(name)).ravel()
     return pd.DataFrame(columns)

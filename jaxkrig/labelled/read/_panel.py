@@ -10,6 +10,7 @@ from ...core.runtime import check_memory
 from ..parse import Clock
 from ._places import Places
 from ._readings import LabelledData, Readings
+from ._rounding import without_rounding
 
 _MOST_STEPS_A_TIME = 20  # an emptier axis comes from a mistyped date, or from irregular times
 _MOST_PLACES_A_ROW = 0.9  # with more places for each row, no place has a series
@@ -44,6 +45,8 @@ class Panel(LabelledData):
         for column, field in enumerate(fields):
             cube[steps[data.time], data.place, column] = field
         values, covariates = np.split(cube, [len(roles.values)], axis=2)
+        for field in np.moveaxis(covariates, 2, 0):
+            field[:] = without_rounding(without_rounding(field, 0), 1)
         shared = tuple(map(constant_axes, np.moveaxis(covariates, 2, 0)))
         return cls(times, places, roles, data.attrs, values, covariates, start, clock, shared)
 

@@ -6,7 +6,6 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
@@ -17,14 +16,15 @@ from ..parse import (
     as_numbers,
     as_times,
     check_field,
-    is_code,
     reproject,
     warn_if_packed,
 )
-from ._classes import classes_in, codes_of, names_classes
+from ._classes import class_indices, classes_in, names_classes
+from ._missing import entries_of, fill_values
 from ._places import Places, Points, located, search_tree
 from ._readings import Readings
 from ._roles import Raster, Roles
+from ._rounding import without_rounding
 from ._tables import check_dims
 
 Steps = Float[np.ndarray, "time #place"]  # on a model's clock
@@ -32,7 +32,6 @@ CovariateField = Float[np.ndarray, "#time #place"]
 # The indices and the weights of the nodes to interpolate between. The nearest comes first.
 Corners = list[tuple[Int[np.ndarray, "..."], Float[np.ndarray, "..."]]]
 
-_NO_DATA = ("_FillValue", "missing_value", "nodata")
 _LEAST_WEIGHT = 0.01  # the interpolation weight that a place needs on cells that have a value
 
 
@@ -108,6 +107,10 @@ def with_rasters(data: Readings, rasters: list[Raster], clock: Clock | None) -> 
             met = np.unique(values[~np.isnan(values)]).astype(int)
             classes[raster.name] = tuple(raster.classes[k] for k in met)
         values = _renumbered(values, raster, classes.get(raster.name))
+        if raster.values.dtype == np.float32:  # interpolation hides that its values are rounded
+            single = values.astype(np.float32).astype(float)
+            flat = without_rounding(single)
+            values = values if flat is single else flat
         columns.append(np.broadcast_to(values if len(shape) > 1 else values[0], shape)[..., None])
     names = (*roles.covariates, *(raster.name for raster in rasters))
     roles = roles._replace(covariates=names, classes=tuple(classes.items()), rasters=tuple(rasters))
@@ -119,14 +122,13 @@ def _values(
     array: xr.DataArray, name: Hashable, roles: Roles
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """A raster's values with NaN for no data, and its classes. If it has any, values index them."""
-    codes = [*roles.codes_of(name)]
-    codes += [float(x) for key in _NO_DATA for x in np.ravel(array.attrs.get(key, ()))]
+    codes = [*roles.codes_of(name), *fill_values(array)]
     warn_if_packed(array, codes)
-    column = pd.Series(array.values.ravel())
-    column = column.mask(is_code(column, codes)) if codes else column
-    if name in dict(roles.classes) or names_classes(array):
-        classes = classes_in(column, name)
-        return codes_of(column, classes, name).astype("float32").reshape(array.shape), classes
+    if name in dict(roles.classes) or names_classes(array, name, codes):
+        classes = classes_in(array, name, codes)
+        index = class_indices(array, classes, name, codes)
+        return index.astype("float32").reshape(array.shape), classes
+    column = entries_of(array, codes)
     values = column.to_numpy() if column.dtype.kind in "fiub" else as_numbers(column, name)
     check_field(values[:: max(len(values) // 10**6, 1)].astype(float), name, modelled=False)
     return values.reshape(array.shape), ()
@@ -142,7 +144,7 @@ def _renumbered(
         raise ValueError(f"The model took {raster.name!r} for an amount. Pass a raster of numbers.")
     met, index = np.unique(np.nan_to_num(values, nan=-1).astype(int), return_inverse=True)
     labels = np.array([*raster.classes, None], object)[met]
-    return codes_of(labels, classes, raster.name)[index].reshape(values.shape)
+    return class_indices(labels, classes, raster.name)[index].reshape(values.shape)
 
 
 def _interpolated(

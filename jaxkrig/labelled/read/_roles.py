@@ -98,6 +98,11 @@ class Roles(NamedTuple):
         pairs, names = self.missing_values, bare([name])
         return [code for key, code in pairs if key is None or lookup(names, key) is not None]
 
+    def amount_codes(self, name: Hashable) -> list[Code]:
+        """The missing-value codes that still apply once classes have become their indices."""
+        categorical = lookup(bare(dict(self.classes)), name) is not None
+        return [] if categorical else self.codes_of(name)
+
     @property
     def fields(self) -> tuple[Hashable, ...]:
         """The names of the values, the covariates and any columns of measurement errors."""

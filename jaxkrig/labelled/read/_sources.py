@@ -4,11 +4,13 @@ import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..parse import Clock, as_crs, as_names, bare, full_times, is_lon_lat, lookup
 from ._arrays import read_dataset
+from ._classes import with_seen_classes
 from ._conventions import merge_versions, unpack_ragged
 from ._covariates import read_raster
 from ._frames import as_pandas, tidy
@@ -18,6 +20,7 @@ from ._rasters import split_rasters, with_rasters
 from ._readings import LabelledData, Readings
 from ._reference import declared_crs, find_axes, require_axes
 from ._roles import Form, Raster, Roles
+from ._rounding import without_rounding
 from ._rows import read_rows
 from ._sites import warn_of_renaming
 from ._stations import join_stations, with_stations
@@ -52,7 +55,19 @@ def read(
         readings = of_table(*join_stations(table, roles, index), form, None)
     if form.panel and readings.places.named:
         warn_of_renaming(readings)
-    return _with_rasters(readings, rasters, form) if rasters else readings
+    return _with_learnable_covariates(
+        _with_rasters(readings, rasters, form) if rasters else readings
+    )
+
+
+def _with_learnable_covariates(data: Readings) -> Readings:
+    """`data` without the classes that have no value, or variation that is only rounding."""
+    if not data.roles.covariates:
+        return data
+    seen, covariates = np.asarray(~np.isnan(data.values).all(axis=0)), data.covariates.copy()
+    for field in np.moveaxis(covariates, -1, 0):
+        field[seen] = without_rounding(field[seen])
+    return with_seen_classes(dataclasses.replace(data, covariates=covariates), seen)
 
 
 def _with_rasters(data: Readings, arrays: Sequence[xr.DataArray], form: Form) -> Readings:

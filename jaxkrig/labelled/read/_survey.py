@@ -84,7 +84,7 @@ def survey_of_dataset(data: xr.Dataset, roles: Roles, form: Form, clock: Clock |
     check_memory(size, f"Kriging {count:,} readings", remedy, host=True)
     if roles.time is not None:
         stamps = read_times(flat_column(data[roles.time], sizes), roles.time, clock)
-    fields = [on_dims(data[name], sizes, roles.codes_of(name)).ravel() for name in roles.fields]
+    fields = [on_dims(data[name], sizes, roles.amount_codes(name)).ravel() for name in roles.fields]
     attrs = kept_attrs(data, roles.values)
     return _survey(np.column_stack(fields), stamps, places, roles, attrs, clock, crossed=crossed)
 

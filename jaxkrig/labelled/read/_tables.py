@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from ..parse import Catalogue, Code, as_numbers, bare, candidates, is_blank, is_code, warn_if_packed
+from ..parse import Catalogue, Code, as_numbers, bare, candidates, is_blank, warn_if_packed
+from ._missing import entries_of
 
 Source = pd.DataFrame | xr.Dataset
 
@@ -92,16 +93,18 @@ def check_dims(array: xr.DataArray, known: Collection[Hashable]) -> None:
 
 
 def on_dims(
-    array: xr.DataArray, sizes: Mapping[Hashable, int], codes: Sequence[Code] = ()
+    array: xr.DataArray, sizes: Mapping[Hashable, int], codes: Sequence[Code] | None = None
 ) -> Float[np.ndarray, "..."]:
-    """The array's numbers, broadcast to `sizes`, with NaN for the missing-value `codes`."""
+    """The array's numbers, broadcast to `sizes`.
+
+    Values and covariates pass their missing-value `codes`, and get NaN for those and for whatever
+    their attributes mark as missing. Coordinates pass none.
+    """
     check_dims(array, sizes)
-    warn_if_packed(array, codes)
-    extra = [dim for dim in array.dims if dim not in sizes]
-    values = array.squeeze(extra).variable.set_dims(sizes).values
-    column = pd.Series(values.ravel())
-    column = column.mask(is_code(column, codes)) if codes else column
-    return as_numbers(column, array.name).reshape(values.shape)
+    warn_if_packed(array, codes or ())
+    column = pd.Series(array.values.ravel()) if codes is None else entries_of(array, codes)
+    numbers = xr.Variable(array.dims, as_numbers(column, array.name).reshape(array.shape))
+    return numbers.squeeze([dim for dim in array.dims if dim not in sizes]).set_dims(sizes).values
 
 
 def flat_column(array: xr.DataArray, sizes: Mapping[Hashable, int]) -> np.ndarray | pd.Index:

@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from ...core import check_count
 from ..models import PanelModel, compact, stack
-from ..read import LabelledData, Panel, Readings
+from ..read import LabelledData, Panel, Readings, with_seen_classes
 from ..results import Result, Statistics
 from ._scores import Cube, overall_mean, persistence, spatial_mean
 
@@ -62,10 +62,12 @@ def cases(
         ahead, withheld = 0, (np.isin(data.place, group) for group in _place_folds(data, plan))
         splits = ((out, ~out) for out in withheld)
     for out, kept in splits:
-        model, values = fit(data.where(kept)), np.stack(data.values, axis=1)
+        values = np.stack(data.values, axis=1)
+        fold = with_seen_classes(data, kept & ~np.isnan(values).all(axis=1))
+        model = fit(fold.where(kept))
         truth = values[None, out]
         naive = overall_mean(values[kept], truth.shape, plan.level)
-        result = model._at_readings(data, out, plan.level, ahead).reshape(4, *truth.shape)
+        result = model._at_readings(fold, out, plan.level, ahead).reshape(4, *truth.shape)
         yield FoldResult(truth, result, naive, model._crps(result, truth, "predict"))
 
 
@@ -81,7 +83,8 @@ def _panel_cases(
     for out in _place_folds(panel, plan):
         values = panel.values.copy()
         values[:, out] = np.nan
-        model, truth = fit(dataclasses.replace(panel, values=values)), panel.values[:, out]
+        fold = with_seen_classes(panel, np.asarray(~np.isnan(values).all(axis=2)))
+        model, truth = fit(dataclasses.replace(fold, values=values)), panel.values[:, out]
         result = model._filled(Statistics(plan.level))[:, :, out]
         naive = spatial_mean(values, len(out), plan.level)
         yield FoldResult(truth, result, naive, model._crps(result, truth, "predict"))
