@@ -1,7 +1,7 @@
 """Pandas and xarray in and out. Its names are used from the top level, as `jaxkrig.fit`."""
 
 from .models import Model, fit
-from .results import STATISTICS
+from .results import STATISTICS, write_geotiff
 from .scoring import cross_validate
 
-__all__ = ["STATISTICS", "Model", "cross_validate", "fit"]
+__all__ = ["STATISTICS", "Model", "cross_validate", "fit", "write_geotiff"]

@@ -11,6 +11,7 @@ from ._crs import (
     grid_mapping,
     in_unit,
     is_lon_lat,
+    is_rotated,
     metres_in,
     reproject,
     same_crs,

@@ -1,6 +1,7 @@
 """Coordinate reference systems, held as WKT. pyproj is imported only where one is declared."""
 
 import functools
+import re
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,14 @@ WGS84 = (
 )
 # The attributes under which files state a system, the most complete first.
 _STATED = ("crs_wkt", "spatial_ref", "crs", "epsg_code", "proj4", "proj4string", "pyproj_srs")
-_METRES = {"m": 1.0, "metre": 1.0, "meter": 1.0, "km": 1e3, "kilometre": 1e3, "kilometer": 1e3}
+_METRES = {
+    **dict.fromkeys(("m", "metre", "meter"), 1.0),
+    **dict.fromkeys(("km", "kilometre", "kilometer"), 1e3),
+    **dict.fromkeys(("ft", "foot", "feet", "internationalfoot", "internationalfeet"), 0.3048),
+    **dict.fromkeys(("ussurveyfoot", "ussurveyfeet", "usft", "ftu", "footu"), 1200 / 3937),
+}
+_FALSE_ORIGIN = ("false_easting", "false_northing")
+_MOST_FALSE_METRES = 7e7  # zone numbers in front of an easting bring it to 6e7
 
 
 @functools.lru_cache(64)
@@ -46,8 +54,11 @@ def as_crs(given: Any) -> str | None:
         ) from None
 
 
-def stated_crs(attrs: Mapping[Hashable, Any], owner: object) -> str | None:
-    """The reference system in a CF grid mapping or other attributes, or None if there is none."""
+def stated_crs(attrs: Mapping[Hashable, Any], owner: object, unit: object = None) -> str | None:
+    """The reference system in a CF grid mapping or other attributes, or None if there is none.
+
+    `unit` is that of the grid's axes, in which CF gives the false easting and northing.
+    """
     key = next((key for key in _STATED if key in attrs), None)
     if key is None and "grid_mapping_name" not in attrs:
         return None
@@ -56,12 +67,25 @@ def stated_crs(attrs: Mapping[Hashable, Any], owner: object) -> str | None:
     try:
         if key in _STATED[:2] or "grid_mapping_name" not in attrs:
             return pyproj.CRS.from_user_input(attrs[key]).to_wkt()
-        return pyproj.CRS.from_cf(dict(attrs)).to_wkt()
-    except (RuntimeError, KeyError, TypeError):
+        metres = _metres(unit) or 1.0
+        origin = {
+            k: metres * np.asarray(attrs[k], float).item() for k in _FALSE_ORIGIN if k in attrs
+        }
+        # Some files give it in metres whatever their axes, as its absurd size then shows.
+        plausible = all(abs(x) < _MOST_FALSE_METRES for x in origin.values())
+        return pyproj.CRS.from_cf({**attrs, **(origin if plausible else {})}).to_wkt()
+    except (RuntimeError, KeyError, TypeError, ValueError):
         warn(
             f"The reference system of {owner} cannot be read, so it is ignored. Give it as `crs=`."
         )
         return None
+
+
+def _metres(unit: object) -> float | None:
+    """The metres in a CF unit of length, such as "km", "US_survey_foot" or "100 km"; else None."""
+    found = re.fullmatch(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?)?(\D+)", str(unit).casefold())
+    name = re.sub(r"[\W_]", "", found[2]).removesuffix("s") if found else ""
+    return float(found[1] or 1) * _METRES[name] if found and name in _METRES else None
 
 
 def in_unit(crs: str, unit: object) -> str:
@@ -69,8 +93,9 @@ def in_unit(crs: str, unit: object) -> str:
     system, name = _parsed(crs), str(unit).strip().casefold().removesuffix("s")
     # A geostationary satellite's angles are lengths over its height.
     height = system.to_cf().get("perspective_point_height") if name.startswith("rad") else None
-    metres = height or _METRES.get(name)
-    if metres is None or metres_in(crs) in (None, metres):
+    metres, stated = height or _metres(unit), metres_in(crs)
+    # "feet" may mean either foot, so a system's own is kept.
+    if metres is None or stated is None or abs(metres / stated - 1) < 1e-5:
         return crs
     definition = system.to_json_dict()
     projected = definition.get("source_crs", definition)
@@ -93,6 +118,11 @@ def is_lon_lat(crs: str | None) -> bool:
         return crs is not None
     system = _parsed(crs)
     return system.is_geographic and not (system.is_derived and not system.is_bound)
+
+
+def is_rotated(crs: str | None) -> bool:
+    """Whether a system's axes are degrees about a rotated pole, and so wrap round at 360."""
+    return crs is not None and not is_lon_lat(crs) and _parsed(crs).is_geographic
 
 
 def same_crs(a: str, b: str) -> bool:

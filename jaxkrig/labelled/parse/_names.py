@@ -37,8 +37,8 @@ _CF = {
         "standard_name": {"latitude"},
         "units": {"degrees_north", "degree_north", "degrees_n"},
     },
-    "x": {"standard_name": {"projection_x_coordinate"}, "axis": {"x"}},
-    "y": {"standard_name": {"projection_y_coordinate"}, "axis": {"y"}},
+    "x": {"standard_name": {"projection_x_coordinate", "grid_longitude"}, "axis": {"x"}},
+    "y": {"standard_name": {"projection_y_coordinate", "grid_latitude"}, "axis": {"y"}},
 }
 ANGLES = ("longitude", "latitude")
 # The words that may stand beside "lon" or "lat" in the name of an angle in degrees.
@@ -96,6 +96,11 @@ def candidates(catalogue: Catalogue, role: str) -> list[Hashable]:
         named = full_times(catalogue) or named
     elif role in ANGLES and not named:
         named = [name for name in mentions(catalogue, role) if _in_degrees(name, role)]
+    elif role in ("x", "y") and not named:  # the axes of a rotated grid, or about a rotated pole
+        others = (f"{role}c", "rlon" if role == "x" else "rlat")
+        named = [
+            name for name, attrs in catalogue.items() if name in others and not attrs.get("units")
+        ]
     return [name for name in marked if name in named] or marked or named
 
 

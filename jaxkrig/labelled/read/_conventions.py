@@ -6,12 +6,18 @@ import numpy as np
 import xarray as xr
 
 from ..parse import candidates, decoded
+from ._grids import with_grid_coords
 from ._places import rounding
 from ._roles import Roles
 from ._tables import catalogue_of
 
 
-def unpack_ragged(data: xr.Dataset) -> xr.Dataset:
+def plain_dataset(data: xr.Dataset) -> xr.Dataset:
+    """`data` with a geotransform, a ragged array and ERA5's versions all made explicit."""
+    return _merge_versions(_unpack_ragged(with_grid_coords(data)))
+
+
+def _unpack_ragged(data: xr.Dataset) -> xr.Dataset:
     """Expand a CF ragged array, so that each observation carries its station's id and position."""
     for key in ("sample_dimension", "instance_dimension"):
         for name in [name for name, x in data.variables.items() if key in x.attrs and x.ndim == 1]:
@@ -40,7 +46,7 @@ def unpack_ragged(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
-def merge_versions(data: xr.Dataset) -> xr.Dataset:
+def _merge_versions(data: xr.Dataset) -> xr.Dataset:
     """Merge ERA5's `expver` dimension: final values, with preliminary ones where those end."""
     if "expver" not in data.dims:
         return data

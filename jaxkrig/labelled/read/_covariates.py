@@ -10,7 +10,7 @@ from jaxtyping import Float, Int, Shaped
 
 from ..parse import Clock, bare, candidates, check_field, counterpart, lookup
 from ._classes import with_codes
-from ._conventions import dates_along, fix_coords, merge_versions, unpack_ragged
+from ._conventions import dates_along, fix_coords, plain_dataset
 from ._frames import as_pandas
 from ._geometry import locate_like
 from ._layouts import with_time_column
@@ -46,8 +46,7 @@ def as_plain_input(data: Any, roles: Roles, clock: Clock | None, crs: str | None
             table = with_time_column(table, roles)[0]
         time = counterpart(catalogue_of(table), roles.time, "time")
         return PlainInput(table, time, find_axes(table, roles, crs))
-    data = as_dataset(data) if isinstance(data, xr.DataArray) else data
-    data = merge_versions(unpack_ragged(data))
+    data = plain_dataset(as_dataset(data) if isinstance(data, xr.DataArray) else data)
     time, axes = counterpart(catalogue_of(data), roles.time, "time"), find_axes(data, roles, crs)
     if time is not None and axes is not None:
         data = fix_coords(data, roles._replace(time=time, coords=axes.names))

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
+from ...core import warn
 from ...core.geometry import embed
 from ..parse import (
     Clock,
@@ -16,10 +17,12 @@ from ..parse import (
     as_numbers,
     as_times,
     check_field,
+    is_rotated,
     reproject,
     warn_if_packed,
 )
 from ._classes import class_indices, classes_in, names_classes
+from ._grids import eastward
 from ._missing import entries_of, fill_values
 from ._places import Places, Points, located, search_tree
 from ._readings import Readings
@@ -61,6 +64,11 @@ def as_raster(
         return None
     check_dims(array, [*along, *dims])
     array = array.squeeze([dim for dim in array.dims if dim not in (*along, *dims)])
+    if axes.names[0] not in source.variables:
+        warn(
+            f"The raster {name!r} has no coordinate values, so its cells are taken to lie at 0, 1, "
+            "2 and so on. Add the true ones with `.assign_coords`."
+        )
     values, classes = _values(array.transpose(*along, *dims), name, roles)
     values, on_earth = values.reshape(-1, *values.shape[-2:]), axes.metric == "great_circle"
     times = as_times(source[time], time) if along else None
@@ -69,12 +77,19 @@ def as_raster(
         lines = [axis.variable.set_dims(sizes).values.astype(float) for axis in coords]
     else:
         lines = [axis.values.astype(float) for axis in coords]
-        lines[0] = np.unwrap(lines[0], period=360) if on_earth else lines[0]
+        if not all(np.isfinite(line).all() for line in lines):
+            return None
+        wraps = on_earth or is_rotated(axes.foreign or roles.reference)
+        east = int(axes.foreign is None and roles.east_step < 0)
         for k, line in enumerate(lines):
-            lines[k], order = np.unique(line, return_index=True)
-            if len(order) < len(line) or not np.isfinite(line).all():
+            ascending = (
+                eastward(line) if wraps and k == east else np.unique(line, return_index=True)
+            )
+            lines[k], order = ascending
+            if len(np.unique(line[1:])) < len(line) - 1 or (len(order) < len(line) and not wraps):
                 return None
-            values = values if (np.diff(order) > 0).all() else values.take(order, k + 1)
+            same = np.array_equal(order, np.arange(len(line)))
+            values = values if same else values.take(order, k + 1)
     return Raster(name, values, tuple(lines), axes.foreign, on_earth, times, classes)
 
 
@@ -162,7 +177,12 @@ def _interpolated(
     """
     if raster.crs is not None and roles.reference is not None:
         points = reproject(points[:, :: roles.east_step], roles.reference, raster.crs)
-    in_space, covered = (_on_mesh if raster.axes[0].ndim > 1 else _on_lines)(raster, points)
+    if raster.axes[0].ndim > 1:
+        in_space, covered = _on_mesh(raster, points)
+    else:
+        wraps = raster.on_earth or is_rotated(raster.crs or roles.reference)
+        east = int(raster.crs is None and roles.east_step < 0)
+        in_space, covered = _on_lines(raster, points, east if wraps else None)
     in_time, during = _in_time(raster, clock, steps)
     flat, total, weight, mask = raster.values.reshape(len(raster.values), -1), 0, 0, False
     for k, ((row, a), (cell, b)) in enumerate(itertools.product(in_time, in_space)):
@@ -191,20 +211,24 @@ def _between(
     return [(near, 1 - np.abs(off)), (near + np.sign(off).astype(int), np.abs(off))], inside
 
 
-def _on_lines(raster: Raster, points: Points) -> tuple[Corners, Bool[np.ndarray, " place"]]:
-    """The four cells around each point of a rectilinear raster, and which points it covers."""
-    (first, second), x = raster.axes, points[:, 0]
-    if raster.on_earth:
-        step = first[1] - first[0]
-        closed = 0 < first[0] + 360 - first[-1] < 1.5 * step
-        start = first[0] - step / 2 * (not closed)
-        x, first = (x - start) % 360 + start, np.append(first, [first[0] + 360] * int(closed))
-    (rows, along), (columns, across) = (
-        _between(line, along_line, np.finfo("float32").eps * np.abs(line).max())
-        for line, along_line in ((first, x), (second, points[:, 1]))
-    )
-    count, pairs = raster.values.shape[1], itertools.product(rows, columns)
-    return [(i % count * len(second) + j, a * b) for (i, a), (j, b) in pairs], along & across
+def _on_lines(
+    raster: Raster, points: Points, longitude: int | None
+) -> tuple[Corners, Bool[np.ndarray, " place"]]:
+    """The four cells around each point of a rectilinear raster, and which points it covers.
+
+    The axis numbered `longitude`, if any, wraps round at 360°.
+    """
+    each = []
+    for axis, (line, x) in enumerate(zip(raster.axes, points.T, strict=True)):
+        if axis == longitude:
+            step, gap = line[1] - line[0], line[0] + 360 - line[-1]
+            start = line[0] - step / 2 * (gap >= 1.5 * step)
+            x = (x - start) % 360 + start
+            line = np.append(line, line[0] + 360) if 0 < gap < 1.5 * step else line
+        each.append(_between(line, x, np.finfo("float32").eps * np.abs(line).max()))
+    ((rows, along), (columns, across)), (height, width) = each, raster.values.shape[1:]
+    pairs = itertools.product(rows, columns)
+    return [(i % height * width + j % width, a * b) for (i, a), (j, b) in pairs], along & across
 
 
 def _on_mesh(raster: Raster, points: Points) -> tuple[Corners, Bool[np.ndarray, " place"]]:

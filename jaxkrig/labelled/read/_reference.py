@@ -43,9 +43,9 @@ class InputAxes(NamedTuple):
 
     def project(self, points: Points, roles: Roles) -> Points:
         """Convert the input's points to the model's coordinates."""
-        if self.foreign is None or roles.reference is None:
-            return points
-        return reproject(points, self.foreign, roles.reference)[:, :: roles.east_step]
+        if self.foreign is not None and roles.reference is not None:
+            points = reproject(points, self.foreign, roles.reference)[:, :: roles.east_step]
+        return roles.wrapped(points)
 
     def place(self, places: Places, roles: Roles) -> Places:
         """`places` with their points in the model's coordinates, and their labels unchanged."""
@@ -66,10 +66,12 @@ def declared_crs(source: Source, given: str | None) -> str | None:
     """The reference system that a Dataset states or the user has `given`, in its axes' unit."""
     if isinstance(source, pd.DataFrame):
         return given
-    crs, plane = _stated(source), _pair(catalogue_of(source), _PLANE)
+    plane = _pair(catalogue_of(source), _PLANE)
+    unit = source[plane[0]].attrs.get("units") if plane else None
+    crs = _stated(source, unit)
     if given:
         crs = agreed_crs(crs, given, "if that is wrong replace it with rioxarray's `write_crs`")
-    return in_unit(crs, source[plane[0]].attrs.get("units")) if crs and plane else crs
+    return in_unit(crs, unit) if crs and unit else crs
 
 
 def _mapping_names(data: xr.Dataset) -> list[str]:
@@ -78,13 +80,13 @@ def _mapping_names(data: xr.Dataset) -> list[str]:
     return [re.split(r"[:\s]", text.strip())[0] for text in texts if isinstance(text, str)]
 
 
-def _stated(data: xr.Dataset) -> str | None:
+def _stated(data: xr.Dataset, unit: object) -> str | None:
     """The first reference system found in a grid mapping, a variable or the global attributes."""
     marks = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
     marked = [name for name, x in data.variables.items() if marks & set(x.attrs)]
     names = [name for name in (*_mapping_names(data), *marked, *data.data_vars) if name in data]
     owners = [(data[name].attrs, repr(name)) for name in dict.fromkeys(names)]
-    found = (stated_crs(*owner) for owner in (*owners, (data.attrs, "the Dataset")))
+    found = (stated_crs(*owner, unit) for owner in (*owners, (data.attrs, "the Dataset")))
     return next(filter(None, found), None)
 
 
@@ -128,6 +130,10 @@ def with_reference(catalogue: Catalogue, roles: Roles, stated: str | None) -> Ro
 def find_axes(source: Source, roles: Roles, given: str | None = None) -> InputAxes | None:
     """The coordinates of an input that correspond to a model's, or None if it has none."""
     names, model, crs = catalogue_of(source), roles.reference, declared_crs(source, given)
+    if isinstance(source, xr.Dataset):
+        # A dimension without values would count 0, 1, 2, so any real coordinates come first.
+        real = {name: attrs for name, attrs in names.items() if name in source.variables}
+        names = real if _pair(real, _PLANE) or (model and _pair(real, ANGLES)) else names
     same = tuple(lookup(names, name) for name in roles.coords)
     angles, plane = _pair(names, ANGLES), _pair(names, _PLANE)
     degrees = next(system for system in (crs, model, WGS84) if is_lon_lat(system))

@@ -75,6 +75,7 @@ class Roles(NamedTuple):
     classes: tuple[tuple[Hashable, tuple[str, ...]], ...] = ()  # of each categorical covariate
     errors: tuple[Hashable, ...] = ()  # the measurement errors' names, or their sizes as floats
     rasters: tuple[Raster, ...] = ()  # of the last `covariates`
+    seam: float | None = None  # about a rotated pole, longitudes run from here for 360°
 
     @classmethod
     def asked(cls, value: Any = (), coords: Any = (), covariates: Any = (), **rest: Any) -> Self:
@@ -97,6 +98,13 @@ class Roles(NamedTuple):
         """The missing-value codes of one variable."""
         pairs, names = self.missing_values, bare([name])
         return [code for key, code in pairs if key is None or lookup(names, key) is not None]
+
+    def wrapped(self, points: Float[np.ndarray, "place dim"]) -> Float[np.ndarray, "place dim"]:
+        """The points, with longitudes about a rotated pole put within 360° east of `seam`."""
+        if self.seam is None:
+            return points
+        east = np.arange(points.shape[1]) == (self.east_step < 0)
+        return np.where(east, points - 360 * np.floor((points - self.seam) / 360), points)
 
     def amount_codes(self, name: Hashable) -> list[Code]:
         """The missing-value codes that still apply once classes have become their indices."""

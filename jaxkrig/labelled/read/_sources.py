@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..parse import Clock, as_crs, as_names, bare, full_times, is_lon_lat, lookup
+from ..parse import Clock, as_crs, as_names, bare, full_times, is_lon_lat, is_rotated, lookup
 from ._arrays import read_dataset
 from ._classes import with_seen_classes
-from ._conventions import merge_versions, unpack_ragged
+from ._conventions import plain_dataset
 from ._covariates import read_raster
 from ._frames import as_pandas, tidy
 from ._geometry import locate, locate_like
+from ._grids import seam_of
 from ._layouts import with_time_column, with_time_parts
 from ._rasters import split_rasters, with_rasters
 from ._readings import LabelledData, Readings
@@ -53,6 +54,11 @@ def read(
         roles = with_stations(source, stations, roles, form.panel or form.survey)
         table, roles = with_time_column(source, roles)
         readings = of_table(*join_stations(table, roles, index), form, None)
+    if is_rotated(readings.roles.crs):
+        points = readings.places.points
+        roles = readings.roles._replace(seam=seam_of(points[:, :: readings.roles.east_step][:, 0]))
+        places = dataclasses.replace(readings.places, points=roles.wrapped(points))
+        readings = dataclasses.replace(readings, roles=roles, places=places)
     if form.panel and readings.places.named:
         warn_of_renaming(readings)
     return _with_learnable_covariates(
@@ -189,7 +195,7 @@ def _plain(data: Any, roles: Roles) -> tuple[Source, Hashable]:
         )
     if 0 in (data.sizes.values() if isinstance(data, xr.Dataset) else data.shape):
         raise ValueError("`data` is empty. Check the selection that made it.")
-    return merge_versions(unpack_ragged(data)) if isinstance(data, xr.Dataset) else data, index
+    return plain_dataset(data) if isinstance(data, xr.Dataset) else data, index
 
 
 def _with_dated_index(table: pd.DataFrame, roles: Roles) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from ._distributions import (
     normal_quantile,
     quantile_crps,
 )
+from ._geotiff import write_geotiff
 from ._label import label, label_statistics, place_columns, place_labels
 from ._lazy import lazily
 from ._outliers import outlier_table

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from ..parse import WGS84, grid_mapping, is_lon_lat
 from ..read import NO_TIMES, LabelledData, Places
+from ._geotiff import affine_of
 from ._statistics import STATISTICS, Result, Statistics
 from ._writing import writable
 
@@ -46,6 +47,13 @@ def place_labels(
         for name, attrs in zip(axes, _EARTH_AXES if is_lon_lat(crs) else _PLANE_AXES, strict=True):
             coords[name].attrs = attrs | coords[name].attrs
     coords[_MAPPING] = xr.Variable((), 0, grid_mapping(crs))
+    if places.axes == ("xc", "yc") and places.frame.ndim == 2:  # which GDAL cannot read
+        matrix = affine_of(
+            *(coords[name].transpose(*places.frame.dims).values for name in places.axes)
+        )
+        if matrix is not None:
+            numbers = np.roll(matrix, 1, axis=1).ravel().tolist()
+            coords[_MAPPING].attrs["GeoTransform"] = " ".join(map(str, numbers))
     return coords, {"grid_mapping": _MAPPING}
 
 
@@ -95,6 +103,8 @@ def _crossed(
         )
     keys = dict.fromkeys(["units", *(key for each in data.attrs for key in each)])
     described = {key: ("variable", [each.get(key, "") for each in data.attrs]) for key in keys}
+    if len(units := set(described["units"][1])) == 1 and all(units):
+        attrs["units"] = units.pop()
     values, coords = result.reshape(*shape, len(names)), coords | {"variable": list(names)}
     return xr.DataArray(values, coords | described, (*dims, "variable"), attrs=attrs)
 
@@ -127,6 +137,8 @@ def label_statistics(
         unit = {key: x for key, x in stacked.attrs.items() if key == "units"}
         thresholds = "threshold", list(asked.thresholds), unit
         variables["exceedance"] = chances.assign_coords(threshold=thresholds)
+    for variable in variables.values() if places.is_grid else ():
+        variable.encoding["_FillValue"] = np.nan  # which rioxarray writes as the nodata value
     return writable(xr.Dataset(variables, attrs=attrs))
 
 
