@@ -66,7 +66,7 @@ def test_programs_do_not_grow(monkeypatch):
     assert operations(jax.make_jaxpr(job)(*shapes).jaxpr) <= MOST_TRACED
 
 
-def test_programs_stay_few_and_small(world, monkeypatch):
+def test_programs_stay_few_and_small(world, monkeypatch, caplog):
     def record(lowered, *options):
         sizes.append(lowered.as_text().count("= stablehlo."))
         return build(lowered, *options)
@@ -75,9 +75,10 @@ def test_programs_stay_few_and_small(world, monkeypatch):
     monkeypatch.setattr(jax.stages.Lowered, "compile", record)
     monkeypatch.setattr(_programs, "_HELD", {})
     monkeypatch.setenv("JAXKRIG_CACHE", "off")
-    with reusing():
+    with reusing(), caplog.at_level("INFO", "jaxkrig"):
         model = fit(world.y, world.sites)
         model.interval(model.predict(world.targets))
+    assert not caplog.records  # none was left to plain `jit`
     programs = [held for held in _programs._HELD.values() if held]
     assert 0 < len(programs) <= MOST_PROGRAMS
     assert 0 < sum(sizes) <= MOST_OPERATIONS

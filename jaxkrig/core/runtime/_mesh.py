@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
+from ._context import setting
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -26,14 +28,6 @@ _ALIKE: contextvars.ContextVar[bool | None] = contextvars.ContextVar("alike", de
 def is_sharing() -> bool:
     """Whether a function is being traced for a mesh, when `jit`'s cached traces do not apply."""
     return _ALIKE.get() is not None
-
-
-def _with_devices(alike: bool, work: Callable[[], T]) -> T:
-    token = _ALIKE.set(alike)
-    try:
-        return work()
-    finally:
-        _ALIKE.reset(token)
 
 
 def on_mesh(fn: Callable[P, T]) -> Callable[P, T]:
@@ -48,7 +42,8 @@ def on_mesh(fn: Callable[P, T]) -> Callable[P, T]:
 
         def each(arrays: PyTree) -> T:
             given: PyTree = eqx.combine(arrays, options)
-            return _with_devices(True, functools.partial(fn, *given[0], **given[1]))
+            with setting(_ALIKE, True):
+                return fn(*given[0], **given[1])
 
         whole = PartitionSpec()
         return jax.shard_map(each, in_specs=whole, out_specs=whole, check_vma=False)(arrays)
@@ -68,6 +63,6 @@ def across_devices(fn: Callable[..., T], *arrays: PyTree, axis: int = 0) -> T:
         whole = jax.lax.all_gather(x, mesh.axis_names, axis=axis, tiled=True)
         return jax.lax.slice_in_dim(whole, 0, rows, axis=axis)
 
-    return jax.tree.map(
-        join, _with_devices(False, lambda: fn(*jax.tree.map(lambda x: x[chosen], arrays)))
-    )
+    with setting(_ALIKE, False):
+        share = fn(*jax.tree.map(lambda x: x[chosen], arrays))
+    return jax.tree.map(join, share)

@@ -14,6 +14,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, PyTree, Shaped
 
+from ._context import setting
 from ._process import check_process
 from ._progress import Notice
 
@@ -26,14 +27,11 @@ _MOST_BRIEF = 2**22  # past so many entries of a result, optimising saves more t
 def reusing() -> Iterator[None]:
     """Round sizes up, keep programs on disk, and tell the user of any compiling."""
     check_process()
-    notice = _SCOPE.get() or Notice()
-    token = _SCOPE.set(notice)
-    try:
+    if current_notice():
         yield
-    finally:
-        _SCOPE.reset(token)
-        if _SCOPE.get() is None:
-            notice.close()
+    else:
+        with contextlib.closing(Notice()) as notice, setting(_SCOPE, notice):
+            yield
 
 
 def current_notice() -> Notice | None:
@@ -41,14 +39,9 @@ def current_notice() -> Notice | None:
     return _SCOPE.get()
 
 
-@contextlib.contextmanager
-def repeated_for(entries: int) -> Iterator[None]:
+def repeated_for(entries: int) -> contextlib.AbstractContextManager[None]:
     """Say that the programs called inside make one chunk of a result with so many `entries`."""
-    token = _REPEATED.set(entries > _MOST_BRIEF)
-    try:
-        yield
-    finally:
-        _REPEATED.reset(token)
+    return setting(_REPEATED, entries > _MOST_BRIEF)
 
 
 def is_repeated() -> bool:

@@ -16,6 +16,7 @@ from jax.core import Tracer
 from jax.stages import Compiled
 from jaxtyping import Array, PyTree
 
+from .._context import setting
 from .._process import LOG, make_room
 from .._reuse import at_hand, current_notice, is_repeated
 from . import _cache
@@ -75,7 +76,7 @@ def run(fn: Callable, plain: Callable, effort: str, args: tuple, kwargs: dict) -
                     )
                 arrays = filter(eqx.is_array, jax.tree.leaves((args, kwargs)))
                 return program.outputs(program.executable.result()(*arrays))
-    with _rehearsing(False):  # `jit` keeps what it traces, so it must never see those zeros
+    with setting(_REHEARSING, False):  # `jit` keeps its traces, which must not hold those zeros
         return plain(*args, **kwargs)
 
 
@@ -86,7 +87,7 @@ def rehearse(fn: Callable, args: tuple, kwargs: dict) -> None:
     """
 
     def trace() -> None:
-        with _rehearsing(True):
+        with setting(_REHEARSING, True):
             eqx.filter_eval_shape(fn, *args, **kwargs)
 
     with _optional():
@@ -106,15 +107,6 @@ def _optional() -> Iterator[None]:
         yield
     except Exception:
         LOG.info("A step that shortens a first call failed, and is skipped.", exc_info=True)
-
-
-@contextlib.contextmanager
-def _rehearsing(now: bool) -> Iterator[None]:
-    token = _REHEARSING.set(now)
-    try:
-        yield
-    finally:
-        _REHEARSING.reset(token)
 
 
 def _describe(fn: Callable, arguments: PyTree, effort: str) -> _Call | None:
@@ -142,8 +134,8 @@ def _describe(fn: Callable, arguments: PyTree, effort: str) -> _Call | None:
 
 
 @functools.cache
-def _shapes_programs(setting: str) -> bool:
-    return setting.startswith("jax_") and not any(word in setting for word in _INCIDENTAL)
+def _shapes_programs(name: str) -> bool:
+    return name.startswith("jax_") and not any(word in name for word in _INCIDENTAL)
 
 
 def _program_for(call: _Call) -> _Program | None:
@@ -197,7 +189,7 @@ def _prepare(call: _Call, read: bool = True) -> _Program:
         return list(filter(eqx.is_array, leaves))
 
     on_arrays.__name__ = call.fn.__name__
-    with _rehearsing(False):
+    with setting(_REHEARSING, False):
         lowered = jax.jit(on_arrays).lower(*inputs)
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in lowered.out_info]
     largest = max((x.size for x in inputs), default=0)
