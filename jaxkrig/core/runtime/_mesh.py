@@ -43,7 +43,7 @@ def on_mesh(fn: Callable[P, T]) -> Callable[P, T]:
         def each(arrays: PyTree) -> T:
             given: PyTree = eqx.combine(arrays, options)
             with setting(_ALIKE, True):
-                return fn(*given[0], **given[1])
+                return fn(*given[0], **given[1])  # pyright: ignore[reportCallIssue]
 
         whole = PartitionSpec()
         return jax.shard_map(each, in_specs=whole, out_specs=whole, check_vma=False)(arrays)
