@@ -28,12 +28,14 @@ from ._factor_checks import (
     is_within,
     may_have_gaps,
 )
+from ._folds import GivenFolds, check_folds
 from ._names import argument_name, naming, variable_name
 from ._prediction import Prediction, made_by, origin_of
 from ._results import FitWarning, Status, report, warn, worst_status
 
 __all__ = [
     "FitWarning",
+    "GivenFolds",
     "Prediction",
     "Status",
     "argument_name",
@@ -42,6 +44,7 @@ __all__ = [
     "check_count",
     "check_covariates",
     "check_finite",
+    "check_folds",
     "check_key",
     "check_level",
     "check_panel",

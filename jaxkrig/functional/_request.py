@@ -1,15 +1,14 @@
 """The checks on the arguments of `fit`."""
 
 from collections.abc import Callable, Sequence
-from typing import NoReturn
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..core import as_float, check_count, check_finite, check_scalar, check_sites
+from ..core.linalg import without_derivative
 from ..core.runtime import known
 
 MIN_SITES = 3
@@ -72,18 +71,13 @@ def is_sound(
     return jnp.all(sound) & jnp.all(jnp.isfinite(sites)) & on_earth
 
 
-@jax.custom_jvp
 def without_gradient(design: Design) -> Design:
     """The same sites, times, span and Δ, in which a refined fit refuses to be differentiated."""
-    return design
-
-
-@without_gradient.defjvp
-def _refuse_gradient(primals: tuple[object], tangents: tuple[object]) -> NoReturn:
-    raise ValueError(
+    return without_derivative(
+        design,
         "A refined fit has no gradient in `sites`, `times`, `time_range` or `max_distance`, since "
         "its descent has none. Pass `refine=False`, or hold the covariances fixed: fit first, and "
-        "differentiate `model.condition(values, site_index, times, sites)`."
+        "differentiate `model.condition(values, site_index, times, sites)`.",
     )
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.linalg import divide
+from ..core.linalg import divide, without_second_derivative
 from ..core.runtime import map_blocks
 from ..core.stats import Splines, bessel_j0, matern
 
@@ -18,6 +18,11 @@ SMOOTHNESS = (0.5, 1.5, 2.5, math.inf)
 
 _FREQUENCIES, _NODES = 192, 96  # of the quadratures in (19) and in (18)
 _TABLE = 1024  # cells, between which interpolation is far finer than any estimate
+_NO_CURVATURE = (
+    "An unrefined model kriges from a table of covariances that is linear between its entries, so "
+    "no second derivative is offered in the sites, the new sites or `max_distance`. Take "
+    "differences of the gradient over a good share of the sites' spacing."
+)
 
 
 class Spectrum(NamedTuple):
@@ -60,7 +65,7 @@ class Spectrum(NamedTuple):
         table = self(jnp.linspace(0, 2, _TABLE + 1, dtype=self.masses.dtype))
 
         def look_up(u: Float[Array, "..."]) -> Float[Array, "..."]:
-            place = jnp.minimum(u, 2) * (_TABLE / 2)
+            place = jnp.minimum(without_second_derivative(u, _NO_CURVATURE), 2) * (_TABLE / 2)
             below = jnp.minimum(place.astype(int), _TABLE - 1)
             return table[below] + (place - below)[..., None] * (table[below + 1] - table[below])
 

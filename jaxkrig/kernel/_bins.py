@@ -1,6 +1,6 @@
 """Kernel sums in up to three dimensions, by linear binning.
 
-PairSample are shared among the corners of a fine grid's cells, the grid is smoothed one axis at a
+Terms are shared among the corners of a fine grid's cells, the grid is smoothed one axis at a
 time, and results are interpolated. The error is of the order of (cell / bandwidth)².
 """
 
@@ -11,9 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..core.linalg import without_second_derivative
 from ._kernels import Kernel, Sums
 
 NODES = {1: 512, 2: 192, 3: 48}  # on each axis, by the number of axes
+_NO_CURVATURE = (
+    "These kernel sums are binned, and linear between a grid's nodes, so no second derivative is "
+    'offered in the places or `weights`. Use structure="nonstationary" with `binned=False`, or '
+    "take differences of the gradient over a good share of the bandwidth."
+)
 
 
 class Grid(NamedTuple):
@@ -40,6 +46,7 @@ class Grid(NamedTuple):
         self, points: Float[Array, "point axis"]
     ) -> tuple[Int[Array, "point corner"], Float[Array, "point corner"]]:
         """The nodes around each point, with their weights; none for a point outside."""
+        points = without_second_derivative(points, _NO_CURVATURE)
         cells, width = self.shape[0] - 1, self.high - self.low
         place = (points - self.low) / jnp.where(width > 0, width, 1) * cells
         inside = jnp.all((place > -0.01) & (place < cells + 0.01), axis=1)

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.geometry import chords
-from ..core.linalg import descending_eigh, divide, epsilon, masked_mean, solve
-from ..core.stats import matern
+from ..core.geometry import chords, coincident_squares
+from ..core.linalg import Eigensystem, divide, epsilon, masked_mean, solve
+from ..core.stats import matern, matern_curvature
 from ._bins import NODES, Grid, Table
 from ._kernels import Kernel, Sums
 from ._pairs import Pairs
@@ -33,8 +33,8 @@ _REMOTE = 6  # likewise: such gaps say nothing of the landmarks' spacing
 
 
 def filter_factors(
-    values: Float[Array, " value"], cutoff: Float[Array, ""]
-) -> Float[Array, " value"]:
+    values: Float[Array, "*value"], cutoff: Float[Array, ""]
+) -> Float[Array, "*value"]:
     """The share to keep of each eigenvector: none if its value is negative, half at `cutoff`."""
     square = jnp.maximum(values, 0) ** 2
     return divide(square, square + cutoff**2)
@@ -80,8 +80,9 @@ class Landmarks(eqx.Module):
         return self._closeness(places) @ self.inverse
 
     def _closeness(self, places: Places) -> Float[Array, "place landmark"]:
-        apart = chords(places / self.lengths, self.places / self.lengths)
-        return matern(apart / 2, 2.5) * self.real
+        pair = places / (2 * self.lengths), self.places / (2 * self.lengths)
+        at_zero = matern_curvature(2.5) * coincident_squares(*pair)
+        return (matern(chords(*pair), 2.5) + at_zero) * self.real
 
 
 class LandmarkCovariance(NamedTuple):
@@ -222,11 +223,11 @@ class Estimator(eqx.Module):
             )
         matrix = self.among_landmarks(pairs)
         matrix = (matrix + matrix.T) / 2
-        values, vectors = descending_eigh(matrix)
-        noise = -jnp.minimum(values[-1], 0)
-        kept_share = filter_factors(values, cutoff * noise + epsilon(values) ** 0.5 * values[0])
+        system = Eigensystem.of(matrix)
+        largest, noise = system.values[0], -jnp.minimum(system.values[-1], 0)
+        least = cutoff * noise + epsilon(matrix) ** 0.5 * largest
+        projector = system.matrix(lambda values: filter_factors(values, least))
         excess = self.kernel.ratio(own, self.bandwidth, _PRIOR)  # pyright: ignore[reportArgumentType]
-        projector = vectors * kept_share @ vectors.T
         return LandmarkCovariance(self.landmarks, {0: projector @ matrix}, excess, projector)
 
     def with_lag(self, covariances: Covariance, data: Survey, lag: int) -> Covariance:

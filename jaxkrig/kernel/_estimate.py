@@ -4,9 +4,9 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ..core import Status, worst_status
+from ..core import GivenFolds, Status, worst_status
 from ..core.linalg import divide, masked_mean
 from ..core.runtime import compiled, constant
 from ._covariances import Estimator, Landmarks
@@ -18,7 +18,7 @@ from ._pairs import Pairs
 from ._refine import refine, refined_calibration
 from ._request import Request
 from ._structure import LEARNED
-from ._survey import FOLDS, Scales, Survey, evenly
+from ._survey import Scales, Survey, evenly
 from ._tuning import (
     SCORED_STEPS,
     SLOTS,
@@ -26,6 +26,7 @@ from ._tuning import (
     overall_variance,
     tune,
     tuning_sample,
+    tuning_steps,
     withheld_errors,
 )
 
@@ -68,12 +69,15 @@ def _estimator(request: Request, data: Survey) -> Estimator:
 
 
 @compiled
-def cross_validated(request: Request) -> Float[Array, ""]:
+def cross_validated(request: Request, folds: int | GivenFolds) -> Float[Array, ""]:
     """The error of the unrefined predictor on blocks of time withheld from its covariance."""
     scales = Scales.of(request.y, request.locations, request.center, request.metric)
     data = _residuals(request, scales.survey(request.y, request.locations))[0]
     calibration = Calibration.none(data.y)
-    error = withheld_errors(_estimator(request, data), tuning_sample(data), calibration)[0]
+    steps = data.even_steps(tuning_steps(data))
+    withheld = folds if isinstance(folds, int) else folds.withheld[:, steps]
+    sample = tuning_sample(data)
+    error = withheld_errors(_estimator(request, data), sample, calibration, withheld)[0]
     return jnp.where(request.is_valid(), error * scales.unit**2, jnp.nan)
 
 
@@ -122,19 +126,22 @@ def estimate(request: Request) -> KernelModel:
 
 
 @compiled
-def refitted(request: Request, lag: int) -> Float[Array, ""]:
+def refitted(request: Request, folds: int | GivenFolds, lag: int) -> Float[Array, ""]:
     """The error of `predict` at a `lag` on blocks of time, each withheld from a whole fit."""
     seen, steps = ~jnp.isnan(request.y), jnp.arange(len(request.y))
     used, weights = jnp.any(seen, axis=1), seen.astype(request.y.dtype)
-    folds = (jnp.cumsum(used) - 1) * FOLDS // jnp.maximum(jnp.sum(used), 1)
+    if isinstance(folds, int):
+        labels = (jnp.cumsum(used) - 1) * folds // jnp.maximum(jnp.sum(used), 1)
+        folds = GivenFolds(labels == jnp.arange(folds)[:, None], -(-len(steps) // folds))
+    withheld, largest = folds
 
     def sample(step: Int[Array, ""]) -> tuple[Float[Array, " slot"], Float[Array, "slot dim"]]:
         slots = evenly(weights[step], SLOTS)
         places = jnp.where(seen[step, slots, None], request.locations[step, slots], 0)
         return request.y[step, slots], places
 
-    def errors(fold: Int[Array, ""]) -> Float[Array, " 2"]:
-        y = jnp.where((folds == fold)[:, None], jnp.nan, request.y)
+    def errors(fold: Bool[Array, " step"]) -> Float[Array, " 2"]:
+        y = jnp.where(fold[:, None], jnp.nan, request.y)
         model = estimate(dataclasses.replace(request, y=y))
 
         def step_errors(step: Int[Array, ""]) -> Float[Array, " 2"]:
@@ -144,9 +151,9 @@ def refitted(request: Request, lag: int) -> Float[Array, ""]:
             mean = model.predict(given, places, targets[::4], lag).mean
             return jnp.stack([jnp.sum(jnp.where(known, mean - truth[::4], 0) ** 2), jnp.sum(known)])
 
-        scored = (used & (folds == fold) & (steps >= lag)).astype(y.dtype)
-        chosen = evenly(scored, min(SCORED_STEPS, -(-len(steps) // FOLDS)))
+        scored = (used & fold & (steps >= lag)).astype(y.dtype)
+        chosen = evenly(scored, min(SCORED_STEPS, largest))
         return scored[chosen] @ jax.vmap(step_errors)(chosen)
 
-    squares, count = jnp.sum(jax.lax.map(errors, jnp.arange(FOLDS)), axis=0)
+    squares, count = jnp.sum(jax.lax.map(errors, withheld), axis=0)
     return jnp.where(request.is_valid(), divide(squares, count), jnp.nan)

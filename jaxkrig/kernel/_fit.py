@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from ..core import argument_name, check_count, report
+from ..core import argument_name, check_count, check_folds, report
 from ..core.runtime import factorising
 from ._estimate import cross_validated, estimate, refitted
 from ._model import KernelModel
@@ -98,11 +98,12 @@ def cv_loss(
     bandwidth: Numbers | None,
     refit: bool = False,
     lag: int = 0,
+    folds: ArrayLike | None = None,
     **options: Any,
 ) -> Float[Array, ""]:
-    """The mean squared error of (4.6) on four withheld blocks of time.
+    """The mean squared error of (4.6) on withheld steps, by default four blocks of time.
 
-    At up to 32 steps of each, every fourth of up to 64 observations is predicted. The loss is
+    At up to 32 steps of each fold, every fourth of up to 64 observations is predicted. The loss is
     differentiable in the bandwidths, `weights` and the data. Under a trace, input that a plain
     call refuses makes it NaN.
 
@@ -113,19 +114,25 @@ def cv_loss(
             only the unrefined covariance is withheld, which is quicker. `refine=True` for a
             nonstationary structure implies it, and so does a `lag`.
         lag: The steps from the values given to those predicted.
+        folds: How many blocks of time; or each step's fold as a whole number, where a negative one
+            is never withheld; or a boolean (fold, time) array that is True for the steps withheld.
+
+    Returns:
+        The mean over the values predicted, in the data's units squared.
     """
     request = check_request(y, locations, bandwidth=bandwidth, **options)
     lag = check_count(lag, "lag", 0, len(request.y) - 1, ", fewer than the times")
+    checked = FOLDS if folds is None else check_folds(folds, len(request.y), "step")
     refined = options.get("refine") and request.structure.name == "nonstationary"
     if not (refit or refined or lag):
         if bandwidth is None:
             raise ValueError(
                 "Pass a `bandwidth` to score, or `refit=True` to tune one for each block."
             )
-        return cross_validated(request)
-    if len(request.y) < FOLDS:
+        return cross_validated(request, checked)
+    if folds is None and len(request.y) < FOLDS:
         raise ValueError(
             f"{argument_name('y')} has {len(request.y)} steps. Supply {FOLDS}, one for each block."
         )
     with factorising(request.landmarks):
-        return refitted(request, lag)
+        return refitted(request, checked, lag)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core import Prediction
-from ..core.linalg import descending_eigh, divide, masked_mean, solve
+from ..core.linalg import Eigensystem, divide, masked_mean, solve
 from ..core.runtime import map_blocks
 from ._covariances import Covariance, Places, filter_factors
 from ._survey import Survey
@@ -73,35 +73,42 @@ class Predictor(NamedTuple):
         flat, steps = given.flat(), range(len(lags))
         scale = flat.seen * self._parts(flat.places)[1] ** -0.5
         rest = scale[:, None] * jnp.block([[block(i, j) for j in steps] for i in steps]) * scale
-        values, vectors = descending_eigh((rest + rest.T) / 2)
+        system = Eigensystem.of((rest + rest.T) / 2)
         # Applied afterwards, so that a `vmap` over calibrations shares the decomposition.
-        values, scale = values / self.calibration.noise, scale * self.calibration.noise**-0.5
-        cutoff = _LEAST_CUTOFF - self.calibration.cutoff * jnp.minimum(values[-1], 0)
-        gain = filter_factors(values, cutoff) / (1 + jnp.maximum(values, 0))
-        vectors = scale[:, None] * vectors
+        inflation = self.calibration.noise
+        lowest = jnp.minimum(system.values[-1] / inflation, 0)
+        cutoff = _LEAST_CUTOFF - self.calibration.cutoff * lowest
+
+        def precision(values: Float[Array, "slot 1"]) -> Float[Array, "slot 1"]:
+            return 1 / (1 + jnp.maximum(values / inflation, 0))
+
+        def gain(values: Float[Array, "slot 1"]) -> Float[Array, "slot 1"]:
+            return filter_factors(values / inflation, cutoff) * precision(values)
+
+        vectors = (scale * inflation**-0.5)[:, None] * system.vectors
         rotated = flat.y @ vectors
         prior = prior or LevelPrior(jnp.zeros_like(cutoff), jnp.zeros(len(lags), cutoff.dtype))
         design = jnp.sum(vectors.reshape(len(lags), -1, len(scale)), axis=1)
-        weighted = prior.variance * design / (1 + jnp.maximum(values, 0))
+        weighted = prior.variance * system.apply(precision, design.T).T
         identity = jnp.eye(len(lags), dtype=cutoff.dtype)
         shrunk = solve(identity + weighted @ design.T, identity)
         levels = shrunk @ (weighted @ rotated)
-        scores = gain * (rotated - levels @ design)
+        gained = system.apply(gain, jnp.column_stack([rotated - levels @ design, design.T]))
 
         def at(targets: Places) -> Prediction:
             cross = jnp.hstack(
                 [self.covariances.between(targets, given.places[i], lags[i]) for i in steps]
             )
             loaded, (signal, noise) = cross @ vectors, self._parts(targets)
-            missed = prior.weights - loaded * gain @ design.T
-            explained = loaded**2 @ gain
+            missed = prior.weights - loaded @ gained[:, 1:]
+            explained = system.quadratic(gain, loaded)[:, 0]
             variance = jnp.maximum(signal - explained, 0) + noise
             variance += prior.variance * jnp.sum(missed @ shrunk * missed, axis=1)
             # The factor was measured near data, and must not narrow the variance far from them.
             near = jnp.clip(divide(2 * explained, signal + noise), 0, 1)
             factor = self.calibration.variance
             factor = jnp.maximum(factor, 1 + near * (factor - 1))
-            return Prediction(loaded @ scores + prior.weights @ levels, factor * variance)
+            return Prediction(loaded @ gained[:, 0] + prior.weights @ levels, factor * variance)
 
         return map_blocks(at, targets, entries_per_row=16 * len(scale) + 512)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.geometry import unchart_distance
+from ..core.geometry import separation, unchart_distance
 from ..core.linalg import root
 
 STRUCTURES = (
@@ -55,7 +55,7 @@ class Structure(eqx.Module):
             )
         if self.name == "anisotropic":
             assert self.weights is not None
-            return _length(u @ self.weights.T - v @ self.weights.T)
+            return separation(u @ self.weights.T, v @ self.weights.T)[..., None]
         terms = self.terms(u, v)
         return terms if self.weights is None else jnp.sum(terms * self.weights, -1, keepdims=True)
 
@@ -78,11 +78,8 @@ class Structure(eqx.Module):
 
     def _distance(self, u: Array, v: Array) -> Float[Array, "... 1"]:
         if not self.on_earth:
-            return _length(u - v)
-        arc = unchart_distance(u[..., :2], v[..., :2])[..., None]
-        return _length(jnp.concatenate([arc, (u - v)[..., 2:]], axis=-1))
-
-
-def _length(step: Float[Array, "*pair dim"]) -> Float[Array, "*pair 1"]:
-    # Short sums over a last axis are slow on a CPU unless they are written out.
-    return root(jnp.asarray(sum(step[..., k : k + 1] ** 2 for k in range(step.shape[-1]))))
+            return separation(u, v)[..., None]
+        arc = unchart_distance(u[..., :2], v[..., :2])
+        if u.shape[-1] > 2:
+            arc = root(arc**2 + separation(u[..., 2:], v[..., 2:]) ** 2)
+        return arc[..., None]

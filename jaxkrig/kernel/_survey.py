@@ -31,15 +31,23 @@ class Survey(NamedTuple):
 
     def thinned(self, steps: int, slots: int) -> "Survey":
         """At most so many steps and slots, evenly spaced among those that are in use."""
-        some = jax.tree.map(lambda x: x[evenly(jnp.max(self.seen, axis=1), steps)], self)
+        some = jax.tree.map(lambda x: x[self.even_steps(steps)], self)
         chosen = jax.vmap(lambda seen: evenly(seen, slots))(some.seen)
         return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], chosen], some)
 
-    def in_folds(self) -> "Survey":
+    def even_steps(self, most: int) -> Int[Array, " chosen"]:
+        """At most so many steps, evenly spaced among those that are in use."""
+        return evenly(jnp.max(self.seen, axis=1), most)
+
+    def only(self, steps: Bool[Array, " step"]) -> "Survey":
+        """The same, with no observations but at these steps."""
+        return Survey(steps[:, None] * self.y, self.places, steps[:, None] * self.seen)
+
+    def in_folds(self, count: int = FOLDS) -> "Survey":
         """Consecutive blocks with equal shares of the steps in use, along a new first axis."""
         used = jnp.max(self.seen, axis=1)
-        ends = jnp.arange(FOLDS + 1)[:, None] * jnp.sum(used > 0) // FOLDS
-        place = ends[:-1] + jnp.arange(-(-len(used) // FOLDS))
+        ends = jnp.arange(count + 1)[:, None] * jnp.sum(used > 0) // count
+        place = ends[:-1] + jnp.arange(-(-len(used) // count))
         rows = jnp.argsort(-used, stable=True)[jnp.minimum(place, len(used) - 1)]
         real = (place < ends[1:])[..., None]
         return Survey(real * self.y[rows], self.places[rows], real * self.seen[rows])

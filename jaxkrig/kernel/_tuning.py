@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..core.linalg import divide, masked_mean
 from ..core.stats import minimise
@@ -32,7 +32,12 @@ class _Parameters(NamedTuple):
 
 def tuning_sample(data: Survey) -> Survey:
     """As much of the data as tuning needs."""
-    return data.thinned(_OBSERVATIONS // min(data.y.shape[1], SLOTS), SLOTS)
+    return data.thinned(tuning_steps(data), SLOTS)
+
+
+def tuning_steps(data: Survey) -> int:
+    """The most steps that tuning needs."""
+    return _OBSERVATIONS // min(data.y.shape[1], SLOTS)
 
 
 def overall_variance(data: Survey) -> Float[Array, ""]:
@@ -63,36 +68,48 @@ def step_errors(predictor: Predictor, data: Survey, turn: Array | int = 0) -> Fl
 
 
 def withheld_errors(
-    estimator: Estimator, data: Survey, calibration: Calibration
+    estimator: Estimator,
+    data: Survey,
+    calibration: Calibration,
+    folds: int | Bool[Array, "fold step"] = FOLDS,
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The mean squared error, and its mean ratio to the predicted variance.
 
-    Each block of time is predicted with covariances from the others.
+    Each fold's steps are predicted with covariances from the others. A count of `folds` makes
+    blocks of time, whose sums are taken once and shared.
     """
-    folds, variance = data.in_folds(), overall_variance(data)
+    variance = overall_variance(data)
 
     def both(data: Survey) -> list[Pairs]:
         return [Pairs.with_themselves(data), Pairs.of(data, 0, estimator.pairs)]
 
     grids = [estimator.grid(pairs) for pairs in both(data)]
-    kept = jax.lax.map(lambda fold: list(map(estimator.collect, both(fold), grids)), folds)
 
-    def score(fold: Array) -> Float[Array, " 3"]:
-        others = (jnp.arange(FOLDS) != fold).astype(variance.dtype)
+    def collect(steps: Survey) -> list[Sums | PairSample]:
+        return list(map(estimator.collect, both(steps), grids))
 
-        def without(part: Sums | PairSample) -> Sums | PairSample:
-            if isinstance(part, PairSample):
-                part = part._replace(counts=part.counts * others[:, None])
-                return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), part)
-            return jax.tree.map(lambda x: jnp.tensordot(others, x, 1), part)
+    def score(sums: list[Sums | PairSample], withheld: Survey) -> Float[Array, " 3"]:
+        covariances = estimator.covariances(sums, grids, variance, calibration.cutoff)
+        return step_errors(Predictor.of(covariances, data, variance, calibration), withheld)
 
-        rest = list(map(without, kept))
-        covariances = estimator.covariances(rest, grids, variance, calibration.cutoff)
-        predictor = Predictor.of(covariances, data, variance, calibration)
-        return step_errors(predictor, jax.tree.map(lambda x: x[fold], folds))
-
-    squares, ratios, count = jnp.sum(jax.lax.map(score, jnp.arange(FOLDS)), axis=0)
+    if isinstance(folds, int):
+        blocks = data.in_folds(folds)
+        sums, others = jax.lax.map(collect, blocks), 1 - jnp.eye(folds, dtype=variance.dtype)
+        scores = jax.lax.map(
+            lambda fold: score([_pooled(part, fold[0]) for part in sums], fold[1]), (others, blocks)
+        )
+    else:
+        scores = jax.lax.map(lambda out: score(collect(data.only(~out)), data.only(out)), folds)
+    squares, ratios, count = jnp.sum(scores, axis=0)
     return divide(squares, count), variance_factor(ratios, count)
+
+
+def _pooled(blocks: Sums | PairSample, weights: Float[Array, " block"]) -> Sums | PairSample:
+    """The sums or the pairs of those blocks whose weight is 1."""
+    if isinstance(blocks, PairSample):
+        blocks = blocks._replace(counts=blocks.counts * weights[:, None])
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), blocks)
+    return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), blocks)
 
 
 def first_weights(structure: Structure, data: Survey) -> Float[Array, "..."]:

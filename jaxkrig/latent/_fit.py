@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Real
 
-from ..core import as_float, check_choice, check_count, report
+from ..core import (
+    GivenFolds,
+    as_float,
+    check_choice,
+    check_count,
+    check_folds,
+    check_partitions,
+    report,
+)
 from ..core.runtime import factorising, known
 from ._estimate import estimate
 from ._holdout import holdout_settings
@@ -113,21 +121,21 @@ def tune(
     y: Real[ArrayLike, "time site"],
     sites: Real[ArrayLike, "site dim"],
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     rank: ArrayLike | None = None,
     tau: ArrayLike | None = None,
     bandwidth: ArrayLike | None = None,
     partitions: ArrayLike = 100,
     search: str | None = None,
     grid: ArrayLike | None = None,
-    folds: int | None = None,
-    cv_partitions: int = _CV_PARTITIONS,
+    folds: ArrayLike | None = None,
+    cv_partitions: ArrayLike = _CV_PARTITIONS,
     **options: Any,
 ) -> LatentModel:
     """`fit`, with the rank, τ and bandwidth that best predict withheld sites.
 
     Any of the three that is given stays fixed. Ranks up to `max_rank` are compared, by default
-    20 or less for a small panel. The choices count as constants under `grad`.
+    20 or less for a small panel. Under `grad`, τ and the bandwidth follow the data and the sites.
 
     Args:
         y: As for `fit`, like `sites`, `rank`, `tau`, `bandwidth`, `partitions` and `options`.
@@ -138,8 +146,9 @@ def tune(
             sites once, and chooses one setting at a time. None is "gradient", or "holdout" past
             1,000 sites if `folds` is not given.
         grid: The values of τ for the grid search; by default 101 from 0 to 10.
-        folds: The number of sets that the sites are withheld in; by default 5.
-        cv_partitions: The partitions averaged in each fold.
+        folds: How many sets the sites are withheld in, by default 5, or the sets themselves, as
+            for `cv_loss`.
+        cv_partitions: How many partitions to average in each fold, or the partitions themselves.
     """
     if search is not None:
         check_choice(search, "search", SEARCHES)
@@ -173,19 +182,31 @@ def cv_loss(
     y: Real[ArrayLike, "time site"],
     sites: Real[ArrayLike, "site dim"],
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     rank: ArrayLike | None,
     tau: ArrayLike,
     bandwidth: ArrayLike,
-    folds: int = FOLDS,
-    partitions: int = _CV_PARTITIONS,
+    folds: ArrayLike = FOLDS,
+    partitions: ArrayLike = _CV_PARTITIONS,
     **options: Any,
 ) -> Float[Array, ""]:
     """The mean squared error of kriging each fold of sites from the others (section 6.1).
 
-    It is differentiable in `tau`, `bandwidth` and the data. `key` draws the folds and their
-    `partitions`; the other arguments are those of `fit`. A `rank` of None is the
-    ratio rule's on all the sites, as in the paper.
+    It is differentiable in `tau`, `bandwidth`, the data and the sites. Folds and partitions that
+    `key` draws depend on the sites' order along an axis, so the loss jumps when one site passes
+    another. To learn coordinates, give both as arrays.
+
+    Args:
+        y: As for `fit`, like `sites`, `tau`, `bandwidth` and `options`.
+        key: Draws the folds and the partitions. It is not needed when both are given.
+        rank: The number of factors. None is the ratio rule's on all the sites, as in the paper.
+        folds: How many to draw; or each site's fold as a whole number, where a negative one is
+            never withheld; or a boolean (fold, site) array that is True for the sites withheld.
+        partitions: How many to draw in each fold, or a boolean (partition, site) array that is
+            True for the first half, and serves every fold.
+
+    Returns:
+        The mean over the withheld values, in the data's units squared.
     """
     if tau is None or bandwidth is None:
         raise ValueError(
@@ -198,15 +219,21 @@ def cv_loss(
         return withheld_error(request, _check_folds(request, folds))
 
 
-def _check_folds(request: Request, folds: int) -> int:
-    count = len(request.sites)
-    folds = check_count(folds, "folds", 2, count, ", the number of sites")
+def _check_folds(request: Request, given: ArrayLike) -> int | GivenFolds:
+    folds = check_folds(given, len(request.sites), "site")
+    withheld = folds if isinstance(folds, int) else folds.withheld
 
-    def too_few(y: np.ndarray, rank: np.ndarray | None) -> bool:
-        sites = np.sum(np.sum(~np.isnan(y), axis=0) > 1)
-        return bool(sites - -(-sites // folds) < 2 * (rank or 1))
+    def too_few(y: np.ndarray, rank: np.ndarray | None, withheld: Any, first: Any) -> bool:
+        present = np.sum(~np.isnan(y), axis=0) > 1
+        if isinstance(withheld, int):
+            half = (present.sum() + -present.sum() // withheld) // 2
+        elif isinstance(first, int):
+            half = np.min(np.sum(present & ~withheld, axis=1)) // 2
+        else:
+            half = np.min((present & ~withheld).astype(int) @ np.vstack([first, ~first]).T)
+        return bool(half < (rank or 1))
 
-    if known(too_few, request.y, request.rank):
+    if known(too_few, request.y, request.rank, withheld, request.partitions):
         raise ValueError(
             "With a fold withheld, a half has fewer sites with data than the rank. Lower "
             "`rank`, raise `folds` or supply more sites."
@@ -217,8 +244,8 @@ def _check_folds(request: Request, folds: int) -> int:
 def _tuned(
     request: Request,
     search: str | None,
-    folds: int | None,
-    partitions: int,
+    folds: ArrayLike | None,
+    partitions: ArrayLike,
     grid: Float[Array, " point"] | None,
     *,
     withheld_rank: bool,
@@ -227,11 +254,17 @@ def _tuned(
     if search is None and folds is None and len(request.sites) > _MOST_FOLDED:
         search = "holdout"
     request = dataclasses.replace(request, tuned=True)
-    trial = dataclasses.replace(request, partitions=check_count(partitions, "cv_partitions", 1))
-    folds = _check_folds(request, FOLDS if folds is None else folds)
+    if np.ndim(partitions) == 0:
+        trial = dataclasses.replace(request, partitions=check_count(partitions, "cv_partitions", 1))
+    elif request.block_size is None:
+        first, _, larger = check_partitions(partitions, len(request.sites))
+        trial = dataclasses.replace(request, partitions=first, half_size=larger)
+    else:
+        raise ValueError("`block_size` draws its own partitions. Pass a count as `cv_partitions`.")
+    checked = _check_folds(trial, FOLDS if folds is None else folds)
     with factorising(request.largest_matrix):
         if search == "holdout":
             rank, tau, bandwidth = holdout_settings(trial, withheld_rank)
         else:
-            rank, tau, bandwidth = best_settings(trial, folds, grid, withheld_rank)
+            rank, tau, bandwidth = best_settings(trial, checked, grid, withheld_rank)
     return dataclasses.replace(request, rank=rank, tau=tau, bandwidth=bandwidth)

@@ -6,7 +6,7 @@ One small fold costs a fraction of one fit, and leaves the network as dense as i
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..core.runtime import compiled, constant
 from ..core.stats import Probes, best_bandwidth
@@ -15,18 +15,22 @@ from ._request import Request
 from ._tuning import FOLDS, Folds, Settings, leading, tau_scale
 
 _WITHHELD = 400  # sites: candidates are compared on the same ones, so little noise is left
-_TOLERANCE = 1e-4  # no derivative is taken, so the eigenvectors need only rank the candidates
-_TAUS = (0.03, 0.1, 0.3, 1, 3, 10, 30)  # 1 makes the penalty as large as the weakest factor
+# Eigenvectors need few digits to rank the candidates, and more for the bandwidth's derivatives.
+_TOLERANCE, _LAST_TOLERANCE = 1e-4, 1e-7
+_TAUS = (0, 0.03, 0.1, 0.3, 1, 3, 10, 30)  # 1 makes the penalty as large as the weakest factor
 _RISE = 1.002  # an error so far above the least shows that τ has passed its best
 
 
 @compiled
 def holdout_settings(request: Request, withheld_rank: bool) -> Settings:
-    """The rank, τ and bandwidth that `request` leaves open, one at a time, on one set of sites."""
-    request = constant(request)
+    """The rank, τ and bandwidth that `request` leaves open, one at a time, on one set of sites.
+
+    The rank and τ's place among the candidates are steps in the data. The candidates' own scale
+    and the bandwidth follow the data smoothly.
+    """
     fold = Folds(request, max(len(request.sites) // _WITHHELD, FOLDS), used=1)
     problem, smoother = jax.tree.map(lambda x: x[0], (fold.problems, fold.smoothers))
-    probes, dtype = Probes(smoother, problem.panel.order), request.y.dtype
+    probes, dtype, fixed = Probes(smoother, problem.panel.order), request.y.dtype, constant(fold)
 
     def best_width(loadings: Float[Array, "1 ..."]) -> Float[Array, ""]:
         if request.bandwidth is not None:
@@ -38,11 +42,11 @@ def holdout_settings(request: Request, withheld_rank: bool) -> Settings:
     most = jnp.clip(smallest_half(problem), 1, request.max_rank)
     rank = most if by_error else choose_rank(request, problem)
     tau = jnp.zeros((), dtype) if request.tau is None else request.tau
-    loadings = fold.loadings(rank, tau, _TOLERANCE)
-    bandwidth = best_width(loadings)
+    loadings = fold.loadings(rank, tau, _LAST_TOLERANCE)
+    bandwidth = constant(best_width(loadings))
 
     def error(loadings: Float[Array, "1 ..."]) -> Float[Array, ""]:
-        return fold.error(fold.latent(loadings), bandwidth)
+        return fixed.error(fixed.latent(constant(loadings)), bandwidth)
 
     if by_error:  # eigenvectors are nested, so one solve serves every rank
         ranks = jnp.minimum(jnp.arange(1, request.max_rank + 1), most)
@@ -52,14 +56,13 @@ def holdout_settings(request: Request, withheld_rank: bool) -> Settings:
         return rank, tau, best_width(loadings)
     taus = tau_scale(problem, request, loadings[0, ..., rank - 1]) * jnp.array(_TAUS, dtype)
 
-    def climb(state: tuple[Int[Array, ""], tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
+    def climb(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Try the next τ. Larger ones converge more slowly, so none is tried past the best."""
-        index, best = state
-        trial = fold.loadings(rank, taus[index], _TOLERANCE)
-        new = error(trial), taus[index], trial
-        index = jnp.where(new[0] < _RISE * best[0], index + 1, len(taus))
-        return index, jax.tree.map(lambda a, b: jnp.where(new[0] < best[0], a, b), new, best)
+        index, best, least = state
+        new = error(fixed.loadings(rank, constant(taus)[index], _TOLERANCE))
+        following = jnp.where(new < _RISE * least, index + 1, len(taus))
+        return following, jnp.where(new < least, index, best), jnp.fmin(new, least)
 
-    start = jnp.array(0), (error(loadings), tau, loadings)
-    _, tau, loadings = jax.lax.while_loop(lambda state: state[0] < len(taus), climb, start)[1]
-    return rank, tau, best_width(loadings)
+    start = jnp.array(1), jnp.array(0), error(loadings)
+    tau = taus[jax.lax.while_loop(lambda state: state[0] < len(taus), climb, start)[1]]
+    return rank, tau, best_width(fold.loadings(rank, tau, _LAST_TOLERANCE))

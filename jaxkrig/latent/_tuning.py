@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core import check_key
+from ..core import GivenFolds, check_key
 from ..core.geometry import canonical_order, deal
 from ..core.linalg import divide, masked_mean
 from ..core.runtime import compiled, constant
-from ..core.stats import Smoother, at_places, minimise
+from ..core.stats import Smoother, argmin, at_places
 from ._estimate import choose_rank, smallest_half
 from ._factors import Factors
 from ._loadings import Eigenproblem
@@ -39,22 +39,26 @@ class Folds(eqx.Module):
     withheld: Int[Array, "fold target"]
     scored: Bool[Array, "fold time target"]
 
-    def __init__(self, request: Request, count: int, used: int | None = None):
-        """Deal the sites into `count` folds, of which all are withheld or the first `used`."""
-        y, sites = request.y, request.sites
-        fold_key, key = jax.random.split(check_key(request.key, "to draw the folds"))
-        order = canonical_order(sites, y, request.metric)
-        fold = deal(fold_key, order, ~jnp.all(jnp.isnan(y), axis=0), count)
+    def __init__(self, request: Request, folds: int | GivenFolds, used: int | None = None):
+        """Deal the sites into so many `folds`, or take those given. The first `used` are scored."""
+        y, sites, key = request.y, request.sites, request.key
+        if key is not None or isinstance(folds, int):
+            fold_key, key = jax.random.split(check_key(key, "to draw the folds"))
+            if isinstance(folds, int):
+                order = canonical_order(sites, y, request.metric)
+                labels = deal(fold_key, order, ~jnp.all(jnp.isnan(y), axis=0), folds)
+                folds = GivenFolds(labels == jnp.arange(folds)[:, None], -(-len(sites) // folds))
+        withheld, largest = folds
 
-        def withhold(index: Array, key: Array) -> tuple[Eigenproblem, Smoother, Array, Array]:
-            out = fold == index
+        def withhold(out: Array, key: Array | None) -> tuple[Eigenproblem, Smoother, Array, Array]:
             rest = dataclasses.replace(request, y=jnp.where(out, jnp.nan, y), key=key)
-            targets = jnp.argsort(~out)[: -(-len(sites) // count)]
+            targets = jnp.argsort(~out)[:largest]
             return *rest.problem(), targets, out[targets] & ~jnp.isnan(y[:, targets])
 
+        keys = None if key is None else jax.random.split(key, len(withheld))[:used]
         self.request = request
         self.problems, self.smoothers, self.withheld, self.scored = jax.vmap(withhold)(
-            jnp.arange(count)[:used], jax.random.split(key, count)[:used]
+            withheld[:used], keys
         )
 
     def loadings(
@@ -94,7 +98,7 @@ class Folds(eqx.Module):
 
 
 @compiled
-def withheld_error(request: Request, folds: int) -> Float[Array, ""]:
+def withheld_error(request: Request, folds: int | GivenFolds) -> Float[Array, ""]:
     """The loss of `cv_loss`, for a request whose τ and bandwidth are given."""
     assert request.tau is not None
     assert request.bandwidth is not None
@@ -104,15 +108,19 @@ def withheld_error(request: Request, folds: int) -> Float[Array, ""]:
 
 @compiled
 def best_settings(
-    request: Request, folds: int, grid: Float[Array, " point"] | None, withheld_rank: bool
+    request: Request,
+    folds: int | GivenFolds,
+    grid: Float[Array, " point"] | None,
+    withheld_rank: bool,
 ) -> Settings:
     """The rank, τ and bandwidth, for those of them that `request` leaves open.
 
     The rank comes first, at τ = 0. Then τ and the bandwidth descend together or, with a `grid`,
-    τ is its best point at the leave-one-out bandwidth, as in the paper.
+    τ is its best point at the leave-one-out bandwidth, as in the paper. The rank and a grid's
+    point are steps in the data; the rest follow them.
     """
-    request = constant(request)
     prepared = Folds(request, folds)
+    fixed = constant(prepared)
     problem, smoother = request.problem()
     panel, zero = problem.panel, jnp.zeros((), request.y.dtype)
 
@@ -131,30 +139,37 @@ def best_settings(
 
     if by_error:
         # Eigenvectors are nested, so one solve at the largest rank serves every rank.
-        largest = prepared.loadings(rank, zero if request.tau is None else request.tau)
+        largest = fixed.loadings(rank, zero if request.tau is None else constant(request.tau))
         ranks = jnp.minimum(jnp.arange(1, request.max_rank + 1), rank)
         errors = jax.lax.map(
-            lambda r: prepared.error(prepared.latent(leading(largest, r)), leave_one_out(r)), ranks
+            lambda r: fixed.error(fixed.latent(leading(largest, r)), leave_one_out(r)), ranks
         )
         rank = ranks[jnp.argmin(errors)]
     bandwidth = leave_one_out(rank)
 
     if grid is not None:
-        errors = jax.lax.map(lambda tau: prepared.loss(rank, tau, bandwidth), grid)
+        errors = jax.lax.map(lambda tau: fixed.loss(rank, tau, constant(bandwidth)), constant(grid))
         return rank, grid[jnp.argmin(errors)], bandwidth
 
-    scale = tau_scale(problem, request, loadings[..., rank - 1])
-
-    def settings(logs: Float[Array, " 2"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        tau = scale * jnp.exp(2 * logs[0]) if request.tau is None else request.tau
-        return tau, bandwidth * jnp.exp(logs[1] / 4) if request.bandwidth is None else bandwidth
-
-    def loss(logs: Float[Array, " 2"]) -> tuple[Float[Array, ""], None]:
-        return jnp.log(prepared.loss(rank, *settings(logs))), None
-
+    # The minimum does not depend on the units in which it is sought.
+    units = constant((tau_scale(problem, request, loadings[..., rank - 1]), bandwidth))
     starts = [jnp.array([start / 2, 0], zero.dtype) for start in _STARTS]
-    best, _ = minimise(loss, starts, max_evaluations=_MAX_EVALUATIONS, tolerance=_LEAST_GAIN)
-    return rank, *settings(best)
+    limits = {"max_evaluations": _MAX_EVALUATIONS, "tolerance": _LEAST_GAIN}
+    best = argmin(_log_loss, starts, (prepared, rank, units), **limits)
+    return rank, *_settings(best, request, units)
+
+
+def _settings(
+    logs: Float[Array, " 2"], request: Request, units: tuple[Array, Array]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """τ and the bandwidth at a point of the descent. Those that `request` gives stay fixed."""
+    tau = units[0] * jnp.exp(2 * logs[0]) if request.tau is None else request.tau
+    return tau, units[1] * jnp.exp(logs[1] / 4) if request.bandwidth is None else request.bandwidth
+
+
+def _log_loss(logs: Float[Array, " 2"], given: tuple[Folds, Array, tuple]) -> Float[Array, ""]:
+    folds, rank, units = given
+    return jnp.log(folds.loss(rank, *_settings(logs, folds.request, units)))
 
 
 def leading(

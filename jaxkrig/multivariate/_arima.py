@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.linalg import divide, epsilon, masked_mean, ridge_solve, root
-from ..core.runtime import full_precision
-from ..core.stats import minimise
+from ..core.linalg import divide, epsilon, masked_mean, root
+from ..core.stats import as_minimiser, minimise
 from ._dynamics import FEW_TIMES, AbstractDynamics, Entries, final_prediction_error
 from ._sarima import Sarima, Series
 from ._spaces import Factors
@@ -155,33 +154,15 @@ def _search(
     return orders, parameters
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
-def _optimum(
-    parameters: Parameters, z: Series, observed: Times, orders: Orders, period: int
-) -> Parameters:
-    """`parameters`, as the function of `z` that they are."""
-    return parameters
-
-
-@_optimum.defjvp
-@full_precision
-def _optimum_jvp(period: int, primals: tuple, tangents: tuple) -> tuple[Parameters, Parameters]:
-    """The loss's slope stays 0 as the data move, which fixes how the parameters move."""
-    parameters, z, observed, orders = primals
-    parameters = _optimum(*primals, period)
-    slope = jax.grad(lambda x, z: _loss(x, z, observed, orders, period)[0])
-    hessian = jax.jacfwd(slope)(parameters, z)
-    push = jax.jvp(functools.partial(slope, parameters), (z,), (tangents[1],))[1]
-    return parameters, -ridge_solve(hessian, push[:, None])[:, 0]
-
-
 def _fit(
     z: Series, observed: Times, period: int, orders: Orders | None
 ) -> tuple[ArimaEstimates, Series, Times]:
     """One entry's estimates, with its shocks at the times that were scored."""
     scaled = divide(z, jax.lax.stop_gradient(root(masked_mean(z**2, observed))))
     orders, parameters = _search(jax.lax.stop_gradient(scaled), observed, period, orders)
-    coefficients = _coefficients(orders, _optimum(parameters, scaled, observed, orders, period))
+    given = scaled, observed, orders
+    parameters = as_minimiser(lambda x, given: _loss(x, *given, period)[0], parameters, given)
+    coefficients = _coefficients(orders, parameters)
     outside = jnp.array([False, False, True, False, True]) & (jnp.abs(coefficients) > 1)
     coefficients = jnp.where(outside, 1 / jnp.where(outside, coefficients, 1), coefficients)
 

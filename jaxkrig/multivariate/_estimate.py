@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core import Status, worst_status
+from ..core import GivenFolds, Status, worst_status
 from ..core.linalg import masked_mean
 from ..core.runtime import compiled, only_if
 from ..core.stats import ErrorMap, Probes, Smoother, at_places
@@ -28,7 +28,7 @@ def _residuals(request: Request) -> tuple[Regression, Cube, Mask]:
 
 
 @compiled
-def cross_validated(request: Request, folds: int) -> Float[Array, ""]:
+def cross_validated(request: Request, folds: int | GivenFolds) -> Float[Array, ""]:
     """The error at withheld sites, at the request's ranks."""
     regression, x, seen = _residuals(request)
     unit = 1 if request.standardise else regression.unit[0]

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Real
 
-from ..core import check_count, check_key, report, warn
+from ..core import check_folds, report, warn
 from ..core.runtime import factorising, known
 from ._estimate import cross_validated, estimate
 from ._model import MultivariateModel
@@ -127,20 +127,28 @@ def cv_loss(
     y: Real[ArrayLike, "time site variable"],
     sites: Real[ArrayLike, "site dim"],
     *,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | None = None,
     ranks: Sequence[ArrayLike] | ArrayLike,
     penalty: ArrayLike | None = None,
-    folds: int = FOLDS,
+    folds: ArrayLike = FOLDS,
     **options: Any,
 ) -> Float[Array, ""]:
     """The mean squared error of predicting each fold of sites' residuals from the other sites.
 
-    It is differentiable in `penalty` and the data. `key` draws the folds and their partitions;
-    the other arguments are those of `fit`.
+    It is differentiable in `penalty`, the data and the sites. Folds and partitions that `key` draws
+    depend on the sites' order along an axis, so the loss jumps when one site passes another. To
+    learn coordinates, give `folds` and `partitions` as arrays.
+
+    Args:
+        y: As for `fit`, like `sites`, `ranks`, `penalty` and `options`, such as `partitions`.
+        key: Draws the folds and the partitions. It is not needed when both are given.
+        folds: How many to draw; or each site's fold as a whole number, where a negative one is
+            never withheld; or a boolean (fold, site) array that is True for the sites withheld.
+
+    Returns:
+        The mean over the withheld values, in the data's units squared unless standardised.
     """
-    key = check_key(key, "to draw the folds")
     request = check_request(y, sites, key=key, ranks=ranks, penalty=penalty, **options)
     if any(rank is None for rank in request.ranks):
         raise ValueError('`cv_loss` scores given `ranks`; `fit(rank_rule="sites")` finds them.')
-    folds = check_count(folds, "folds", 2, len(request.sites), ", the number of sites")
-    return cross_validated(request, folds)
+    return cross_validated(request, check_folds(folds, len(request.sites), "site"))

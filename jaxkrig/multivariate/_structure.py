@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core import check_key
+from ..core import GivenFolds, check_key
 from ..core.geometry import canonical_order, deal, random_halves
 from ..core.linalg import divide
 from ..core.runtime import constant, only_if
@@ -83,19 +83,24 @@ def _by_eigenvalues(request: Request, spaces: Spaces, sites: Int[Array, ""]) -> 
     return d, rule(spaces.variable_values, request.max_ranks[1])
 
 
-def withheld_errors(request: Request, x: Cube, seen: Mask, folds: int) -> Float[Array, "d r"]:
+def withheld_errors(
+    request: Request, x: Cube, seen: Mask, folds: int | GivenFolds
+) -> Float[Array, "d r"]:
     """The mean squared error of (28) at withheld sites, cut to each pair of leading ranks."""
     present = jnp.any(seen, axis=(1, 2))
-    key = jax.random.fold_in(check_key(request.key, "to draw the folds"), 1)
-    fold = deal(key, site_order(request), present, folds)
+    if isinstance(folds, int):
+        key = jax.random.fold_in(check_key(request.key, "to draw the folds"), 1)
+        withheld = deal(key, site_order(request), present, folds) == jnp.arange(folds)[:, None]
+    else:
+        withheld = folds.withheld
     ranks = [
         jnp.asarray(most) if rank is None else rank
         for rank, most in zip(request.ranks, request.max_ranks, strict=True)
     ]
 
-    def gain(index: Int[Array, ""]) -> Float[Array, "d r"]:
-        out = (fold == index)[:, None, None]
-        own, own_seen, kept = ~out * x, ~out & seen, present & (fold != index)
+    def gain(fold: Bool[Array, " site"]) -> Float[Array, "d r"]:
+        out = fold[:, None, None]
+        own, own_seen, kept = ~out * x, ~out & seen, present & ~fold
         _, _, loadings = learn(request, own, own_seen, (ranks[0], ranks[1]))
         if request.gaps:
             rough = loadings.factors(unbiased_start(own, own_seen))
@@ -113,8 +118,10 @@ def withheld_errors(request: Request, x: Cube, seen: Mask, folds: int) -> Float[
         square = jnp.einsum("abab->ab", square.cumsum(0).cumsum(1).cumsum(2).cumsum(3))
         return 2 * linear.cumsum(0).cumsum(1) - square
 
-    gains = jnp.sum(jax.lax.map(gain, jnp.arange(folds)), axis=0)
-    return divide(jnp.sum(x**2) - gains, jnp.sum(jnp.broadcast_to(seen, x.shape), dtype=x.dtype))
+    gains = jnp.sum(jax.lax.map(gain, withheld), axis=0)
+    turns = jnp.sum(withheld, axis=0, dtype=x.dtype)  # how often each site is withheld
+    count = turns @ jnp.sum(jnp.broadcast_to(seen, x.shape), axis=(1, 2), dtype=x.dtype)
+    return divide(turns @ jnp.sum(x**2, axis=(1, 2)) - gains, count)
 
 
 def by_withheld_sites(request: Request, x: Cube, seen: Mask) -> Ranks:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.geometry import centre_of, chart, reach_of
-from ..core.linalg import cholesky, descending_eigh, divide, epsilon, masked_mean
+from ..core.linalg import Eigensystem, cholesky, divide, epsilon, masked_mean
 from ..core.stats import Splines
 
 # Candidate penalties, on a scale where 1 makes the penalty's matrix as large as the data's.
@@ -122,17 +122,20 @@ class Surface(eqx.Module):
         identity = jnp.eye(len(gram), dtype=gram.dtype)
         both = gram + balance * roughness
         _, whitener = cholesky(both + 4 * eps * jnp.trace(both) * identity)
-        share, turn = descending_eigh(whitener @ gram @ whitener.T)
-        share, modes = jnp.where(share > eps**0.7, share, 0)[:, None], whitener.T @ turn
+        system = Eigensystem.of(whitener @ gram @ whitener.T)
+        modes = whitener.T @ system.vectors
 
         level = masked_mean(values, used[:, None], 0)  # splines add up to 1
         shapes, values = design @ modes, used[:, None] * (values - level)
         scores = shapes.T @ values
 
         def smooth(strength: Float[Array, " #column"]) -> tuple[Array, Array]:
-            gain = divide(share > 0, share + strength * jnp.maximum(1 - share, 0))
-            free = jnp.maximum(1 - shapes**2 @ gain, eps**0.4)
-            return gain * scores, (values - shapes @ (gain * scores)) / free
+            def gain(share: Float[Array, "spline 1"]) -> Float[Array, "spline _column"]:
+                return divide(share > eps**0.7, share + strength * jnp.maximum(1 - share, 0))
+
+            weights = system.apply(gain, scores)
+            free = jnp.maximum(1 - system.quadratic(gain, shapes), eps**0.4)
+            return weights, (values - shapes @ weights) / free
 
         unit = jnp.sum(used, dtype=values.dtype) / balance
         if penalty is None:

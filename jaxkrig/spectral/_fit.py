@@ -153,7 +153,7 @@ def _estimate(
     level = site_regression(jnp.where(seen, flat, 0), seen, jnp.zeros((1, 1, 0), x.dtype))[0]
     centred = jnp.where(seen, flat - level, 0)
     size = jax.lax.stop_gradient(masked_mean(jnp.abs(centred), seen, 0))
-    varies = size > 4 * epsilon(x) * jnp.abs(level)  # a constant's mean is rounded
+    varies = jnp.max(jnp.abs(centred), axis=0) > 4 * epsilon(x) * jnp.abs(level)  # beyond rounding
     centred, size = varies * centred, varies * size
     if standardise:
         size *= root(masked_mean(divide(centred, size) ** 2, seen, 0))

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..linalg import divide, masked_mean, root
+from ..linalg import divide, epsilon, masked_mean, root
 
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 METRICS = ("euclidean", "great_circle")
 EARTH_RADIUS = 6371.0  # kilometres
+_ROUNDINGS = 4  # that may part two computations of one point
 
 
 def embed(sites: Float[AnyArray, "site dim"], metric: str) -> Float[AnyArray, "site axis"]:
@@ -25,10 +26,41 @@ def embed(sites: Float[AnyArray, "site dim"], metric: str) -> Float[AnyArray, "s
     return EARTH_RADIUS * xp.stack([ring * xp.cos(lon), ring * xp.sin(lon), xp.sin(lat)], -1)
 
 
+def _squares(
+    u: Float[Array, "*#pair axis"], v: Float[Array, "*#pair axis"]
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Squared distances, and the most that rounding can give to a point and itself.
+
+    That is not 0: XLA may fuse the last step in computing a point into one side of a difference.
+    """
+    # Differences come first, since an expanded square would cancel at UTM-sized coordinates.
+    # Short sums over a last axis are slow on a CPU unless they are written out.
+    squares = sum((u[..., k] - v[..., k]) ** 2 for k in range(u.shape[-1]))
+    sizes = sum(jnp.sum(jax.lax.stop_gradient(x) ** 2, axis=-1) for x in (u, v))
+    squares = jnp.asarray(squares)
+    return squares, (_ROUNDINGS * epsilon(squares)) ** 2 * jnp.asarray(sizes)
+
+
+def separation(
+    u: Float[Array, "*#pair axis"], v: Float[Array, "*#pair axis"]
+) -> Float[Array, "..."]:
+    """Straight-line distances of pairs that broadcast, with derivatives 0 where they coincide."""
+    return root(*_squares(u, v))
+
+
 def chords(a: Float[Array, "a axis"], b: Float[Array, "b axis"]) -> Float[Array, "a b"]:
-    """Straight-line distances, with gradient 0 between coincident points."""
-    # Differences first: expanding the square would cancel at UTM-sized coordinates.
-    return root(jnp.asarray(sum((x[:, None] - z) ** 2 for x, z in zip(a.T, b.T, strict=True))))
+    """The `separation` of each point of `a` from each point of `b`."""
+    return separation(a[:, None], b)
+
+
+def coincident_squares(a: Float[Array, "a axis"], b: Float[Array, "b axis"]) -> Float[Array, "a b"]:
+    """The squared distances of the points that coincide, and 0 for the rest.
+
+    Only their second derivatives matter, which `chords` lacks there. A smooth function of distance
+    f has the right ones everywhere as f(`chords`) + f″(0) / 2 × `coincident_squares`.
+    """
+    squares, noise = _squares(a[:, None], b)
+    return jnp.where(squares > noise, 0, squares)
 
 
 def distances(
@@ -88,8 +120,11 @@ def chart(
     step = offsets(centre[None], sites, metric)[0]
     if metric == "euclidean":
         return step
-    length = root(jnp.sum(step**2, axis=1))
-    return step * divide(distances(centre[None], sites, metric)[0], length)[:, None]
+    squares, arc = jnp.sum(step**2, axis=1), distances(centre[None], sites, metric)[0]
+    # The stretch θ / sin θ is 0 / 0 at the centre, so near it the series takes over.
+    near = arc < epsilon(arc) ** 0.25 * EARTH_RADIUS
+    stretch = jnp.where(near, 1 + squares / (6 * EARTH_RADIUS**2), divide(arc, root(squares)))
+    return step * stretch[:, None]
 
 
 def unchart_distance(
@@ -97,13 +132,12 @@ def unchart_distance(
 ) -> Float[Array, "..."]:
     """The great-circle distance between places given on the same `chart` of the Earth."""
 
-    def on_globe(x: Array) -> list[Array]:
-        angle = root(x[..., 0] ** 2 + x[..., 1] ** 2) / EARTH_RADIUS
-        shrink = jnp.sinc(angle / np.pi)
-        return [shrink * x[..., 0], shrink * x[..., 1], -2 * EARTH_RADIUS * jnp.sin(angle / 2) ** 2]
+    def on_globe(x: Array) -> Array:
+        angle = root(x[..., :1] ** 2 + x[..., 1:] ** 2) / EARTH_RADIUS
+        drop = -2 * EARTH_RADIUS * jnp.sin(angle / 2) ** 2
+        return jnp.concatenate([jnp.sinc(angle / np.pi) * x, drop], axis=-1)
 
-    squares = sum((a - b) ** 2 for a, b in zip(on_globe(u), on_globe(v), strict=True))
-    return arcs(root(jnp.asarray(squares)), "great_circle")
+    return arcs(separation(on_globe(u), on_globe(v)), "great_circle")
 
 
 def reach_of(

@@ -1,17 +1,19 @@
 """Leading eigenvectors of many symmetric operators at once, with their own derivative rule."""
 
 import abc
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..runtime import full_precision
 from ._eigh import turning_rates
 from ._guards import divide, epsilon, root
 from ._lapack import eigh
+from ._rules import custom_jvp, push_forward
 from ._solvers import conjugate_gradients
 
 # Vectors are rows, so that all problems together make one tall matrix for the operator.
@@ -66,7 +68,7 @@ def leading_eigenspace(
     Unless `brief`, it goes on trying to get below the Ritz problem's own rounding.
     """
     wanted = jnp.arange(start.shape[1]) < rank
-    return _eigenspace(operator, jax.lax.stop_gradient(start), wanted, limits=(tolerance, brief))
+    return _eigenspace((tolerance, brief), operator, jax.lax.stop_gradient(start), wanted)
 
 
 def dense_start(operator: AbstractOperator, dimension: int, count: int) -> Block:
@@ -139,9 +141,9 @@ class _State(NamedTuple):
     left: Int[Array, ""]  # steps
 
 
-@eqx.filter_custom_jvp
+@functools.partial(custom_jvp, static=1, symbolic=True)
 def _eigenspace(
-    operator: AbstractOperator, start: Block, wanted: Bool[Array, " vector"], *, limits: Limits
+    limits: Limits, operator: AbstractOperator, start: Block, wanted: Bool[Array, " vector"]
 ) -> Eigenspace:
     count, eps, (tolerance, brief) = start.shape[1], epsilon(start), limits
     penalty = jnp.max(operator.penalty_diagonal(), axis=-1, keepdims=True)
@@ -179,13 +181,9 @@ def _eigenspace(
     return Eigenspace(state.values * wanted, vectors * (sign * wanted)[..., None], state.converged)
 
 
-@_eigenspace.def_jvp
-@full_precision
+@_eigenspace.defjvp
 def _eigenspace_jvp(
-    primals: tuple[AbstractOperator, Block, Array],
-    tangents: tuple[object, ...],
-    *,
-    limits: Limits,
+    limits: Limits, primals: tuple[AbstractOperator, Block, Array], tangents: tuple[object, ...]
 ) -> tuple[Eigenspace, Eigenspace]:
     """Differentiate A v = λ v at the solution, without the eigenpairs that were not found.
 
@@ -193,11 +191,9 @@ def _eigenspace_jvp(
     another at the rate v' dA u / (λ − μ).
     """
     operator, _, wanted = primals
-    result = _eigenspace(*primals, limits=limits)
+    result = _eigenspace(limits, *primals)
     values, vectors = result.values, result.vectors
-    _, push = eqx.filter_jvp(lambda a: a(vectors), (operator,), (tangents[0],))
-    if push is None:
-        return result, Eigenspace(None, None, None)  # pyright: ignore[reportArgumentType]
+    push = push_forward(lambda a: a(vectors), operator, tangents[0])
 
     eps = epsilon(vectors)
     ridge = eps * jnp.max(jnp.abs(values), axis=-1, keepdims=True)
@@ -217,4 +213,4 @@ def _eigenspace_jvp(
     coupling = push @ vectors.mT
     turn = (turning_rates(values) * (coupling + coupling.mT) / 2) @ vectors
     d_values = jnp.diagonal(coupling, axis1=1, axis2=2)
-    return result, Eigenspace(d_values, away + turn, None)  # pyright: ignore[reportArgumentType]
+    return result, Eigenspace(d_values, away + turn, np.zeros((), jax.dtypes.float0))  # pyright: ignore[reportArgumentType]

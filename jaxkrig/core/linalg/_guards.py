@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ._rules import custom_jvp
+
 
 def epsilon(x: Float[Array, "..."]) -> float:
     """The relative rounding error of `x`'s dtype."""
@@ -15,11 +17,26 @@ def divide(top: ArrayLike, bottom: Array) -> Float[Array, "..."]:
     return jnp.where(positive, top / jnp.where(positive, bottom, 1), 0)
 
 
-def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The square root, with value and gradient 0 where `x` is not positive."""
-    flat = x <= 0
-    # XLA may compute `x` twice, as 0 and as a rounding error, so the stand-in must be near 0 too.
-    return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, float(jnp.finfo(x.dtype).tiny) ** 0.5, x)))
+def root(x: Float[Array, "*shape"], noise: Array | None = None) -> Float[Array, "*shape"]:
+    """The square root, or 0 where `x` is negative. Up to `noise`, its derivatives are 0.
+
+    XLA may compute `x` twice and round it two ways, so a test of `x` against 0 can give one answer
+    for the value and another for the slope. The slope is therefore a function of the root alone,
+    and a caller whose exact zeros may come out as rounding errors passes a bound on those.
+    """
+    return _root(x, jnp.zeros((), x.dtype) if noise is None else noise)
+
+
+@custom_jvp
+def _root(x: Array, noise: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(x, 0))
+
+
+@_root.defjvp
+def _root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = _root(*primals)
+    clear = value * value > primals[1]
+    return value, jnp.where(clear, 0.5 / jnp.where(clear, value, 1), 0) * tangents[0]
 
 
 def masked_mean(

@@ -16,6 +16,7 @@ from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 from jaxtyping import Array, Float, Inexact, PyTree
 
 from ..runtime import full_precision
+from ._rules import custom_jvp
 
 Matrix = Float[Array, "*batch size size"]
 
@@ -90,14 +91,13 @@ def _cholesky(matrix: Matrix) -> tuple[Matrix, Matrix]:
     return factor, solve_triangular(factor, _identity(matrix), lower=True)
 
 
-@jax.custom_jvp
+@custom_jvp
 def cholesky(matrix: Matrix) -> tuple[Matrix, Matrix]:
     """The lower triangular L with LL′ = `matrix`, and its inverse."""
     return _cholesky(matrix)
 
 
 @cholesky.defjvp
-@full_precision
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     factor, inverse = cholesky(*primals)
     change = inverse @ (tangents[0] + tangents[0].mT) @ inverse.mT / 2

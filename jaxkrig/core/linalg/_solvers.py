@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..runtime import full_precision
 from ._guards import divide, epsilon, root
-from ._lapack import cholesky, eigh, solve
+from ._lapack import cholesky, solve
 
 Vectors = Float[Array, "*batch size"]
 
@@ -105,31 +105,3 @@ def inverse_and_logdet(
 def diagonal(matrix: Float[Array, "*batch size size"]) -> Float[Array, "*batch size"]:
     """The diagonal, as a strided slice: `jnp.diagonal` reads the whole matrix."""
     return matrix.reshape(*matrix.shape[:-2], -1)[..., :: matrix.shape[-1] + 1]
-
-
-@jax.custom_jvp
-def floored_inverse(
-    matrix: Float[Array, "size size"], floors: Float[Array, " floor"]
-) -> Float[Array, "floor size size"]:
-    """For each floor, the inverse of a symmetric matrix with its eigenvalues raised to it."""
-    values, vectors = eigh(matrix)
-    return (vectors / jnp.maximum(values, floors[:, None])[:, None]) @ vectors.T
-
-
-@floored_inverse.defjvp
-@full_precision
-def _floored_inverse_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    # Divided differences of the eigenvalue map (Daleckii and Krein) have a limit at repeated
-    # eigenvalues, where the derivative of `eigh` has none.
-    (matrix, floors), (d_matrix, d_floors) = primals, tangents
-    values, vectors = eigh(matrix)
-    raised = jnp.maximum(values, floors[:, None])
-    free = values > floors[:, None]
-    gap = jnp.abs(values[:, None] - values)
-    slope = divide(jnp.abs(raised[:, :, None] - raised[:, None]), gap) + (gap == 0) * free[:, None]
-    change = slope * (vectors.T @ d_matrix @ vectors)
-    change += jax.vmap(jnp.diag)(~free * d_floors[:, None])
-    scaled = vectors / raised[:, None]
-    return scaled @ vectors.T, -scaled @ change @ scaled.mT

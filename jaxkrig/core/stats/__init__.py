@@ -6,8 +6,8 @@ from ._bounds import Limits, check_bounds, natural_bounds, within_bounds
 from ._effects import GroupSums, effect_posterior, fit_effects
 from ._error_map import ErrorMap, Probes
 from ._gaps import condition_on_seen, krige_gaps, pairwise_covariance
-from ._matern import matern, random_frequencies, waves
-from ._minimise import minimise
+from ._matern import matern, matern_curvature, random_frequencies, waves
+from ._minimise import argmin, as_minimiser, minimise
 from ._predictive import Predictive
 from ._rank import in_data_units, ratio_rank, share_rank, subspace_distance
 from ._regression import at_places, regression_mean, site_regression
@@ -23,6 +23,8 @@ __all__ = [
     "Probes",
     "Smoother",
     "Splines",
+    "argmin",
+    "as_minimiser",
     "at_places",
     "autoregression",
     "bessel_j0",
@@ -37,6 +39,7 @@ __all__ = [
     "krige_gaps",
     "linear_predictor",
     "matern",
+    "matern_curvature",
     "minimise",
     "natural_bounds",
     "pairwise_covariance",

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._prediction import Prediction
-from ..linalg import cholesky, divide, epsilon, floored_inverse, masked_mean, root
+from ..linalg import Eigensystem, cholesky, divide, epsilon, masked_mean, root
 from ..runtime import in_any_replicate, map_blocks
 
 # Candidates for the least eigenvalue of a correlation matrix, as powers of ten.
@@ -26,6 +26,11 @@ def pairwise_covariance(
     """The covariance of centred series over the times that each pair shares; 0 if none."""
     x, count = jnp.where(seen, x, 0), seen.astype(x.dtype)
     return divide(x.T @ x, count.T @ count)
+
+
+def floored_inverse(system: Eigensystem, floor: Float[Array, ""]) -> Float[Array, "site site"]:
+    """The inverse of a symmetric matrix whose eigenvalues are first raised to `floor`."""
+    return system.matrix(lambda values: 1 / jnp.maximum(values, floor))
 
 
 def condition_on_seen(
@@ -76,7 +81,9 @@ def krige_gaps(
     floors = 10 ** jnp.array(_FLOORS, x.dtype) if floor is None else floor[None]
     floors = jnp.maximum(floors, 100 * len(scale) * epsilon(x))
     best, inflation = _trial(history, history_seen, floors)
-    precision = floored_inverse(pairwise_covariance(history, history_seen), floors[best][None])[0]
+    precision = floored_inverse(
+        Eigensystem.of(pairwise_covariance(history, history_seen)), floors[best]
+    )
     # A site without variation is its own mean: it neither needs a solve nor informs one.
     mean, variance = condition_on_seen(precision, divide(x, scale), seen | (scale == 0))
     return Prediction(jnp.where(seen, x, scale * mean), inflation * scale**2 * variance)
@@ -103,7 +110,7 @@ def _trial(
         error = masked_mean((mean - x[times]) ** 2, hidden)
         return error, divide(error, masked_mean(variance, hidden))
 
-    precisions = floored_inverse(pairwise_covariance(x, kept), floors)
-    errors, ratios = jax.lax.map(score, precisions)
+    correlation = Eigensystem.of(pairwise_covariance(x, kept))
+    errors, ratios = jax.lax.map(lambda floor: score(floored_inverse(correlation, floor)), floors)
     best = jnp.nanargmin(errors)
     return best, ratios[best]

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..linalg import divide
+
 
 def matern(distance: Float[Array, "*shape"], smoothness: float) -> Float[Array, "*shape"]:
     """The correlation at `distance`, in units of the range, for smoothness 1/2, 3/2, 5/2 or ∞."""
@@ -13,6 +15,11 @@ def matern(distance: Float[Array, "*shape"], smoothness: float) -> Float[Array, 
         return jnp.exp(-(distance**2) / 8)  # scaled to reach about as far as 5/2
     polynomial = {0.5: 1, 1.5: 1 + distance, 2.5: 1 + distance + distance**2 / 3}[smoothness]
     return polynomial * jnp.exp(-distance)
+
+
+def matern_curvature(smoothness: Float[Array, ""] | float) -> Float[Array, ""]:
+    """Half of the correlation's second derivative at distance 0, or 0 if ν ≤ 1 gives it none."""
+    return divide(-0.25, jnp.asarray(smoothness) - 1)
 
 
 def random_frequencies(

@@ -1,18 +1,24 @@
-"""The tuning loop: L-BFGS from optax, with one copy of the loss in the compiled program."""
+"""The tuning loop: L-BFGS from optax, and the derivatives of the minimum that it finds."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..linalg import custom_jvp, push_forward, ridge_solve
+from ..runtime import constant
+
 T = TypeVar("T")
 Aux = TypeVar("Aux")
+Given = TypeVar("Given")
 
 
-class _State(NamedTuple):
+class _Descent(NamedTuple):
     point: Float[Array, " parameter"]
     loss: Float[Array, ""]
     aux: PyTree
@@ -39,7 +45,7 @@ def minimise(
     `loss` returns its value and anything else, which comes back with the best parameters.
 
     Parameters should be scaled so that a change of 1 is large, since no step is longer. The
-    loss must not close over values that are being differentiated: stop their gradients.
+    loss must not close over values that are being differentiated: for those, use `argmin`.
 
     Optax's own line searches trace the loss several times over. Here every pass of one loop
     evaluates one point, be it a start, a step or a shortened step, and a loss that is not
@@ -54,7 +60,7 @@ def minimise(
     blank = lbfgs.init(first)
     evaluate = jax.jit(jax.value_and_grad(lambda x: loss(unravel(x)), has_aux=True))
 
-    def step(state: _State) -> _State:
+    def step(state: _Descent) -> _Descent:
         starting = state.evaluations < len(points)
         trial = jnp.where(
             starting, points[state.evaluations % len(points)], state.point + state.stride
@@ -74,7 +80,7 @@ def minimise(
         slight = ~starting & jnp.where(
             better, state.loss - value < tolerance, -promised < tolerance
         )
-        accepted = _State(
+        accepted = _Descent(
             trial, value, aux, gradient, stride, memory, state.stalls, state.evaluations
         )
         refused = state._replace(stride=jnp.where(starting, 1, 0.3) * state.stride)
@@ -85,8 +91,57 @@ def minimise(
 
     aux = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(first)[0][1])
     zeros, none = jnp.zeros_like(first), jnp.zeros((), int)
-    state = _State(first, jnp.array(jnp.inf, first.dtype), aux, zeros, zeros, blank, none, none)
+    state = _Descent(first, jnp.array(jnp.inf, first.dtype), aux, zeros, zeros, blank, none, none)
     state = jax.lax.while_loop(
         lambda s: (s.stalls < 3) & (s.evaluations < max_evaluations), step, state
     )
     return unravel(state.point), state.aux
+
+
+def argmin(
+    loss: Callable[[T, Given], Float[Array, ""]],
+    starts: list[T],
+    given: Given,
+    *,
+    max_evaluations: int,
+    tolerance: float,
+) -> T:
+    """The x that minimises `loss(x, given)`, by `minimise`, with derivatives in `given`."""
+    fixed = constant(given)
+    best, _ = minimise(
+        lambda x: (loss(x, fixed), None),
+        starts,
+        max_evaluations=max_evaluations,
+        tolerance=tolerance,
+    )
+    return as_minimiser(loss, best, given)
+
+
+def as_minimiser(loss: Callable[[T, Given], Float[Array, ""]], best: T, given: Given) -> T:
+    """`best`, a minimum of `loss(x, given)` that was found already, as a function of `given`.
+
+    The slope g of the loss in x stays 0 as `given` moves. So by the implicit function theorem
+    dx = −H⁻¹ dg, where H is the Hessian in x, and dg is the change of g at a fixed x. Every traced
+    array that the loss uses must come through `given`.
+    """
+    (point, unravel), (arrays, options) = ravel_pytree(best), eqx.partition(given, eqx.is_array)
+
+    def slope(x: Float[Array, " parameter"], arrays: PyTree) -> Float[Array, " parameter"]:
+        return jax.grad(lambda x: loss(unravel(x), eqx.combine(arrays, options)))(x)
+
+    return unravel(_stationary_point(jax.jit(slope), jax.lax.stop_gradient(point), arrays))
+
+
+@functools.partial(custom_jvp, static=1, symbolic=True)
+def _stationary_point(slope: Callable[..., Array], point: Array, given: PyTree) -> Array:
+    return point
+
+
+@_stationary_point.defjvp
+def _stationary_point_jvp(
+    slope: Callable[..., Array], primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    point, given = _stationary_point(slope, *primals), primals[1]
+    push = push_forward(functools.partial(slope, point), given, tangents[1])
+    # A parameter that the loss ignores has no curvature, and `ridge_solve` holds it still.
+    return point, -ridge_solve(jax.jacfwd(slope)(point, given), push[:, None])[:, 0]

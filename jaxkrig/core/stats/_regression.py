@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..linalg import epsilon, masked_mean, ridge_solve
+from ..linalg import masked_mean, ridge_solve
 
 Covariates = TypeVar("Covariates", bound=Array | np.ndarray | None)
 
@@ -16,11 +16,11 @@ def _centre(
     x: Float[Array, " time *rest"], seen: Bool[Array, " #time *#rest"]
 ) -> tuple[Float[Array, "*rest"], Float[Array, " time *rest"]]:
     """The mean over time and the departures from it, which are exactly 0 for a constant."""
+    # Sums are taken about one of the values, so that a large level costs float32 no digits.
     if len(seen) == 1:  # no gaps: a product is several times faster than XLA's sum
-        mean = jnp.tensordot(jnp.full(len(x), 1 / len(x), x.dtype), x, 1)
-        rounding = jnp.abs(x[0] - mean) <= 4 * len(x) ** 0.5 * epsilon(x) * jnp.abs(mean)
-        mean = jnp.where(seen[0], mean + jax.lax.stop_gradient(rounding * (x[0] - mean)), 0)
-        return mean, jnp.where(seen, x - mean, 0)
+        first = jax.lax.stop_gradient(x[0])
+        shift = jnp.tensordot(jnp.full(len(x), 1 / len(x), x.dtype), x - first, 1)
+        return jnp.where(seen[0], first + shift, 0), jnp.where(seen, x - first - shift, 0)
     top = jnp.max(jnp.where(seen, x, -jnp.inf), axis=0)
     top = jnp.where(jnp.any(seen, axis=0), jax.lax.stop_gradient(top), 0)
     shift = masked_mean(x - top, seen, axis=0)

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...core import as_float
-from ...core.geometry import chords
+from ...core.geometry import chords, coincident_squares
 from ...core.linalg import root
 from ...core.runtime import known
-from ...core.stats import matern
+from ...core.stats import matern, matern_curvature
 from .._points import Layout, Points
 from ._bessel import any_matern
 from ._mixture import SMOOTHNESS
@@ -94,15 +94,26 @@ class AbstractStationary(AbstractCovariance):
 
     def __call__(self, a: Float[Array, " axis"], b: Float[Array, " axis"]) -> Float[Array, ""]:
         """The covariance at two positions."""
-        return self._correlation(root(jnp.sum(self._scaled((a - b)[None]) ** 2))) * self.sill
+        return self._at(a[None], b[None])[0, 0]
 
     @abc.abstractmethod
     def _correlation(self, distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]: ...
 
     def _between(self, a: Points, b: Points) -> Float[Array, "a b"]:
-        origin = jax.lax.stop_gradient(a.position[0])  # taken off first, which saves digits
-        scaled = (self._scaled(points.position - origin) for points in (a, b))
-        return self._correlation(chords(*scaled)) * self.sill
+        return self._at(a.position, b.position)
+
+    def _at(self, a: Float[Array, "a axis"], b: Float[Array, "b axis"]) -> Float[Array, "a b"]:
+        origin = jax.lax.stop_gradient(a[0])  # taken off first, which saves digits
+        pair = self._scaled(a - origin), self._scaled(b - origin)
+        correlation = self._correlation(chords(*pair))
+        if (curvature := self._curvature) is not None:
+            correlation += curvature * coincident_squares(*pair)
+        return correlation * self.sill
+
+    @property
+    def _curvature(self) -> Float[Array, ""] | float | None:
+        """Half of the correlation's second derivative at distance 0, if it has one."""
+        return None
 
     def _scaled(self, position: Float[Array, "point axis"]) -> Float[Array, "point axis"]:
         if self.angle is not None:
@@ -174,6 +185,10 @@ class Matern(AbstractStationary):
             return matern(distance, self.smoothness)
         return any_matern(distance, jnp.asarray(self.smoothness, distance.dtype))
 
+    @property
+    def _curvature(self) -> Float[Array, ""]:
+        return matern_curvature(self.smoothness)
+
 
 class Exponential(AbstractStationary):
     """The covariance sill × exp(−d). The arguments are those of `Matern`."""
@@ -187,6 +202,10 @@ class Gaussian(AbstractStationary):
 
     def _correlation(self, distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return matern(math.sqrt(8) * distance, math.inf)
+
+    @property
+    def _curvature(self) -> float:
+        return -1.0
 
 
 class Spherical(AbstractStationary):

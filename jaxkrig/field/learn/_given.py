@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core.linalg import cholesky, diagonal, epsilon, masked_mean
 from ...core.runtime import constant
-from ...core.stats import minimise
+from ...core.stats import argmin
 from .._design import TrendDesign
 from .._inputs import FieldData
 from .._points import FieldSurvey
@@ -54,7 +54,7 @@ def adopt(
     size = constant(jnp.mean(covariance._variance(survey.points)))
     ridge = _redundant(survey) / (epsilon(z) * size)  # which holds such a coefficient at zero
     if learn:
-        covariance = _refine(*constant((covariance, survey, z, ridge)), exact)
+        covariance = _refine(constant(covariance), survey, z, ridge, exact)
     return FieldStructure(covariance, design, transform, ridge, False)
 
 
@@ -109,18 +109,19 @@ def _likelihood(
 def _refine(
     start: AbstractCovariance, survey: FieldSurvey, z: Array, ridge: Array, exact: bool
 ) -> AbstractCovariance:
+    """The covariance of greatest restricted likelihood, as a function of the data."""
     likelihood = _likelihood(start, survey, None if exact else NEIGHBOURS, BLOCKS)
     steps = jax.tree.map(jnp.zeros_like, eqx.filter(start, eqx.is_inexact_array))
-    count = jnp.sum(likelihood.real).astype(z.dtype)
-
-    def loss(steps: AbstractCovariance) -> tuple[Float[Array, ""], None]:
-        sums = likelihood.sums(start._moved(steps), survey, z[:, None], likelihood.real)
-        trend = TrendEstimate.of(sums, ridge)
-        return (trend.logdet + trend.squares[0]) / count, None
-
     if not jax.tree.leaves(steps):
         raise ValueError("The covariance has nothing to learn. Make its parameters floats.")
-    tolerance = epsilon(z) ** 0.6
-    return start._moved(
-        minimise(loss, [steps], max_evaluations=_EVALUATIONS, tolerance=tolerance)[0]
-    )
+    given, tolerance = (start, likelihood, survey, z, ridge), epsilon(z) ** 0.6
+    best = argmin(_deviance, [steps], given, max_evaluations=_EVALUATIONS, tolerance=tolerance)
+    return start._moved(best)
+
+
+def _deviance(steps: AbstractCovariance, given: tuple) -> Float[Array, ""]:
+    """The restricted deviance for each value, less a constant, so many `steps` from the start."""
+    start, likelihood, survey, z, ridge = given
+    sums = likelihood.sums(start._moved(steps), survey, z[:, None], likelihood.real)
+    trend = TrendEstimate.of(sums, ridge)
+    return (trend.logdet + trend.squares[0]) / jnp.sum(likelihood.real, dtype=z.dtype)

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...core.geometry import KDTree
-from ...core.linalg import diagonal, divide
-from ...core.runtime import full_precision, map_blocks
+from ...core.linalg import custom_jvp, diagonal, divide
+from ...core.runtime import map_blocks
 from .._points import FieldSurvey, Points
 from ..covariance import AbstractCovariance
-from ._kriging import Share, invert, krige_first, precision_on, with_diagonal
+from ._kriging import Share, invert, jitter, krige_first, precision_on, with_diagonal
 
 Columns = Float[Array, "reading column"]
 
@@ -96,23 +96,23 @@ class ExactLikelihood(AbstractLikelihood):
         """See `AbstractLikelihood`."""
         columns = jnp.concatenate([values, survey.trend], axis=1)
         matrix = among(covariance, survey.points, survey.noise)
-        return _exact_sums(matrix, columns, used, share)[0]
+        share = jitter(jnp.sum(used), matrix) if share is None else share
+        return _exact_sums(with_diagonal(matrix, share * diagonal(matrix)), columns, used)[0]
 
 
-@jax.custom_jvp
+@custom_jvp
 def _exact_sums(
-    matrix: Array, columns: Array, used: Array, share: Share | None
+    matrix: Array, columns: Array, used: Array
 ) -> tuple[LikelihoodSums, Float[Array, "reading reading"]]:
-    inverse, logdet = precision_on(matrix, used, share)
+    inverse, logdet = precision_on(matrix, used, 0.0)
     scaled = inverse @ columns
     return LikelihoodSums(columns.T @ scaled, logdet, scaled, diagonal(inverse)), inverse
 
 
 @_exact_sums.defjvp
-@full_precision
 def _exact_sums_jvp(primals: tuple, tangents: tuple) -> tuple:
     # From dQ = −Q dK Q. The likelihood's own gradient then needs no step of n³ operations.
-    (sums, inverse), (d_matrix, d_columns, *_) = _exact_sums(*primals), tangents
+    (sums, inverse), (d_matrix, d_columns, _) = _exact_sums(*primals), tangents
     moved, d_inverse = d_matrix @ sums.scaled, -inverse @ d_matrix @ inverse
     d_gram = d_columns.T @ sums.scaled + sums.scaled.T @ (d_columns - moved)
     d_scaled = inverse @ (d_columns - moved)
