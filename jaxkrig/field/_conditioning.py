@@ -5,13 +5,13 @@ import functools
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core import Status, report, warn
 from ..core.runtime import check_memory, compiled, constant, factorising, known, on_host
-from ._distribution import Distribution
+from ..observation import beyond_bounds, check_domain, check_share_beyond
+from ._calibration import FieldCalibration
 from ._inputs import FieldData
 from ._structure import FieldPosterior, FieldStructure
 from .solve import INDEFINITE, MOST_EXACT
@@ -19,7 +19,6 @@ from .solve import INDEFINITE, MOST_EXACT
 Mask = Bool[Array, "point variable"]
 
 _NEAR, _FAR = 48, 24  # the cost grows with the square of their sum, and more gain little
-_MOST_BEYOND = 0.01  # a larger share of values past a bound shows that the bound is wrong
 _FEW = 1000  # values, up to which compiling takes longer than solving
 
 
@@ -40,7 +39,7 @@ class SolverPlan(NamedTuple):
 def solve(
     structure: FieldStructure, padded: FieldData, left_out: Mask, solver: Any
 ) -> FieldPosterior:
-    """`Structure.condition`, compiled as hard as is worth while."""
+    """Solve the kriging equations. A small system is not worth optimising."""
     small = solver is None and padded.y.size <= _FEW
     return (_solve_few if small else _solve)(structure, padded, left_out, solver)
 
@@ -52,7 +51,11 @@ def conditioned(
     left_out: Mask,
     posterior: FieldPosterior | None,
 ) -> tuple[Int[Array, ""], FieldPosterior, Mask]:
-    """The status, the posterior and the outliers, which are those `left_out` and any more."""
+    """Solve for the data without those `left_out`, and again without any outliers found.
+
+    A `posterior` that is given spares the first solution. It returns the status, the posterior,
+    and all the values that were left out.
+    """
     padded, solver = data.padded(), plan.solver(data.y.size)
     check_size(data, solver)
     with factorising(padded.y.size * (solver is None)):
@@ -74,61 +77,34 @@ def check_size(data: FieldData, solver: tuple[int, int] | None) -> None:
     check_memory(entries * data.y.itemsize, what, "Pass fewer `neighbours`, or fewer values")
 
 
-def check_domain(y: Float[Array, "point variable"], left_out: Mask, kind: Any, shift: Any) -> None:
-    """Refuse values that their transform does not take."""
-
-    def outside(y: Any, left_out: Any, kind: Any, shift: Any) -> np.ndarray:
-        return ~left_out & (kind > 0) & np.where(kind == 1, y + shift < 0, y + shift <= 0)
-
-    if known(lambda *x: outside(*x).any(), y, left_out, kind, shift):
-        point, variable = np.argwhere(outside(*jax.device_get((y, left_out, kind, shift))))[0]
-        raise ValueError(
-            f"Variable {variable} has the value {np.asarray(y)[point, variable]:g}, which its "
-            'transform does not take. Correct it, or fit with transform="none".'
-        )
-
-
 def out_of_bounds(y: Float[Array, "point variable"], bounds: Float[Array, "2 variable"]) -> Mask:
-    """The values beyond their bounds, which may only be a few."""
-    beyond = on_host(lambda _, y, ends: (y < ends[0]) | (y > ends[1]), constant(y), bounds)
-    if known(lambda beyond, y: beyond.sum() > max(_MOST_BEYOND * np.sum(y == y), 1), beyond, y):
-        raise ValueError(
-            f"`values` go from {np.nanmin(y):g} to {np.nanmax(y):g}, beyond `bounds` or below what "
-            'the transform takes. Drop those, or fit with wider bounds or transform="none".'
-        )
+    """The values beyond their bounds. More than a few are an error."""
+    beyond = on_host(lambda _, *given: beyond_bounds(*given), constant(y), bounds)
+    check_share_beyond(beyond, y, "values")
     return beyond
 
 
 def admit(
-    structure: FieldStructure, law: Distribution, y: Float[Array, "point variable"]
-) -> tuple[Distribution, Mask]:
-    """The distribution for other values, and those of them that are out of its bounds.
+    structure: FieldStructure, calibration: FieldCalibration, y: Float[Array, "point variable"]
+) -> tuple[FieldCalibration, Mask]:
+    """The calibration for other values, and those of them that are out of its bounds.
 
-    If nothing but the old values said that they are amounts, a negative one ends that.
+    A lower bound of zero that was only inferred from the old values is dropped if these break it.
     """
 
     def widened(xp: ModuleType, y: Any, bounds: Any, stated: Any, kind: Any) -> Any:
         ended = xp.any(y < bounds[0], axis=0) & ~stated & (kind == 0)
         return xp.stack([xp.where(ended, -np.inf, bounds[0]), bounds[1]])
 
-    kind, shift, _ = structure.transform
-    bounds = on_host(widened, constant(y), law.bounds, law.stated, kind)
+    known_so_far = calibration.bounds, calibration.stated, structure.transform.kind
+    bounds = on_host(widened, constant(y), *known_so_far)
     beyond = out_of_bounds(y, bounds)
-    check_domain(y, beyond, kind, shift)
-    return dataclasses.replace(law, bounds=bounds), beyond
-
-
-def tell(outliers: Mask) -> None:
-    """Warn of the values that were left out, as far as the host can see."""
-    if known(np.any, outliers):
-        warn(
-            f"The model distrusts {np.sum(np.asarray(outliers)):,} of the values, which `outliers` "
-            "lists. To trust all that are within the bounds, fit with `robust=False`."
-        )
+    check_domain(y, structure.transform, beyond)
+    return dataclasses.replace(calibration, bounds=bounds), beyond
 
 
 def report_field(status: Int[Array, ""]) -> None:
-    """`report`, in the words of a survey."""
+    """Outside tracing, raise or warn as a status requires, in the words of a survey."""
     if known(lambda code: code == Status.INVALID_INPUT, status):
         raise ValueError(INDEFINITE)
     if known(lambda code: code == Status.CONSTANT, status):

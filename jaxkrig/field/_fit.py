@@ -6,27 +6,31 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core import Status, as_float, check_choice, check_count, check_key
+from ..core import Status, as_float, check_count, check_key
 from ..core.runtime import compiled, constant, factorising, known, on_host
-from ..core.stats import check_bounds
+from ..observation import (
+    TRANSFORMS,
+    Transform,
+    check_bounds,
+    check_domain,
+    check_transforms,
+    warn_of_outliers,
+)
+from ._calibration import FieldCalibration, Withheld
 from ._conditioning import (
     Mask,
     SolverPlan,
-    check_domain,
     check_size,
     conditioned,
     out_of_bounds,
     report_field,
     solve,
-    tell,
 )
-from ._distribution import Distribution, Withheld
 from ._inputs import FieldData, check_data, check_mean
 from ._model import FieldModel, Given
 from ._structure import FieldPosterior, FieldStructure
-from ._transform import TRANSFORMS
 from .covariance import AbstractCovariance, check_given
 from .learn import LEAST_FLEXIBLE, MOST_WHOLE, FieldRequest, adopt, density, learn_structure
 from .solve import MOST_EXACT, NEIGHBOURS
@@ -56,6 +60,14 @@ def fit(
 ) -> FieldModel:
     """Krige readings at any points, under a covariance that is learned or given.
 
+    The model is a Gaussian field on a transformed scale,
+
+        g(y(s)) = x(s)ᵀβ + w(s) + ε,        cov(w(s), w(s′)) = C(s, s′),
+
+    where x holds a constant and the covariates, and ε is a nugget plus any measurement error. The
+    estimate at a new point is universal kriging's, x₀ᵀβ̂ + c₀ᵀK⁻¹(z − Xβ̂), where z = g(y), K is the
+    covariance of z, and β̂ is the generalised least squares estimate.
+
     With nothing set it learns scales, smoothness, anisotropy, a nugget and the trend by restricted
     likelihood, and a transform and nonstationarity as far as withheld values support them. Under
     `grad` what was learned counts as constant, and a covariance that is given does not.
@@ -81,6 +93,9 @@ def fit(
             By default it is exact up to 3,000 values, and then uses near and far ones.
         metric: "euclidean", or "great_circle" for (longitude, latitude).
 
+    Returns:
+        The fitted model. Under `jit` or `vmap`, a failure sets its `status` and raises no error.
+
     Example:
         >>> from jaxkrig import field
         >>> model = field.fit([1.0, 3.0], [0.0, 2.0], covariance=field.Exponential())
@@ -92,10 +107,14 @@ def fit(
     y, variables, given = data.y, data.y.shape[1], covariance is not None
     neighbours = neighbours if neighbours is None else check_count(neighbours, "neighbours", 1)
     plan = SolverPlan(neighbours, not given if robust is None else bool(robust), values.ndim == 1)
-    kinds = _check_transform(transform, variables, choose=not given and data.errors is None)
-    padded, solver, bounds = data.padded(), plan.solver(y.size), _check_bounds(bounds, y)
+    unnamed = -1 if not given and data.errors is None else 0  # −1 is chosen from the data
+    names = check_transforms(transform, variables)
+    kinds = jax.device_put(np.array([TRANSFORMS.index(n) if n else unnamed for n in names]))
+    limits = [pair or (np.nan, np.nan) for pair in check_bounds(bounds, variables)]
+    bounds = as_float(np.transpose(limits), "bounds", y)
+    padded, solver = data.padded(), plan.solver(y.size)
     outliers = out_of_bounds(padded.y, bounds)
-    check_domain(padded.y, outliers, kinds, 0)
+    check_domain(padded.y, Transform(kinds), outliers)
     request = _request(data, covariance, mean, degree, metric)._replace(kinds=kinds)
     check_size(data, solver)
     status = on_host(_readiness, constant(y)) if learn or not given else None
@@ -119,9 +138,11 @@ def fit(
         found, posterior, outliers = conditioned(structure, data, plan, outliers, posterior)
     status = found if status is None else on_host(lambda xp, *x: xp.maximum(*x), status, found)
     report_field(status)
-    tell(outliers)
-    law = Distribution.of(constant(padded.y), outliers, bounds, structure.transform, withheld)
-    return FieldModel(status, structure, law, posterior, data, outliers, plan)
+    warn_of_outliers(outliers)
+    learned = FieldCalibration.of(
+        constant(padded.y), outliers, bounds, structure.transform, withheld
+    )
+    return FieldModel(status, structure, learned, posterior, data, outliers, plan)
 
 
 def log_likelihood(
@@ -141,10 +162,25 @@ def log_likelihood(
 
     The restricted one is the density of orthonormal contrasts, which no trend changes. It is exact
     up to 3,000 values. Past that, or given fewer `neighbours` than there are values, it is
-    Vecchia's approximation, by default with 30. The other arguments are those of `fit`.
+    Vecchia's approximation, by default with 30.
+
+    Args:
+        covariance: The covariance, such as `Matern(1.0, 300) + Nugget(0.1)`.
+        values: Shape (point,) or (point, variable). NaN means missing.
+        points: Coordinates with shape (point, dim).
+        times: A time for each point, as a further axis.
+        covariates: Shape (point, covariate), for a linear trend.
+        mean: The known mean, in place of a trend.
+        degree: 1 or 2 adds a polynomial in the coordinates to the trend.
+        measurement_error: The known standard deviation of each value's error.
+        neighbours: How many earlier values each is conditioned on.
+        metric: "euclidean", or "great_circle" for (longitude, latitude).
+
+    Returns:
+        The log likelihood, a scalar that is differentiable in the covariance's parameters.
     """
     data = check_data(values, points, times, covariates, measurement_error, metric)
-    request = _request(data, _required(covariance), mean, degree, metric)
+    request = _request(data, "None" if covariance is None else covariance, mean, degree, metric)
     if neighbours is None:
         neighbours = NEIGHBOURS if data.y.size > MOST_EXACT else None
     elif check_count(neighbours, "neighbours", 1) >= data.y.size:
@@ -173,10 +209,6 @@ def _estimate(
     return structure, withheld, solve(structure, data, left_out, solver)
 
 
-def _required(covariance: Any) -> Any:
-    return "None" if covariance is None else covariance
-
-
 def _request(
     data: FieldData, covariance: Any, mean: Given, degree: int, metric: str
 ) -> FieldRequest:
@@ -193,25 +225,6 @@ def _request(
     return FieldRequest(covariance, mean, degree, metric, None)
 
 
-def _check_transform(transform: Any, variables: int, *, choose: bool) -> Int[Array, " variable"]:
-    """Each variable's place in `TRANSFORMS`, or −1 if it is to be chosen."""
-    each = list(transform) if isinstance(transform, (list, tuple)) else [transform] * variables
-    if len(each) != variables:
-        raise ValueError(f"`transform` has {len(each)} entries. Pass one, or {variables}.")
-    for name in filter(lambda name: name is not None, each):
-        check_choice(name, "transform", TRANSFORMS)
-    return jax.device_put(np.array([-choose if n is None else TRANSFORMS.index(n) for n in each]))
-
-
-def _check_bounds(bounds: Any, y: Array) -> Float[Array, "2 variable"]:
-    """The limits of each variable, or NaN where none are stated."""
-    several = isinstance(bounds, (list, tuple)) and any(np.ndim(pair) for pair in bounds)
-    each = list(bounds) if several else [bounds] * y.shape[1]
-    if len(each) != y.shape[1]:
-        raise ValueError(f"`bounds` has {len(each)} entries. Pass one pair, or {y.shape[1]}.")
-    return as_float(np.array([check_bounds(x) or (np.nan, np.nan) for x in each]).T, "bounds", y)
-
-
 def _readiness(xp: ModuleType, y: Any) -> Any:
     """The status of values that a covariance is to be learned from."""
     seen = ~xp.isnan(y)
@@ -221,6 +234,7 @@ def _readiness(xp: ModuleType, y: Any) -> Any:
 
 
 def _harmless(y: np.ndarray, outliers: np.ndarray) -> bool:
+    """Whether the covariance need not be learned again without the `outliers`."""
     squares = np.nan_to_num((y - np.nanmean(y, axis=0)) ** 2)
     return not outliers.any() or (
         y.size > MOST_EXACT

@@ -1,16 +1,14 @@
-"""A fitted field, and what it can be asked."""
+"""A fitted field."""
 
-from statistics import NormalDist
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ..core import Prediction, as_float, check_count, check_key, check_level, check_threshold
+from ..core import Prediction, as_float, check_count, check_key
 from ..core.runtime import (
     at_hand,
     check_memory,
@@ -23,22 +21,29 @@ from ..core.runtime import (
     one_replicate,
     pad,
 )
-from ..core.storage import Saveable
-from ._conditioning import SolverPlan, admit, conditioned, report_field, tell
-from ._distribution import Distribution
+from ..observation import (
+    TRANSFORMS,
+    AbstractModel,
+    Distribution,
+    ErrorCovariance,
+    Outliers,
+    beyond_bounds,
+    warn_of_outliers,
+)
+from ._calibration import FieldCalibration
+from ._conditioning import SolverPlan, admit, conditioned, report_field
 from ._inputs import FieldData, check_alike, check_data, check_layout, padded_size
 from ._points import Layout
 from ._structure import FieldPosterior, FieldStructure
-from ._transform import TRANSFORMS
 from .covariance import AbstractCovariance, Variogram, binned
-from .solve import INDEFINITE, MOST_EXACT, NeighbourSystem
+from .solve import INDEFINITE, MOST_AROUND, MOST_EXACT, NeighbourSystem
 
 Given = ArrayLike | Any
 
 _FEW_PAIRS = 2**21  # of a value and a target, up to which compiling takes longer than kriging
 
 
-class FieldModel(eqx.Module, Saveable):
+class FieldModel(AbstractModel):
     """One Gaussian field given its readings, as returned by `fit`.
 
     Results have a last axis for the variable if the values had one.
@@ -49,7 +54,7 @@ class FieldModel(eqx.Module, Saveable):
 
     status: Int[Array, "*batch"]
     _structure: FieldStructure
-    _distribution: Distribution
+    _calibration: FieldCalibration
     _posterior: FieldPosterior
     _data: FieldData  # as given: all else may be padded
     _outliers: Bool[Array, "*batch _point variable"]
@@ -71,20 +76,26 @@ class FieldModel(eqx.Module, Saveable):
     def slopes(self) -> Float[Array, "..."]:
         """The change in the transformed value for a unit of each covariate."""
         design, count = self._structure.design, self._data.layout.covariates.shape[-1]
-        own = self._posterior.system.coefficients[..., design.constants :]
-        own = own[..., : count * design.variables].reshape(*own.shape[:-1], count, design.variables)
+        slopes = self._posterior.system.coefficients[..., design.constants :]
+        shape = *slopes.shape[:-1], count, design.variables
+        slopes = slopes[..., : count * design.variables].reshape(shape)
         unit = design.unit[..., :count, None]
-        return self._shaped(own / jnp.where(unit > 0, unit, 1))
+        return self._shaped(slopes / jnp.where(unit > 0, unit, 1))
 
     @property
-    def outliers(self) -> Bool[Array, "..."]:
-        """Which values the model distrusts, and leaves out."""
-        return self._shaped(crop(self._outliers, self._data.y.shape))
+    def outliers(self) -> Any:
+        """What the model distrusts.
+
+        `model.outliers` is the boolean mask of the values that were left out. Outside `jit` and
+        `vmap`, `model.outliers()` gives the reasons, as `Outliers`.
+        """
+        found = super().outliers
+        return found if isinstance(found, np.ndarray) else self._left_out()
 
     @property
     def bounds(self) -> Float[Array, "..."]:
         """The least and the greatest value that any result has."""
-        return self._shaped(self._distribution.bounds)
+        return self._shaped(self._calibration.bounds)
 
     @property
     def exact(self) -> bool:
@@ -95,22 +106,38 @@ class FieldModel(eqx.Module, Saveable):
     def predict(
         self, new_points: Given, *, times: Given = None, covariates: Given = None
     ) -> Prediction:
-        """Estimates at new points, with their `times` and `covariates` if the model has those."""
+        """Estimate a new observation at each of some points.
+
+        Args:
+            new_points: Coordinates with shape (new point, dim).
+            times: A time for each point, if the model has times.
+            covariates: Shape (new point, covariate), if the model has covariates.
+
+        Returns:
+            Means and variances on the data's scale, with shape (new point,).
+        """
         layout = self._layout(new_points, times, covariates)
         few = self.exact and self._posterior.z.size * len(layout.times) <= _FEW_PAIRS
         return self._result(_predict_few if few else _predict, layout)
 
     @one_replicate
     def leave_one_out(self) -> Prediction:
-        """Each value as all the others predict it, under the same covariance.
+        """Predict each value from all the others, under the same covariance.
 
         The other variables at its own point count among those others.
+
+        Returns:
+            Means and variances with the shape of the values.
         """
         return self._at_rows(np.arange(len(self._data.y)))
 
     @one_replicate
     def fill(self) -> Prediction:
-        """The values with their gaps estimated. Those that were observed stay, with no variance."""
+        """Estimate the missing values.
+
+        Returns:
+            Means and variances with the values' shape. Observed ones are kept, with variance 0.
+        """
         y = self._data.y
         rows = np.flatnonzero(np.isnan(y).any(axis=1)) if at_hand(y) else np.arange(len(y))
         found = self._at_rows(rows if len(rows) else np.zeros(1, int))
@@ -132,36 +159,25 @@ class FieldModel(eqx.Module, Saveable):
         times: Given = None,
         covariates: Given = None,
     ) -> Float[Array, "..."]:
-        """Joint draws of new observations given the data, with shape (count, new point)."""
+        """Simulate new observations given the data, jointly over some points.
+
+        Args:
+            new_points: Coordinates with shape (new point, dim).
+            count: The number of draws.
+            key: The random key.
+            times: A time for each point, if the model has times.
+            covariates: Shape (new point, covariate), if the model has covariates.
+
+        Returns:
+            Draws with shape (count, new point).
+        """
         layout, y = self._layout(new_points, times, covariates), self._data.y
         count, total = check_count(count, "count", 1), y.size + len(layout.times) * y.shape[1]
         check_memory(6 * count * total * y.itemsize, f"{count:,} draws", "Draw fewer at a time")
         options = count, check_key(key, "to draw samples"), total <= MOST_EXACT
         with factorising(total * options[-1]):
-            draws = _sample(self._structure, self._posterior, self._distribution, layout, *options)
+            draws = _sample(self._structure, self._posterior, self._calibration, layout, *options)
             return self._shaped(_finite(draws))
-
-    @one_replicate
-    def interval(self, prediction: Prediction, level: ArrayLike = 0.9) -> tuple[Array, Array]:
-        """The bounds that hold a new observation with probability `level`, about a prediction."""
-        level = as_float(check_level(level), "level", self._data.y)
-        shares = on_host(lambda xp, p: xp.stack([1 - p, 1 + p]) / 2, level)
-        lower, upper = self._quantiles(prediction, shares)
-        if self._distribution.hurdle is not None:  # then both may lie on the bound
-            upper = on_host(lambda xp, *both: xp.maximum(*both), upper, prediction.mean)
-        return lower, upper
-
-    @one_replicate
-    def quantile(self, prediction: Prediction, probability: ArrayLike) -> Float[Array, "..."]:
-        """The value that a new observation stays under with this `probability`."""
-        share = as_float(check_level(probability, "probability"), "probability", self._data.y)
-        return self._quantiles(prediction, on_host(lambda _, p: p[None], share))[0]
-
-    @one_replicate
-    def exceedance(self, prediction: Prediction, threshold: ArrayLike) -> Float[Array, "..."]:
-        """The probability that a new observation is above `threshold`."""
-        given = self._moments(prediction), check_threshold(threshold, self._data.y)
-        return self._shaped(_exceedance(self._distribution, self._structure.transform, *given))
 
     @one_replicate
     def condition(
@@ -173,7 +189,18 @@ class FieldModel(eqx.Module, Saveable):
         covariates: Given = None,
         measurement_error: Given = None,
     ) -> "FieldModel":
-        """The same covariance and transform on other data. The trend is estimated from those."""
+        """Apply the same covariance and transform to other data, and estimate their trend.
+
+        Args:
+            values: Shape (point,) or (point, variable), with the model's variables.
+            points: Coordinates with shape (point, dim).
+            times: A time for each point, if the model has times.
+            covariates: Shape (point, covariate), if the model has covariates.
+            measurement_error: The known standard deviation of each value's error.
+
+        Returns:
+            A model of those data alone.
+        """
         structure, old = self._structure, self._data
         values = as_float(values, "values", old.y)
         data = check_data(
@@ -182,12 +209,12 @@ class FieldModel(eqx.Module, Saveable):
         check_alike(data.layout, old.layout)
         if data.y.shape[1] != old.y.shape[1]:
             raise ValueError(f"`values` has {data.y.shape[1]} variables. Pass {old.y.shape[1]}.")
-        law, beyond = admit(structure, self._distribution, data.padded().y)
+        calibration, beyond = admit(structure, self._calibration, data.padded().y)
         status, posterior, outliers = conditioned(structure, data, self._plan, beyond, None)
         report_field(status)
-        tell(outliers)
+        warn_of_outliers(outliers)
         status = on_host(lambda xp, *both: xp.maximum(*both), status, self.status)
-        return FieldModel(status, structure, law, posterior, data, outliers, self._plan)
+        return FieldModel(status, structure, calibration, posterior, data, outliers, self._plan)
 
     @one_replicate
     def variogram(
@@ -199,7 +226,18 @@ class FieldModel(eqx.Module, Saveable):
         direction: Given = None,
         tolerance: Given = 22.5,
     ) -> Variogram:
-        """`field.variogram` of the transformed values less their trend, with the `fitted` one."""
+        """The empirical variogram of the transformed values less their trend.
+
+        Args:
+            variable: The number of the variable.
+            bins: The number of bins of distance, or their edges.
+            max_distance: The greatest distance, as for `field.variogram`.
+            direction: The direction of the pairs that are used, as for `field.variogram`.
+            tolerance: The degrees by which a pair may differ from that direction.
+
+        Returns:
+            The semivariance in each bin, with the model's own as `fitted`.
+        """
         structure = self._structure
         variable = check_count(variable, "variable", 0, structure.design.variables - 1)
         y, points, noise = _residuals(structure, self._posterior, variable)
@@ -209,34 +247,57 @@ class FieldModel(eqx.Module, Saveable):
             y, layout, structure.design.metric, *options, (self.covariance, points, noise)
         )
 
+    @one_replicate
+    def error_covariance(
+        self,
+        places: Given,
+        /,
+        *,
+        times: Given = None,
+        covariates: Given = None,
+        neighbours: int = MOST_AROUND,
+    ) -> ErrorCovariance:
+        """The covariance of kriging's errors among some points, on the transformed scale.
+
+        It has kriging's own variances, before `predict` calibrates them.
+
+        Args:
+            places: Coordinates with shape (point, dim).
+            times: A time for each point, if the model has times.
+            covariates: Shape (point, covariate), if the model has covariates.
+            neighbours: A model that is not `exact` kriges from so many values around the points.
+
+        Returns:
+            Each variable's covariance and nugget, with one component.
+        """
+        layout = self._layout(places, times, covariates)
+        around = check_count(neighbours, "neighbours", 1)
+        with factorising(around * (not self.exact)):
+            return _errors(self._structure, self._posterior, layout, around)
+
     def _at_rows(self, rows: Int[np.ndarray, " row"]) -> Prediction:
         index = np.resize(rows, padded_size(len(rows)))
         found = self._result(_from_others, jax.device_put(index))
         return jax.tree.map(lambda x: crop(x, rows.shape), found)
 
-    def _errors(
-        self, new_points: Given, times: Given, covariates: Given, around: int
-    ) -> tuple[Float[Array, "variable point point"], Float[Array, "variable point"]]:
-        """See `Structure.errors`."""
-        layout = self._layout(new_points, times, covariates)
-        with factorising(around * (not self.exact)):
-            return _errors(self._structure, self._posterior, layout, around)
+    def _distributions(self, task: str) -> list[Distribution]:
+        return self._calibration.distributions(self._structure.transform)
 
-    def _moments(self, prediction: Prediction) -> Prediction:
-        """A prediction with an axis for the variable."""
-        parts = (as_float(x, "prediction", self._data.y) for x in prediction)
-        return Prediction(
-            *(on_host(lambda _, x: x[..., None], x) if self._plan.single else x for x in parts)
-        )
+    def _left_out(self) -> Bool[Array, "..."]:
+        return self._shaped(crop(self._outliers, self._data.y.shape))
 
-    def _quantiles(self, prediction: Prediction, shares: Float[Array, " share"]) -> list[Array]:
-        moments, scores = self._moments(prediction), on_host(_scores, shares)
-        found = _quantiles(self._distribution, self._structure.transform, moments, scores)
-        return on_host(lambda _, x: list(x), self._shaped(found))
+    def _find_outliers(self) -> Outliers:
+        def split(xp: Any, left_out: Any, y: Any, bounds: Any) -> Outliers:
+            beyond = left_out & beyond_bounds(y, bounds)
+            return Outliers(left_out & ~beyond, beyond, xp.zeros_like(y), xp.ones_like(y))
+
+        y, bounds = self._data.y, self._calibration.bounds
+        ends = on_host(lambda xp, x: xp.moveaxis(x, -2, 0)[..., None, :], bounds)
+        return jax.tree.map(self._shaped, on_host(split, crop(self._outliers, y.shape), y, ends))
 
     def _result(self, program: Any, targets: Any) -> Prediction:
         with factorising(0):
-            found = program(self._structure, self._posterior, self._distribution, targets)
+            found = program(self._structure, self._posterior, self._calibration, targets)
             return jax.tree.map(lambda x: self._shaped(_finite(x)), found)
 
     def _layout(self, points: Given, times: Given, covariates: Given) -> Layout:
@@ -250,12 +311,6 @@ class FieldModel(eqx.Module, Saveable):
         return on_host(lambda _, x: x[..., 0], x) if self._plan.single else x
 
 
-def _scores(xp: Any, shares: Any) -> Any:
-    if xp is not np:
-        return ndtri(shares)
-    return np.array([*map(NormalDist().inv_cdf, shares.tolist())], shares.dtype)
-
-
 def _finite(x: Array) -> Array:
     if known(lambda x: np.isnan(x).any(), x):
         raise ValueError(INDEFINITE)
@@ -266,7 +321,5 @@ _predict_few = compiled(FieldStructure.predict, effort="least")
 _predict = compiled(FieldStructure.predict, effort="batches")
 _from_others = compiled(FieldStructure.from_others, effort="batches")
 _sample = compiled(FieldStructure.sample, effort="batches")
-_quantiles = compiled(Distribution.quantiles, effort="least")
 _residuals = compiled(FieldStructure.residuals, effort="least")
-_exceedance = compiled(Distribution.exceedance, effort="batches")
 _errors = compiled(FieldStructure.errors, effort="batches")

@@ -1,6 +1,7 @@
 """What was learned or given, and the programs that apply it to data."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,12 +10,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..core import Prediction
 from ..core.linalg import cholesky, diagonal, divide, masked_mean, root
+from ..observation import Distribution, ErrorCovariance, Transform, stacked
+from ._calibration import FieldCalibration
 from ._design import TrendDesign
-from ._distribution import Distribution
 from ._inputs import FieldData
+from ._outliers import STANDS_OUT, screen
 from ._points import Layout, Points
-from ._screen import STANDS_OUT, screen
-from ._transform import Transform
 from .covariance import AbstractCovariance
 from .solve import AbstractSystem, ExactSystem, Kriged, NeighbourSystem, draw, jitter, with_diagonal
 
@@ -53,9 +54,9 @@ class FieldStructure(eqx.Module):
 
     @property
     def covariance(self) -> AbstractCovariance:
-        """The form, with the parameters."""
-        own = iter(self.parameters)
-        return jax.tree.map(lambda x: next(own) if _is_number(x) else x, self.form)
+        """The covariance, whose numbers are taken from `parameters`."""
+        values = iter(self.parameters)
+        return jax.tree.map(lambda x: next(values) if _is_number(x) else x, self.form)
 
     def condition(
         self,
@@ -80,44 +81,46 @@ class FieldStructure(eqx.Module):
                 jnp.isfinite(z @ z + jnp.sum(system.coefficient_covariance)),
             )
         system = ExactSystem.of(self.covariance, survey, z, self.ridge, self.learned)
-        pull = system.kriging.contrast @ z
-        scores = divide(jnp.abs(pull), root(diagonal(system.kriging.contrast)))
+        dual_weights = system.kriging.contrast @ z
+        scores = divide(jnp.abs(dual_weights), root(diagonal(system.kriging.contrast)))
         suspect = jnp.max(scores) > STANDS_OUT * masked_mean(scores, survey.seen)
-        return FieldPosterior(z, system, suspect, jnp.isfinite(pull @ z))
+        return FieldPosterior(z, system, suspect, jnp.isfinite(dual_weights @ z))
 
     def outliers(self, posterior: FieldPosterior) -> Bool[Array, "point variable"]:
-        """The values that nothing around them bears out."""
+        """The values whose kriging errors are far larger than those around them."""
         found = screen(self.covariance, posterior.system, posterior.z) & posterior.suspect
         return found.reshape(-1, self.design.variables)
 
-    def predict(self, posterior: FieldPosterior, law: Distribution, layout: Layout) -> Prediction:
-        """New readings of every variable, with shape (point, variable)."""
+    def predict(
+        self, posterior: FieldPosterior, calibration: FieldCalibration, layout: Layout
+    ) -> Prediction:
+        """The mean and variance of a new reading of each variable, at each point."""
         targets = self.design.targets(layout)
         kriged = posterior.system.krige(self.covariance, posterior.z[:, None], *targets)
         if kriged.variance.dtype == jnp.float32:  # whose rounding can eat into the nugget
             nugget = self.covariance._nugget(targets[0])
             kriged = kriged._replace(variance=jnp.maximum(kriged.variance, nugget))
-        return law.moments(self.transform, self._gaussian(posterior, kriged))
+        return self._by_variable(_moments, calibration, posterior, kriged)
 
     def from_others(
-        self, posterior: FieldPosterior, law: Distribution, rows: Int[Array, " row"]
+        self, posterior: FieldPosterior, calibration: FieldCalibration, rows: Int[Array, " row"]
     ) -> Prediction:
-        """Each reading of some rows of the data, from all the other readings."""
+        """The prediction of each reading in some rows of the data, from all the others."""
         variables = self.design.variables
         index = (rows[:, None] * variables + jnp.arange(variables)).ravel()
         kriged = posterior.system.from_others(self.covariance, posterior.z[:, None], index)
-        return law.moments(self.transform, self._gaussian(posterior, kriged))
+        return self._by_variable(_moments, calibration, posterior, kriged)
 
     def sample(
         self,
         posterior: FieldPosterior,
-        law: Distribution,
+        calibration: FieldCalibration,
         layout: Layout,
         count: int,
         key: PRNGKeyArray,
         exact: bool,
     ) -> Float[Array, "draw point variable"]:
-        """The estimates, plus the errors that kriging makes on unconditional fields."""
+        """Conditional simulations: the estimates, plus kriging's errors on unconditional fields."""
         (targets, trend), system = self.design.targets(layout), posterior.system
         points, seen, _, noise = system.survey
         new, dtype = len(trend), trend.dtype
@@ -131,28 +134,47 @@ class FieldStructure(eqx.Module):
         errors = fields[:new] - kriged.values[:, 1:]
         errors += kriged.bias @ _square_root(system.coefficient_covariance) @ slopes
         errors = errors.T.reshape(count, -1, self.design.variables)
-        return law.draws(self.transform, self._gaussian(posterior, kriged), errors)
+        return self._by_variable(_draws, calibration, posterior, kriged, errors)
 
-    def errors(
-        self, posterior: FieldPosterior, layout: Layout, around: int
-    ) -> tuple[Float[Array, "variable point point"], Float[Array, "variable point"]]:
-        """The covariance of each variable's errors at some points, and apart from it the nugget."""
+    def errors(self, posterior: FieldPosterior, layout: Layout, around: int) -> ErrorCovariance:
+        """The covariance of each variable's errors at some points, from so many values `around`."""
         (targets, trend), count = self.design.targets(layout), self.design.variables
         joint = posterior.system.error_covariance(self.covariance, targets, trend, around)
-        each = jnp.stack([joint[own::count, own::count] for own in range(count)])
+        each = jnp.stack([joint[first::count, first::count] for first in range(count)])
         nugget = self.covariance._nugget(targets).reshape(-1, count).T
-        return with_diagonal(each, -nugget), nugget
+        return ErrorCovariance(with_diagonal(each, -nugget)[:, None], nugget[:, None])
 
     def residuals(self, posterior: FieldPosterior, variable: int) -> tuple[Array, Points, Array]:
-        """One variable's values less their trend, with their readings and their own variances."""
+        """One variable's values less their trend, with their points and measurement variances."""
         (points, seen, trend, noise), z = posterior.system.survey, posterior.z
-        own = jnp.arange(variable, len(z), self.design.variables)
+        rows = jnp.arange(variable, len(z), self.design.variables)
         rest = jnp.where(seen, z - trend @ posterior.system.coefficients, jnp.nan)
-        return rest[own], points.subset(own), noise[own]
+        return rest[rows], points.subset(rows), noise[rows]
 
-    def _gaussian(self, posterior: FieldPosterior, kriged: Kriged) -> Prediction:
+    def _by_variable(
+        self,
+        fn: Callable,
+        calibration: FieldCalibration,
+        posterior: FieldPosterior,
+        kriged: Kriged,
+        *arrays: Array,
+    ) -> Any:
+        """`fn(distribution, kriging's mean and variance, *arrays)` for each variable."""
         parts = posterior.system.estimate(kriged), kriged.variance
-        return Prediction(*(x.reshape(-1, self.design.variables) for x in parts))
+        gaussian = Prediction(*(x.reshape(-1, self.design.variables) for x in parts))
+        distributions = stacked(calibration.distributions(self.transform))
+        return jax.vmap(fn, -1, -1)(distributions, gaussian, *arrays)
+
+
+def _moments(distribution: Distribution, kriged: Prediction) -> Prediction:
+    return distribution.moments(distribution.calibrated(kriged))
+
+
+def _draws(
+    distribution: Distribution, kriged: Prediction, errors: Float[Array, "draw point"]
+) -> Float[Array, "draw point"]:
+    scores = divide(errors, root(kriged.variance))
+    return jax.vmap(distribution.values, (None, 0))(distribution.calibrated(kriged), scores)
 
 
 def _is_number(x: object) -> bool:

@@ -8,7 +8,6 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Real
 
 from ..core import (
     Status,
-    check_choice,
     check_count,
     check_covariates,
     check_key,
@@ -16,10 +15,19 @@ from ..core import (
     check_sites,
     check_variables,
     report,
+    variable_name,
 )
 from ..core.runtime import check_memory, compiled, constant, counted, factorising, known, pad
-from ..core.stats import Limits, check_bounds
-from ..observation import TRANSFORMS, Scale, Screen
+from ..observation import (
+    TRANSFORMS,
+    Scale,
+    Screen,
+    Transform,
+    check_bounds,
+    check_domain,
+    check_transforms,
+    variables_of,
+)
 from ._calibration import calibrations
 from ._data import MIN_SITES, MIN_TIMES, summarise
 from ._short import shrunk_means
@@ -27,7 +35,7 @@ from ._structure import Fit, Observations, Posterior
 from .dense import fit_dense
 from .large import fit_large
 from .mean import Records, Waves, first_records, seasonal_waves
-from .model import HybridModel, JointModel, check_values, observations, padded_sites, variables_of
+from .model import HybridModel, JointModel, observations, padded_sites
 from .time import MAX_RANK, Orders
 
 _MOST_DENSE = 1500  # sites; time grows with their cube, and memory with their square
@@ -54,6 +62,13 @@ def fit(
 ) -> HybridModel | JointModel:
     """Fit a mean, latent factors, a spatial field with nuggets, and dynamics in time.
 
+    On the transformed scale, the value at time t and site s is
+
+        g(yₜ(s)) = μ(s) + zₜ(s)ᵀβ(s) + xₜ(s),
+
+    where zₜ holds seasonal harmonics and covariates. The anomalies xₜ follow an autoregression in
+    time, whose latent factors let patterns travel. Each part reaches new places by kriging.
+
     How much each part counts is learned from withheld sites, values and times, so nothing needs
     setting. Under `grad` what was learned counts as constant: derivatives are those of
     `model.condition(y)`.
@@ -69,7 +84,7 @@ def fit(
         periods: The lengths in steps of cycles that the data may have, such as (12,) for
             months. Each is kept as far as the data show it.
         transform: "log" or "sqrt" models that function of `y`, and keeps every result
-            non-negative. Several variables may have one each.
+            non-negative. "none" is the default. Several variables may have one each.
         rank: The number of latent factors; by default 20, or fewer for a small panel. Those
             that do not help are shrunk away.
         large: Works through each site's neighbours, in memory and time that grow linearly. By
@@ -79,6 +94,22 @@ def fit(
             (None, None) says that they have none. Several variables may have a pair each.
         robust: Treats values that their neighbours contradict as gaps, and converts a site that
             seems to be in other units. `outliers` lists both.
+
+    Returns:
+        A `HybridModel`, or for several variables a `JointModel`. Under `jit` or `vmap`, a failure
+        sets its `status` and raises no error.
+
+    Example:
+        >>> import jax
+        >>> import numpy as np
+        >>> from jaxkrig import hybrid
+        >>> rng = np.random.default_rng(0)
+        >>> sites = rng.uniform(size=(8, 2))
+        >>> y = rng.normal(size=(24, 1)) + sites[:, 0] + 0.1 * rng.normal(size=(24, 8))
+        >>> model = hybrid.fit(y, sites, key=jax.random.key(0))
+        >>> lower, upper = model.interval(model.forecast(3))
+        >>> lower.shape, bool((lower < upper).all())
+        ((3, 8), True)
     """
     sites = check_sites(sites, metric)
     several = np.ndim(y) == 3
@@ -86,9 +117,10 @@ def fit(
         y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES
     )
     columns = variables_of(y) if several else [y]
-    transforms = _check_transforms(transform, len(columns))
-    columns = list(map(check_values, columns, transforms))
-    limits = _check_each_bounds(bounds, len(columns))
+    transforms = [Transform.named(name) for name in check_transforms(transform, len(columns))]
+    kinds = np.array([g.kind for g in transforms])
+    check_domain(y, Transform(kinds) if several else transforms[0])  # pyright: ignore[reportArgumentType]
+    limits = check_bounds(bounds, len(columns))
     z = check_covariates(covariates, y.shape[:2], y)
     periods = tuple(np.asarray(periods, float).ravel().tolist())
     if not all(2 <= period < np.inf for period in periods):
@@ -107,7 +139,8 @@ def fit(
     one_cycle = all(len(y) < 2 * period for period in periods)
 
     def fit_one(index: int) -> HybridModel:
-        y, transform, name = columns[index], transforms[index], f"Variable {index}: " * several
+        y, transform = columns[index], transforms[index]
+        prefix = f"{variable_name(index)}: " if several else ""
         try:
             how = {"robust": bool(robust), "large": large, "levels_explained": bool(z.shape[2])}
             screen = Screen.of(y, sites, metric, transform, limits[index], **how)
@@ -116,8 +149,9 @@ def fit(
             ranks = (rank or min(MAX_RANK, n) for n in (most, _most_factors(*given.y.shape)))
             orders = Orders.of(periods, (len(y), len(given.y)), tuple(ranks), y)
             records = first_records(constant(given.y))
-            short = not known(lambda reliance: not reliance.any(), records.reliance)
-            options = metric, seasonal_waves(periods, len(y)), transform, large, short
+            short = not known(lambda weights: not weights.any(), records.shrinkage)
+            name = TRANSFORMS[transform.kind] if transform.kind else None
+            options = metric, seasonal_waves(periods, len(y)), name, large, short
             fitted = _fit_one(given, pad(sites, (width,)), orders, records, key, *options)
             (status, order, structure, _, withheld, x, shares), scale, posterior = fitted
             learned = calibrations(withheld, x, given.length, scale, screen.bounds)
@@ -126,8 +160,8 @@ def fit(
             )
             report(model.status)
         except ValueError as error:
-            raise ValueError(f"{name}{error}") if several else error from None
-        screen.tell(name)
+            raise ValueError(f"{prefix}{error}") if several else error from None
+        screen.warn(prefix)
         return model
 
     with factorising(0 if large else len(sites)):
@@ -136,26 +170,6 @@ def fit(
         return JointModel(
             [fit_one(i) for i in counted(range(len(columns)), "variables", len(columns))]
         )
-
-
-def _check_transforms(transform: str | Sequence[str | None] | None, count: int) -> list[str | None]:
-    each = list(transform) if isinstance(transform, (list, tuple)) else [transform] * count
-    if len(each) != count:
-        raise ValueError(f"`transform` has {len(each)} entries. Pass one, or {count}.")
-    for name in each:
-        if name is not None:
-            check_choice(name, "transform", TRANSFORMS)
-    return each  # pyright: ignore[reportReturnType]
-
-
-def _check_each_bounds(bounds: Bounds | Sequence[Bounds], count: int) -> list[Limits | None]:
-    if not (
-        isinstance(bounds, (list, tuple)) and any(isinstance(b, (list, tuple)) for b in bounds)
-    ):
-        return [check_bounds(bounds)] * count
-    if len(bounds) != count:
-        raise ValueError(f"`bounds` has {len(bounds)} entries. Pass one pair, or {count}.")
-    return list(map(check_bounds, bounds))
 
 
 def _most_factors(times: int, sites: int) -> int:

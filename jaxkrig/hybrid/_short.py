@@ -31,54 +31,64 @@ def shrunk_means(
     x: Rows,
     first: Records,
 ) -> tuple[Coefficients, Records]:
-    """The coefficients and the records, from the anomalies `x` and the `first` records."""
-    own, active, real = (
-        structure.coefficients,
-        structure.sites.active,
-        real_times(data.y, data.length),
-    )
-    reliance = first.reliance[order] * active
+    """The mean's coefficients after shrinkage, and the completed records, given the anomalies `x`.
+
+    A level moves toward the kriged one by the share v / (v + p). Here v is the variance of a level
+    taken at this site's times alone, which donor sites with long records show, and p is kriging's
+    variance. The slopes move by the site's shrinkage weight.
+    """
+    fitted, active = structure.coefficients, structure.sites.active
+    real = real_times(data.y, data.length)
+    shrinkage = first.shrinkage[order] * active
 
     def seen_at(sites: Some) -> Bool[Array, "time some"]:
         return ~jnp.isnan(data.y[:, order[sites]]) & active[sites]
 
     def errors_at(sites: Some, weights: AbstractWeights) -> Float[Array, "time some"]:
-        """The errors of kriging all but the level."""
+        """The errors of kriging the seasons, the covariates' effects and the anomalies."""
         z = at_places(data.covariates, order[sites])
         regressors = structure.design.regressors(jnp.arange(len(real)), z)
         errors = x[sites].T - structure.factors.krige(x, data.length, weights)
-        slopes = (own[:, sites] - weights.coefficients(own)).at[0].set(0)
+        slopes = (fitted[:, sites] - weights.coefficients(fitted)).at[0].set(0)
         return errors + regression_mean(slopes, regressors)
 
     probes, weights = structure.leave_one_out()
-    donors, seen = errors_at(probes, weights), seen_at(probes)
-    donors -= masked_mean(donors, real, 0)
-    votes = masked_mean(seen.astype(x.dtype), real, 0) ** _DONOR_POWER
+    errors, seen = errors_at(probes, weights), seen_at(probes)
+    errors -= masked_mean(errors, real, 0)
+    donor_weights = masked_mean(seen.astype(x.dtype), real, 0) ** _DONOR_POWER
 
     def sweep(state: tuple[Coefficients, Array]) -> tuple[Coefficients, Array]:
         def shrink(sites: Some) -> tuple[Array, Array]:
-            weights, seen, short = structure.from_others(sites), seen_at(sites), reliance[sites] > 0
-            start = own[:, sites]
+            weights, seen, short = (
+                structure.from_others(sites),
+                seen_at(sites),
+                shrinkage[sites] > 0,
+            )
+            start = fitted[:, sites]
             start = start.at[0].add(
-                reliance[sites] * masked_mean(errors_at(sites, weights), seen, 0)
+                shrinkage[sites] * masked_mean(errors_at(sites, weights), seen, 0)
             )
             change = weights.coefficients(state[0]) - start
             # How far off the donors' levels would be, had they been seen at these times alone.
             times = divide(seen, jnp.sum(seen, axis=0, dtype=x.dtype))
-            doubt = divide((times.T @ donors) ** 2 @ votes, jnp.sum(votes))
-            surprise = jnp.maximum(change[0] ** 2 - doubt, 0)
+            variance = divide((times.T @ errors) ** 2 @ donor_weights, jnp.sum(donor_weights))
+            surprise = jnp.maximum(change[0] ** 2 - variance, 0)
             prior = (_FREEDOM * weights.by_band[0] + surprise) / (_FREEDOM + 1)
-            share = short * divide(doubt, doubt + prior)
-            change = (reliance[sites] * change).at[0].set(share * change[0])
-            return start + change, (short * (1 - share) * doubt)[None]
+            share = short * divide(variance, variance + prior)
+            change = (shrinkage[sites] * change).at[0].set(share * change[0])
+            return start + change, (short * (1 - share) * variance)[None]
 
         def block(sites: Some) -> tuple[Array, Array]:
             return only_if(
-                reliance[sites] > 0, lambda: shrink(sites), (own[:, sites], 0 * own[:1, sites])
+                shrinkage[sites] > 0,
+                lambda: shrink(sites),
+                (fitted[:, sites], 0 * fitted[:1, sites]),
             )
 
         entries = structure.entries_per_place(x.shape[1])
         return map_blocks(block, jnp.arange(len(x)), entries_per_row=entries, axis=1)
 
-    coefficients, doubt = settled(sweep, (own, 0 * own[:1]))
-    return coefficients, Records(reliance, doubt[0], persistence(donors, seen))
+    coefficients, variance = settled(sweep, (fitted, 0 * fitted[:1]))
+    return coefficients, Records(
+        shrinkage, variance[0], persistence(errors, seen), first.trend_weight
+    )

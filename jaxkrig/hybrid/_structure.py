@@ -6,7 +6,7 @@ Everything here is on the model's scale, with the sites in the structure's own o
 import abc
 import functools
 from collections.abc import Callable
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -18,8 +18,8 @@ from ..core.linalg import divide, masked_mean, root
 from ..core.runtime import map_blocks, only_if
 from ..core.stats import at_places, regression_mean
 from ..field.covariance import Locations
-from ..observation import Scale, in_domain
-from ._calibration import Calibration, Errors, kriging_variance, volatility
+from ..observation import Scale
+from ._calibration import TaskCalibration, WithheldErrors, kriging_variance, volatility
 from ._data import Count, Panel, Rows, Sites, real_times, steps_to_data
 from .mean import Covariates, Design, Records, settled
 from .space import RUN_UP, AbstractWeights, Ensemble, SpatialFactors
@@ -40,12 +40,16 @@ class Observations(NamedTuple):
     length: Count
 
     def subset(self, sites: Int[Array, " some"]) -> "Observations":
-        """Those at some of the sites."""
+        """The observations at some of the sites."""
         return self._replace(y=self.y[:, sites], covariates=at_places(self.covariates, sites))
 
 
 class Posterior(NamedTuple):
-    """What is known of the anomalies, given some observations. Rows are gathered by site."""
+    """The anomalies given some observations, with a row for each site.
+
+    `gap_variance` is their error variance, which is 0 where they were seen, and `volatility` is
+    each time's factor on the kriging variance.
+    """
 
     start: Count
     length: Count
@@ -61,7 +65,10 @@ class Posterior(NamedTuple):
 
 
 class Extrapolation(NamedTuple):
-    """The next anomalies at the sites, and the variance that they pass on through some weights."""
+    """The forecast of the anomalies at the sites.
+
+    `passed_on(weights)` is the variance that its errors add where it is kriged by those weights.
+    """
 
     at_sites: Prediction
     passed_on: Callable[..., Float[Array, "step place"]]
@@ -77,7 +84,7 @@ class AbstractStructure(eqx.Module, Generic[W]):
     ensemble: eqx.AbstractVar[Ensemble]
     factors: eqx.AbstractVar[SpatialFactors]
     typical: eqx.AbstractVar[Float[Array, " probe"]]  # squared leave-one-out errors of anomalies
-    records: eqx.AbstractVar[Records | None]  # None in early models, which carry no trend either
+    records: eqx.AbstractVar[Records | None]  # None only while it is being fitted
     large: ClassVar[bool]
 
     @abc.abstractmethod
@@ -89,7 +96,7 @@ class AbstractStructure(eqx.Module, Generic[W]):
     @property
     @abc.abstractmethod
     def own(self) -> Locations:
-        """The sites, as the fields need them."""
+        """The sites' locations, in the form that the spatial covariances take."""
 
     @abc.abstractmethod
     def weights(self, places: Locations) -> W:
@@ -105,7 +112,7 @@ class AbstractStructure(eqx.Module, Generic[W]):
 
     @abc.abstractmethod
     def entries_per_place(self, times: int) -> int:
-        """The working memory that kriging needs."""
+        """The working memory, in array entries, of kriging one place at so many times."""
 
     @abc.abstractmethod
     def extrapolate(self, posterior: Posterior, steps: int) -> Extrapolation:
@@ -160,45 +167,46 @@ class AbstractStructure(eqx.Module, Generic[W]):
         return starts[jnp.argmin(jax.lax.map(misfit, starts))]
 
     def posterior(self, data: Observations, x: Rows, gap_variance: Rows) -> Posterior:
-        """The posterior with these imputed anomalies."""
+        """The posterior with the imputed anomalies `x`, which give each time's volatility."""
         probes, weights = self.leave_one_out()
         errors = x[probes].T - self.factors.krige(x, data.length, weights)
         factor = volatility(errors, ~jnp.isnan(data.y[:, probes]), self.typical)[:, 0]
         return Posterior(data.start, data.length, data.covariates, x, gap_variance, factor)
 
     def locate(self, targets: Targets, covariates: Covariates) -> Locations:
-        """Targets as the fields need them."""
+        """The locations of `targets`, in the form that the spatial covariances take."""
         return self.ensemble.network.locate(targets, self.design.drift(covariates, len(targets)))
 
-    def fill(self, posterior: Posterior, calibration: Calibration) -> Prediction:
-        """The estimates at the sites. Deep in their gaps, short records lean on kriging."""
-        x, records = posterior.anomalies, self.records
+    def fill(self, posterior: Posterior, calibration: TaskCalibration) -> Prediction:
+        """The estimates at the sites.
+
+        In a short record, the estimate from the process in time is averaged with kriging's from the
+        other sites, whose weight grows with the distance from the site's own values.
+        """
+        x, records = posterior.anomalies, cast(Records, self.records)
         mean = self.mean(posterior.steps, posterior.covariates)
-        if records is None:
-            return Prediction(mean + x.T, posterior.gap_variance.T)
         seen = (posterior.gap_variance.T == 0) & real_times(x.T, posterior.length)
         steps = steps_to_data(jnp, seen).astype(x.dtype)
-        start = Prediction(x, posterior.gap_variance * jnp.transpose(calibration.in_gaps(steps)))
+        start = Prediction(x, posterior.gap_variance * calibration.in_gaps(steps).T)
 
         def block(latest: Prediction, sites: Int[Array, " block"]) -> Prediction:
-            own = Prediction(*(a[sites] for a in start))
+            in_time = Prediction(*(a[sites] for a in start))
 
             def blend() -> Prediction:
                 weights, share = self.from_others(sites), records.weights(sites, steps[:, sites])
-                doubt = self._variance(posterior._replace(gap_variance=latest.variance), weights)
-                doubt += records.level_variance[sites] - weights.by_band[0]
-                other = self.factors.krige(latest.mean, posterior.length, weights), doubt
-                return Prediction(
-                    *(a + share.T * (b.T - a) for a, b in zip(own, other, strict=True))
-                )
+                variance = self._variance(posterior._replace(gap_variance=latest.variance), weights)
+                variance += records.level_variance[sites] - weights.by_band[0]
+                in_space = self.factors.krige(latest.mean, posterior.length, weights), variance
+                pairs = zip(in_time, in_space, strict=True)
+                return Prediction(*(a + share.T * (b.T - a) for a, b in pairs))
 
-            return only_if(records.reliance[sites] > 0, blend, own)
+            return only_if(records.shrinkage[sites] > 0, blend, in_time)
 
         def sweep(latest: Prediction) -> Prediction:
             each, entries = functools.partial(block, latest), self.entries_per_place(x.shape[1])
             return map_blocks(each, jnp.arange(len(x)), entries_per_row=entries)
 
-        filled = only_if(records.reliance > 0, lambda: settled(sweep, start), start)
+        filled = only_if(records.shrinkage > 0, lambda: settled(sweep, start), start)
         return Prediction(mean + filled.mean.T, filled.variance.T)
 
     def predict(
@@ -225,15 +233,15 @@ class AbstractStructure(eqx.Module, Generic[W]):
         """The next `steps` at the sites, or at `targets`."""
         future = posterior.start + posterior.length + jnp.arange(steps)
         (x, variance), passed_on, entries = self.extrapolate(posterior, steps)
-        carried, doubt = self._trend(posterior, steps)
+        carried, trend_variance = self._trend(posterior, steps)
         x += carried
         if targets is None:
-            return Prediction(self.mean(future, covariates) + x, variance + doubt)
+            return Prediction(self.mean(future, covariates) + x, variance + trend_variance)
         latest = jnp.maximum(posterior.length + jnp.arange(-RUN_UP, 0), 0)
         x = jnp.hstack([posterior.anomalies[:, latest], x.T])
 
         def total(weights: W) -> Float[Array, "step place"]:
-            shared = weights.combine(slice(3, 4), root(doubt).T)[0] ** 2  # by the slow band
+            shared = weights.combine(slice(3, 4), root(trend_variance).T)[0] ** 2  # the slow band
             return kriging_variance(weights.by_band) + passed_on(weights) + shared
 
         def anomalies(weights: W) -> Float[Array, "step place"]:
@@ -242,14 +250,16 @@ class AbstractStructure(eqx.Module, Generic[W]):
         return self._krige(future, targets, covariates, anomalies, total, entries)
 
     def _variance(self, posterior: Posterior, weights: W) -> Float[Array, "time place"]:
-        own = kriging_variance(weights.by_band, posterior.volatility[:, None])
-        return own + weights.gap_error(posterior.gap_variance)
+        kriging = kriging_variance(weights.by_band, posterior.volatility[:, None])
+        return kriging + weights.gap_error(posterior.gap_variance)
 
     def _trend(self, posterior: Posterior, steps: int) -> Prediction:
-        """What a forecast gains by returning to the anomalies' own line, rather than to zero."""
+        """The mean and variance that a forecast gains from the anomalies' level and trend.
+
+        The dynamics return to zero. For them to return to a line instead, the line's future less
+        the dynamics' forecast from the line's past is added.
+        """
         x, length = posterior.anomalies, posterior.length
-        if self.records is None:
-            return Prediction(*jnp.zeros((2, steps, len(x)), x.dtype))
         trend, count = DampedTrend.of(x, length, self.sites.active), length.astype(x.dtype)
         past = jnp.maximum(count + jnp.arange(-self.memory, 0, dtype=x.dtype), 0)
         # A trend is carried for no longer than it was seen.
@@ -263,9 +273,9 @@ class AbstractStructure(eqx.Module, Generic[W]):
         one = self.sites.active.astype(x.dtype)
         lines = jnp.array([[trend.level, trend.slope], [one, 0 * one], [0 * one, one]])
         mean, of_level, of_slope = jax.lax.map(unforeseen, lines)
-        return Prediction(
-            mean, of_level**2 * trend.level_variance + of_slope**2 * trend.slope_variance
-        )
+        variance = of_level**2 * trend.level_variance + of_slope**2 * trend.slope_variance
+        weight = cast(Records, self.records).trend_weight
+        return Prediction(weight * mean, weight * variance)
 
     def _krige(
         self,
@@ -296,12 +306,12 @@ class Fit(NamedTuple):
     order: Int[Array, " site"]  # the user's column for each of the structure's sites
     structure: AbstractStructure
     anomalies: Rows | None  # of the fit, for as long as they are needed
-    withheld: dict[str, Errors]  # for each task
+    withheld: dict[str, WithheldErrors]  # for each task
     series: Float[Array, "time probe"]  # the anomalies at the sites whose forecasts are scored
     shares: dict[str, Float[Array, ""]]
 
     def checked(self) -> "Fit":
-        """The same, with a failure in its status if a measurement is not finite."""
+        """A copy whose status is a failure if any error or share is not finite."""
         sums = [jnp.sum(e.errors + e.variances, where=e.scored) for e in self.withheld.values()]
         measured = [*sums, *self.shares.values(), self.structure.ensemble.shares]
         failed = (self.status == 0) & ~jnp.all(
@@ -314,7 +324,7 @@ def conditioning_status(
     before: Count, y: Panel, scale: Scale, x: Rows, converged: Bool[Array, "..."]
 ) -> Count:
     """The gravest of the status `before`, and that of imputing the anomalies `x` of `y`."""
-    valid = jnp.all(in_domain(y, scale.transform)) & jnp.all(jnp.isfinite(x))
+    valid = ~jnp.any(jnp.isinf(y) | scale.transform.refuses(y)) & jnp.all(jnp.isfinite(x))
     failures = {Status.NOT_CONVERGED: ~jnp.all(converged), Status.INVALID_INPUT: ~valid}
     return jnp.maximum(before, worst_status(failures))
 
@@ -322,5 +332,9 @@ def conditioning_status(
 def accumulated(
     energy: Float[Array, "step place"], unknown: Float[Array, " place"]
 ) -> Float[Array, "_ place"]:
-    """Forecast variances from a shock's squared responses. The `unknown` fades as one does."""
+    """A forecast's variance at each step h: Σ_{k<h} ψₖ² + v ψₕ² / ψ₀², which is never let fall.
+
+    `energy` holds the squared responses ψₖ² to a shock, and `unknown` is the error variance v of
+    the last anomaly, which fades as a shock does.
+    """
     return jax.lax.cummax(jnp.cumsum(energy[:-1], axis=0) + unknown * divide(energy[1:], energy[0]))

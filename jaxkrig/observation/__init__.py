@@ -1,18 +1,46 @@
-"""From a latent Gaussian to a reading, for `field` and `hybrid` alike."""
+"""From a latent Gaussian to an observation, for `field` and `hybrid` alike.
 
-from ._scale import TRANSFORMS, Scale, in_domain, restored, transformed
-from ._screen import OUT_OF_BOUNDS, SPIKE, Outliers, Screen, outliers, tell
+A model supplies Gaussian means and variances on a transformed scale. This package has all that lies
+between those and the data: the transform, the bounds, the distribution of a new observation, and
+the screening of odd values. It is internal, apart from what the two models hand to their users.
+"""
+
+from ._bounds import beyond_bounds, check_bounds, check_share_beyond, natural_bounds
+from ._candidates import KINDS, Candidates
+from ._distribution import DEPTHS, Distribution, depth_weights
+from ._hurdle import Hurdle
+from ._model import TASKS, AbstractModel, ErrorCovariance, stacked, variables_of
+from ._outliers import Outliers, warn_of_outliers
+from ._predictive import Predictive
+from ._scale import Scale
+from ._screen import OUT_OF_BOUNDS, SPIKE, Screen
+from ._transform import TRANSFORMS, Transform, check_domain, check_transforms
 
 __all__ = [
+    "DEPTHS",
+    "KINDS",
     "OUT_OF_BOUNDS",
     "SPIKE",
+    "TASKS",
     "TRANSFORMS",
+    "AbstractModel",
+    "Candidates",
+    "Distribution",
+    "ErrorCovariance",
+    "Hurdle",
     "Outliers",
+    "Predictive",
     "Scale",
     "Screen",
-    "in_domain",
-    "outliers",
-    "restored",
-    "tell",
-    "transformed",
+    "Transform",
+    "beyond_bounds",
+    "check_bounds",
+    "check_domain",
+    "check_share_beyond",
+    "check_transforms",
+    "depth_weights",
+    "natural_bounds",
+    "stacked",
+    "variables_of",
+    "warn_of_outliers",
 ]

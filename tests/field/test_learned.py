@@ -107,7 +107,7 @@ def test_stated_bounds_hold_everywhere():
 
 def test_spikes_are_left_out_but_a_storm_that_neighbours_saw_is_not(model):
     spikes = np.isin(np.arange(KNOWN), [3, 70, 71])
-    with pytest.warns(jaxkrig.FitWarning, match="distrusts 3 of the values"):
+    with pytest.warns(jaxkrig.FitWarning, match="distrusts 3 values"):
         robust, later = fit(VALUES + 8 * spikes), model.condition(VALUES + 8 * spikes, POINTS)
     naive = fit(VALUES + 8 * spikes, robust=False)
     clean = mse(model.predict(TARGETS).mean, TRUTH[KNOWN:])

@@ -149,7 +149,7 @@ def test_mistakes_are_named(world, model):
         (lambda: fit(y[:7], sites), "at least 8 times"),
         (lambda: fit(np.where(np.arange(SITES) < 3, y, np.nan), sites), "Too few sites"),
         (lambda: fit(y, sites, rank=21), "`rank`"),
-        (lambda: fit(y, sites, transform="exp"), "'log', 'sqrt'"),
+        (lambda: fit(y, sites, transform="exp"), "'sqrt', 'log'"),
         (lambda: fit(np.maximum(y - 20, 0), sites, transform="log"), 'Use transform="sqrt"'),
         (lambda: hybrid.fit(y, sites, key=KEY, periods=[1]), "at least 2"),
         (lambda: model.condition(y), "start="),

@@ -2,13 +2,11 @@
 
 from ._autoregression import autoregression, convolve, delay, linear_predictor, recent_past
 from ._bessel import bessel_j0
-from ._bounds import Limits, check_bounds, natural_bounds, within_bounds
 from ._effects import GroupSums, effect_posterior, fit_effects
 from ._error_map import ErrorMap, Probes
 from ._gaps import condition_on_seen, krige_gaps, pairwise_covariance
 from ._matern import matern, matern_curvature, random_frequencies, waves
 from ._minimise import argmin, as_minimiser, minimise
-from ._predictive import Predictive
 from ._rank import in_data_units, ratio_rank, share_rank, subspace_distance
 from ._regression import at_places, regression_mean, site_regression
 from ._smoother import SMOOTHERS, Smoother, best_bandwidth
@@ -18,8 +16,6 @@ __all__ = [
     "SMOOTHERS",
     "ErrorMap",
     "GroupSums",
-    "Limits",
-    "Predictive",
     "Probes",
     "Smoother",
     "Splines",
@@ -29,7 +25,6 @@ __all__ = [
     "autoregression",
     "bessel_j0",
     "best_bandwidth",
-    "check_bounds",
     "condition_on_seen",
     "convolve",
     "delay",
@@ -41,7 +36,6 @@ __all__ = [
     "matern",
     "matern_curvature",
     "minimise",
-    "natural_bounds",
     "pairwise_covariance",
     "random_frequencies",
     "ratio_rank",
@@ -51,5 +45,4 @@ __all__ = [
     "site_regression",
     "subspace_distance",
     "waves",
-    "within_bounds",
 ]

@@ -1,8 +1,6 @@
 """The labelled layer's part of the step to version 2."""
 
-from typing import Any
-
-Fields = dict[str, Any]
+from ._nodes import Fields
 
 _MODELS = ("panel_model", "lattice_model", "curve_model", "survey_model")
 

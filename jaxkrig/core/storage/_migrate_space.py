@@ -1,17 +1,15 @@
 """The spatial engine's part of the step to version 3, which has one k-d tree and one kriging."""
 
-from typing import Any
-
 import numpy as np
 
-Fields = dict[str, Any]
+from ._nodes import Fields, add_array, array_of
 
 
 def to_version_3(name: str, fields: Fields, arrays: list[np.ndarray]) -> tuple[str, Fields]:
     """A record's new name and fields. Arrays may have leading axes of replicates."""
     if name not in ("core.tiles", "field.tree", "hybrid.kriging"):
         return name, fields
-    parts = {field: arrays[next(iter(node.values()))] for field, node in fields.items()}
+    parts = {field: array_of(arrays, node) for field, node in fields.items()}
     if name == "core.tiles":  # it had boxes for its leaves alone
         levels = [np.stack([parts.pop("low"), -parts.pop("high")], axis=-2)]
         while levels[0].shape[-3] > 1:
@@ -24,6 +22,5 @@ def to_version_3(name: str, fields: Fields, arrays: list[np.ndarray]) -> tuple[s
     elif parts["average"].ndim < parts["contrast"].ndim:  # ordinary kriging had no axis of terms
         parts["average"] = parts["average"][..., None]
         parts["average_variance"] = parts["average_variance"][..., None, None]
-    arrays += parts.values()
-    nodes = {field: {"device": len(arrays) - len(parts) + n} for n, field in enumerate(parts)}
+    nodes = {field: add_array(arrays, x) for field, x in parts.items()}
     return name if name == "hybrid.kriging" else "core.kd_tree", nodes

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from . import _migrate_hybrid, _migrate_labelled, _migrate_space
+from . import _migrate_hybrid, _migrate_labelled, _migrate_panels, _migrate_space
+from ._nodes import Fields
 
 FORMAT_VERSION = 3
-
-Fields = dict[str, Any]
 
 
 def _to_version_2(
@@ -26,11 +25,12 @@ def _to_version_2(
 
 
 def _to_version_3(arrays: list[np.ndarray], name: str, fields: Fields) -> tuple[str, Fields]:
-    """Version 2 had two kinds of k-d tree, and of kriging system."""
+    """Version 2 had two kinds of k-d tree, and of kriging system, and models that lacked parts."""
+    _migrate_panels.to_version_3(name, fields, arrays)
     return _migrate_space.to_version_3(name, fields, arrays)
 
 
-# Each gives the new parts of one record, whose own records are done, from the arrays and its parts.
+# A step returns one record's new name and fields. The records inside it are already migrated.
 _STEPS: dict[int, Callable[..., tuple[str, Fields]]] = {1: _to_version_2, 2: _to_version_3}
 
 

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.linalg import cholesky, diagonal, epsilon, masked_mean
 from ...core.runtime import constant
 from ...core.stats import argmin
+from ...observation import Transform
 from .._design import TrendDesign
 from .._inputs import FieldData
 from .._points import FieldSurvey
 from .._structure import FieldStructure
-from .._transform import Transform
 from ..covariance import AbstractCovariance
 from ..solve import (
     BLOCKS,

@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ...core.geometry import deal, spread
 from ...core.linalg import divide, masked_mean, root
 from ...core.stats import minimise
-from .._candidates import KINDS, Candidates
+from ...observation import KINDS, Candidates
+from .._calibration import Withheld
 from .._design import TrendDesign
-from .._distribution import Withheld
 from .._inputs import FieldData
 from .._points import FieldSurvey
 from .._structure import FieldStructure

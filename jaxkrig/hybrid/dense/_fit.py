@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ...core.geometry import canonical_order
 from ...core.runtime import compiled
 from ...core.stats import regression_mean
-from .._calibration import Errors, calibrate_gaps, calibrate_sites, variance_shares
+from .._calibration import WithheldErrors, calibrate_gaps, calibrate_sites, variance_shares
 from .._data import Panel, Summary
 from .._structure import Fit, Observations
 from ..mean import average_regressors
@@ -18,7 +18,12 @@ from ._structure import DenseStructure
 _SITES_PER_FACTOR = 8  # with fewer, a factor's loadings cannot be told from noise
 
 Space = tuple[
-    SpatialFactors, Ensemble, ExactKriging, Float[Array, "band site"], Float[Array, " site"], Errors
+    SpatialFactors,
+    Ensemble,
+    ExactKriging,
+    Float[Array, "band site"],
+    Float[Array, " site"],
+    WithheldErrors,
 ]
 
 
@@ -81,12 +86,12 @@ def _assemble(
     counts, length = jnp.sum(data.seen, axis=0, dtype=data.y.dtype), data.length
     truth = at_new_sites.truth
     gap_factor, in_gaps = calibrate_gaps(
-        Errors(state.gap_errors, at_hidden, state.hidden, truth), counts
+        WithheldErrors(state.gap_errors, at_hidden, state.hidden, truth), counts
     )
     shocks = state.inflation**0.5 * state.shocks.at[:, 0].set(0)  # the first time has no forecast
     shock_variance = jnp.sum(shocks**2, axis=(0, 1)) / (length - 1)
     scored = (data.seen & data.live)[1:]
-    ahead = Errors(jnp.sum(shocks, axis=0)[1:], shock_variance[None], scored, truth[1:])
+    ahead = WithheldErrors(jnp.sum(shocks, axis=0)[1:], shock_variance[None], scored, truth[1:])
     structure = DenseStructure(
         data.sites,
         data.design,

@@ -39,7 +39,7 @@ class DenseStructure(AbstractStructure[ExactWeights]):
     process: TemporalProcess
     gap_factor: Float[Array, " site"]  # from the process's gap variances to calibrated ones
     shock_variance: Float[Array, " site"]
-    left_out: Float[Array, "band site"] | None = None  # the variances of leave-one-out errors
+    left_out: Float[Array, "band site"]  # the variances of leave-one-out errors
     records: Records | None = None
     large: ClassVar[bool] = False
 
@@ -70,8 +70,7 @@ class DenseStructure(AbstractStructure[ExactWeights]):
         """See `AbstractStructure`."""
         maker = self.kriging.residual_maker[:, sites].mT
         weights = (jnp.arange(maker.shape[1])[:, None] == sites) - maker
-        variances = 0 * maker[:, 0] if self.left_out is None else self.left_out[:, sites]
-        return ExactWeights(weights, variances, self.sites.active)
+        return ExactWeights(weights, self.left_out[:, sites], self.sites.active)
 
     def entries_per_place(self, times: int) -> int:
         """See `AbstractStructure`."""

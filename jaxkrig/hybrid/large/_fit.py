@@ -11,7 +11,7 @@ from ...core.geometry import KDTree, embed, spread
 from ...core.linalg import divide, masked_mean
 from ...core.runtime import compiled, map_blocks
 from ...core.stats import at_places, regression_mean
-from .._calibration import Errors, calibrate_gaps, calibrate_sites, variance_shares
+from .._calibration import WithheldErrors, calibrate_gaps, calibrate_sites, variance_shares
 from .._data import Panel, Rows, Summary
 from .._structure import Fit, Observations
 from ..space import (
@@ -42,7 +42,7 @@ class _Patched(NamedTuple):
     patches: Patches
     coefficients: Float[Array, "coefficient site"]
     gap_factor: Float[Array, " site"]
-    in_gaps: Errors
+    in_gaps: WithheldErrors
 
 
 def fit_large(given: Observations, summary: Summary, orders: Orders, key: PRNGKeyArray) -> Fit:
@@ -88,7 +88,7 @@ def _fit_patches(
 
     blends, *tested = jax.lax.map(trial, _evenly(patches.real[:, 0], _TRIAL_PATCHES))
     *hidden, counts = (jnp.concatenate(list(x), axis=-1) for x in tested)
-    gap_factor, in_gaps = calibrate_gaps(Errors(*hidden), counts)
+    gap_factor, in_gaps = calibrate_gaps(WithheldErrors(*hidden), counts)
     blend = jnp.mean(blends, axis=0)  # each has a size of its own, but all are near 1
 
     def final(members: Array, real: Array) -> tuple[list[Array], Modes]:
@@ -152,7 +152,9 @@ def _fit_shared(
     to_sites = krige(anchors, everywhere, _ANCHORS_NEAR)[1]
     forecaster, missed = fit_forecaster(x, anchors, dynamics, to_sites, probes, orders)
     shock_variance = jnp.sum(forecaster.variances[probes], axis=1)
-    ahead = Errors(missed.T, shock_variance[None], seen[1:] & sites.active[probes], truth[1:])
+    ahead = WithheldErrors(
+        missed.T, shock_variance[None], seen[1:] & sites.active[probes], truth[1:]
+    )
 
     structure = LargeStructure(
         sites,

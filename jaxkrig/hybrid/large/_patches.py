@@ -88,7 +88,7 @@ class Modes(NamedTuple):
 
     vectors: Float[Array, "*patch member member"]
     partials: Float[Array, "*patch 2 member"]
-    long_run: Float[Array, "*patch member"] | None = None  # as for a `Process`
+    long_run: Float[Array, "*patch member"]  # as for a `Process`
 
     @staticmethod
     def of(

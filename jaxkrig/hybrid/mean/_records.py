@@ -1,4 +1,4 @@
-"""How short each site's record is, and how far it leans on its neighbours for that."""
+"""How short each site's record is, and the weight that it therefore gives to kriging."""
 
 from collections.abc import Callable
 from types import ModuleType
@@ -18,30 +18,41 @@ _WHOLE = 0.75  # with this share of the record, a site stands alone
 
 
 class Records(NamedTuple):
-    """How far each site leans on kriging, deep in its gaps, and what that leaves unknown."""
+    """What the lengths of the sites' records imply.
 
-    reliance: Float[Numbers, " site"]
+    Attributes:
+        shrinkage: Each site's weight on kriging from the others, far from its own values.
+        level_variance: The error variance of each site's level, where its record is short.
+        persistence: The correlation ρ of kriging errors from one time to the next.
+        trend_weight: 1 if forecasts carry each record's level and trend, and 0 if not.
+    """
+
+    shrinkage: Float[Numbers, " site"]
     level_variance: Float[Numbers, " site"]
-    persistence: Float[Numbers, ""]  # of kriging errors from one time to the next
+    persistence: Float[Numbers, ""]
+    trend_weight: Float[Numbers, ""]
 
     def weights(self, sites: Array, steps: Float[Array, "time some"]) -> Float[Array, "time some"]:
-        """Kriging's weight so many `steps` from the nearest value of each of some `sites`."""
-        return self.reliance[sites] * (1 - self.persistence ** (2 * steps))
+        """Kriging's weight k `steps` from the nearest value of `sites`: shrinkage (1 − ρ²ᵏ)."""
+        return self.shrinkage[sites] * (1 - self.persistence ** (2 * steps))
 
 
 @compiled(numpy=True)
 def first_records(xp: ModuleType, y: Float[Numbers, "time site"]) -> Records:
-    """Those of the data `y`, before kriging has had a say."""
+    """The shrinkage weights, (1 − n / (0.75 N))² for a site that has n of the N times, or 0.
+
+    The variances and the persistence need a fit, and start at 0.
+    """
     seen = ~xp.isnan(y)
     counts, most = xp.sum(seen, axis=0), xp.maximum(xp.sum(xp.any(seen, axis=1)), 1)
-    reliance = ((counts > 0) * xp.maximum(1 - counts / (_WHOLE * most), 0) ** 2).astype(y.dtype)
-    return Records(reliance, 0 * reliance, xp.zeros((), y.dtype))
+    shrinkage = ((counts > 0) * xp.maximum(1 - counts / (_WHOLE * most), 0) ** 2).astype(y.dtype)
+    return Records(shrinkage, 0 * shrinkage, xp.zeros((), y.dtype), xp.ones((), y.dtype))
 
 
 def settled(step: Callable[[T], T], start: T) -> T:
-    """Repeat a `step` of kriging from the others, since they may have short records too.
+    """Iterate a `step` of kriging from the other sites, which may have short records too.
 
-    Each goes half way: near twins that were each set from the other would swing ever wider.
+    Each iteration goes half way, since near twins set from each other would swing ever wider.
     """
 
     def halfway(_: Array, old: T) -> T:

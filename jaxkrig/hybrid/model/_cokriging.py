@@ -41,7 +41,7 @@ class Cokriging(NamedTuple):
 
 def _dense(model: HybridModel) -> tuple[DenseStructure, Mask]:
     """The structure of a model that is not large, and which of its values were seen."""
-    seen = ~jnp.isnan(model._y) & (model._screen is None or model._screen.reasons == 0)
+    seen = ~jnp.isnan(model._y) & (model._screen.reasons == 0)
     seen = seen[:, model._order] & model._structure.sites.present
     return cast(DenseStructure, model._structure), seen
 
@@ -50,22 +50,24 @@ def _in_parts(bands: Float[Array, "band time site"]) -> Float[Array, "3 time sit
     return jnp.stack([bands[0], bands[1], jnp.sum(bands[2:], axis=0)])
 
 
-def _own_weights(structure: DenseStructure) -> Float[Array, "band site site"]:
+def _weights_at_sites(structure: DenseStructure) -> Float[Array, "band site site"]:
     return structure.weights(structure.own).weights
 
 
 @compiled(effort="least")
 def complete(model: HybridModel) -> Completed:
-    """A variable's own estimate of itself."""
+    """A variable at every site, with its gaps filled from its own values alone."""
     structure, seen = _dense(model)
     bands, present = structure.bands(model._posterior), structure.sites.present
-    parts = _in_parts(jnp.where(present, bands, bands @ _own_weights(structure)))
+    parts = _in_parts(jnp.where(present, bands, bands @ _weights_at_sites(structure)))
     return Completed(*(x[..., jnp.argsort(model._order)] for x in (parts, seen, present)))
 
 
-def _others(model: HybridModel, everything: Completed, own: Bool[Array, " variable"]) -> Completed:
+def _others(
+    model: HybridModel, everything: Completed, target: Bool[Array, " variable"]
+) -> Completed:
     parts, seen, present = (x[..., model._order] for x in everything)
-    return Completed(parts * ~own[:, None, None, None], seen, present)
+    return Completed(parts * ~target[:, None, None, None], seen, present)
 
 
 def _site_errors(
@@ -85,15 +87,12 @@ def _regress(
 
 @compiled(effort="least")
 def fit_cokriging(
-    model: HybridModel, everything: Completed, own: Bool[Array, " variable"]
+    model: HybridModel, everything: Completed, target: Bool[Array, " variable"]
 ) -> Cokriging:
-    """The regressions of the one variable that is `own` on `everything` else."""
-    others, (structure, seen) = _others(model, everything, own), _dense(model)
-    maker, process, x = (
-        structure.kriging.residual_maker,
-        structure.process,
-        model._posterior.anomalies.T,
-    )
+    """The regressions of the `target` variable's errors on those of all the other variables."""
+    others, (structure, seen) = _others(model, everything, target), _dense(model)
+    maker, process = structure.kriging.residual_maker, structure.process
+    x = model._posterior.anomalies.T
     (times, count), fold = seen.shape, jnp.arange(FOLDS)[:, None]
 
     errors = _in_parts(structure.bands(model._posterior) @ maker.mT)
@@ -116,19 +115,24 @@ def fit_cokriging(
     return Cokriging(
         site_slopes,
         divide(sizes @ gains, jnp.sum(sizes)),
-        gap_slopes.reshape(-1, len(own)),
-        jnp.sum(gap_gains.reshape(-1, len(own)), axis=0),
+        gap_slopes.reshape(-1, len(target)),
+        jnp.sum(gap_gains.reshape(-1, len(target)), axis=0),
     )
 
 
 @compiled(effort="least")
 def borrow(
-    model: HybridModel, cokriging: Cokriging, everything: Completed, own: Bool[Array, " variable"]
+    model: HybridModel,
+    cokriging: Cokriging,
+    everything: Completed,
+    target: Bool[Array, " variable"],
 ) -> tuple[Panel, Panel]:
-    """The shift of each estimated value, and the factor on its variance."""
-    others, (structure, seen) = _others(model, everything, own), _dense(model)
+    """The correction that other variables give each estimate, and the factor on its variance."""
+    others, (structure, seen) = _others(model, everything, target), _dense(model)
     present, process, length = structure.sites.present, structure.process, model._posterior.length
-    rows = jnp.eye(len(present), dtype=cokriging.site_slopes.dtype) - _own_weights(structure).mT
+    rows = (
+        jnp.eye(len(present), dtype=cokriging.site_slopes.dtype) - _weights_at_sites(structure).mT
+    )
     at_sites = jnp.tensordot(
         cokriging.site_slopes, _site_errors(rows[jnp.array(_PARTS)], others), 2
     )

@@ -1,4 +1,4 @@
-"""How kriging errors go together, over places and times.
+"""The covariance of kriging errors, over places and times.
 
 In each band they are correlated over space as the ensemble's errors are, and over time as the
 sites' own leave-one-out errors are. So a level's error lasts the whole record.
@@ -6,7 +6,7 @@ sites' own leave-one-out errors are. So a level's error lasts the whole record.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, Shaped
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from ...core.linalg import cholesky, diagonal, divide, epsilon, root
 from ...core.runtime import map_blocks
@@ -34,12 +34,16 @@ def in_space(
         return covariance, jnp.ones_like(covariance[:, 0])
     both = places.join(structure.locate(newcomers.sites, newcomers.covariates))
     joint, unknown = structure.error_covariance(both, around), newcomers.noise(posterior.length)
-    own, cross, among = joint[:, :count, :count], joint[:, :count, count:], joint[:, count:, count:]
+    prior, cross, among = (
+        joint[:, :count, :count],
+        joint[:, :count, count:],
+        joint[:, count:, count:],
+    )
     noise = (divide(unknown, 1 - unknown) * diagonal(among)).at[0].set(0)
     kept = (unknown < 1) & (diagonal(among) > 0)
     precision = jax.vmap(precision_on)(with_diagonal(among, noise), kept)[0]
-    covariance = own - cross @ precision @ cross.mT
-    return covariance, divide(diagonal(covariance), diagonal(own))
+    covariance = prior - cross @ precision @ cross.mT
+    return covariance, divide(diagonal(covariance), diagonal(prior))
 
 
 def in_time(structure: AbstractStructure, posterior: Posterior) -> Float[Array, "band time probe"]:
@@ -53,11 +57,15 @@ def simulate_errors(
     posterior: Posterior,
     newcomers: Newcomers | None,
     places: Locations,
+    rows: Int[Array, " time"] | None,
     variance: Float[Array, "time place"],
     keys: Shaped[PRNGKeyArray, " draw"],
     sites: Count,
 ) -> Float[Array, "draw time place"]:
-    """For each key, Gaussian errors with this `variance`. So many `sites` are real."""
+    """For each key, Gaussian errors with this `variance`, at some `rows` of the data or at all.
+
+    So many of the `sites` are real, and the draws do not depend on the padding of the rest.
+    """
     count, (covariance, left) = variance.shape[1], in_space(structure, posterior, newcomers, places)
     by_band = left * map_blocks(
         lambda some: structure.weights(places.subset(some)).by_band,
@@ -72,7 +80,7 @@ def simulate_errors(
     unit = divide(1, root(diagonal(covariance)))
     floor = max(1e-6, 100 * count * epsilon(unit)) * jnp.eye(count, dtype=unit.dtype)
     factors = cholesky(unit[:, :, None] * covariance * unit[:, None] + floor)[0]
-    series = in_time(structure, posterior)
+    series = in_time(structure, posterior)[:, slice(None) if rows is None else rows]
     bands, _, probes = series.shape
 
     def draw(key: PRNGKeyArray) -> Float[Array, "time place"]:

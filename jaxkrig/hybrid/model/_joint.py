@@ -1,26 +1,28 @@
 """The default model of several variables."""
 
 import dataclasses
-import functools
-from collections.abc import Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
-from ...core import Prediction, check_key, check_variables
+from ...core import Prediction, check_key, check_variables, made_by
 from ...core.runtime import constant, keeps_float64, on_host, one_replicate
-from ...core.storage import Saveable
-from ...observation import Outliers
+from ...field.solve import MOST_AROUND
+from ...observation import (
+    AbstractModel,
+    Distribution,
+    ErrorCovariance,
+    Outliers,
+    stacked,
+    variables_of,
+)
 from ._cokriging import Cokriging, Completed, borrow, complete, fit_cokriging
-from ._model import GivenCovariates, GivenPlaces, GivenRows, HybridModel
-
-T = TypeVar("T")
+from ._model import GivenCovariates, GivenPlaces, GivenRows, HybridModel, joined
 
 
-class JointModel(eqx.Module, Saveable):
+class JointModel(AbstractModel):
     """A `HybridModel` for each variable, linked so that each helps to fill the others' gaps.
 
     Its methods are those of `HybridModel`, and their results have a last axis over the variables.
@@ -30,64 +32,83 @@ class JointModel(eqx.Module, Saveable):
     """
 
     members: tuple[HybridModel, ...]
-    _cokriging: tuple[Cokriging, ...]
+    _cokriging: tuple[Cokriging, ...]  # none in a large network, whose variables stand alone
 
     def __init__(
         self, members: Sequence[HybridModel], _cokriging: Sequence[Cokriging] | None = None
     ):
         self.members = tuple(members)
-        if _cokriging is None and self.members[0].large:
-            _cokriging = ()
-        elif _cokriging is None:
+        if _cokriging is None and not self.members[0].large:
             fixed = constant(self.members)
             everything = _completed(fixed)
-            _cokriging = [
-                fit_cokriging(m._padded(), everything, own)
-                for m, own in zip(fixed, _identity(fixed), strict=True)
-            ]
-        self._cokriging = tuple(_cokriging)
+            pairs = zip(fixed, _identity(fixed), strict=True)
+            _cokriging = [fit_cokriging(m._padded(), everything, target) for m, target in pairs]
+        self._cokriging = tuple(_cokriging or ())
 
     @property
     @keeps_float64
-    def status(self) -> Int[Array, "*batch"]:
+    def status(self) -> Int[Array, "*batch"]:  # pyright: ignore[reportIncompatibleVariableOverride]
         """The gravest of the members' `jaxkrig.Status` codes."""
-        return on_host(
-            lambda xp, *each: xp.max(xp.stack(each), 0), *(m.status for m in self.members)
-        )
+        return on_host(lambda xp, x: xp.max(x, -1), stacked(m.status for m in self.members))
 
     @property
     def sites(self) -> Float[Array, "*batch site dim"]:
         """The coordinates that the model was fitted on, then any that `condition` added."""
         return self.members[0].sites
 
+    @property
+    @keeps_float64
+    def bounds(self) -> Float[Array, "*batch 2 variable"]:
+        """The least and the greatest value that a result can have, for each variable."""
+        return stacked(m.bounds for m in self.members)
+
     @one_replicate
     def predict(
         self, new_sites: GivenPlaces, *, covariates: GivenCovariates = None, times: GivenRows = None
     ) -> Prediction:
-        """Estimates at new sites, with shape (time, new site, variable)."""
-        return _stack(
-            m.predict(new_sites, covariates=covariates, times=times) for m in self.members
-        )
+        """Estimate each variable at new sites, from its own values.
+
+        Args:
+            new_sites: Coordinates with shape (new site, dim).
+            covariates: As for `HybridModel.predict`.
+            times: The rows of the data that are wanted; by default all.
+
+        Returns:
+            Means and variances with shape (time, new site, variable).
+        """
+        options = {"covariates": covariates, "times": times}
+        return stacked(m.predict(new_sites, **options) for m in self.members)
 
     @one_replicate
     def forecast(
         self, steps: int, sites: GivenPlaces | None = None, *, covariates: GivenCovariates = None
     ) -> Prediction:
-        """Estimates for the next `steps` times, with shape (steps, site, variable)."""
-        return _stack(m.forecast(steps, sites, covariates=covariates) for m in self.members)
+        """Forecast each variable from its own values.
+
+        Args:
+            steps: How many times ahead.
+            sites: Coordinates with shape (site, dim); by default the model's `sites`.
+            covariates: As for `HybridModel.forecast`.
+
+        Returns:
+            Means and variances with shape (steps, site, variable).
+        """
+        each = (m.forecast(steps, sites, covariates=covariates) for m in self.members)
+        return made_by("forecast", stacked(each))
 
     @one_replicate
     def fill(self) -> Prediction:
-        """The data with their gaps estimated from all the variables."""
-        if not self._cokriging:  # a large network's variables stand alone
-            return _stack(m.fill() for m in self.members)
+        """Estimate the gaps in the data from all the variables.
+
+        Returns:
+            Means and variances with the data's shape. Observed values are kept, with variance 0.
+        """
+        if not self._cokriging:
+            return made_by("fill", stacked(m.fill() for m in self.members))
         everything = _completed(self.members)
-        return _stack(
-            m._fill(*borrow(m._padded(), cokriging, everything, own))
-            for m, cokriging, own in zip(
-                self.members, self._cokriging, _identity(self.members), strict=True
-            )
-        )
+        parts = zip(self.members, self._cokriging, _identity(self.members), strict=True)
+        each = (m._fill(*borrow(m._padded(), fit, everything, target)) for m, fit, target in parts)
+        return made_by("fill", stacked(each))
 
     @one_replicate
     def sample(
@@ -97,63 +118,25 @@ class JointModel(eqx.Module, Saveable):
         *,
         key: PRNGKeyArray,
         covariates: GivenCovariates = None,
+        times: GivenRows = None,
     ) -> Float[Array, "draw time place variable"]:
-        """Conditional simulations. The variables' errors are drawn independently."""
+        """Simulate new observations given the data. The variables' errors are independent.
+
+        Args:
+            new_sites: Coordinates with shape (new site, dim).
+            count: The number of draws.
+            key: The random key.
+            covariates: As for `HybridModel.predict`.
+            times: The rows of the data that are wanted; by default all.
+
+        Returns:
+            Draws with shape (count, time, new site, variable).
+        """
         keys = jax.random.split(check_key(key, "to sample"), len(self.members))
-        return _stack(
-            m.sample(new_sites, count, key=own, covariates=covariates)
-            for m, own in zip(self.members, keys, strict=True)
+        return stacked(
+            m.sample(new_sites, count, key=key, covariates=covariates, times=times)
+            for m, key in zip(self.members, keys, strict=True)
         )
-
-    @one_replicate
-    def interval(
-        self,
-        prediction: Prediction,
-        level: ArrayLike = 0.9,
-        *,
-        task: str = "predict",
-        horizon: ArrayLike = 1,
-    ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-        """The lower and upper bounds that hold a new observation with probability `level`."""
-        return _stack(
-            m.interval(Prediction(*own), level, task=task, horizon=horizon)
-            for m, *own in zip(self.members, *map(variables_of, prediction), strict=True)
-        )
-
-    @one_replicate
-    def quantile(
-        self,
-        prediction: Prediction,
-        probability: ArrayLike,
-        *,
-        task: str = "predict",
-        horizon: ArrayLike = 1,
-    ) -> Float[Array, "*shape"]:
-        """The value that a new observation stays under with this `probability`."""
-        return _stack(
-            m.quantile(Prediction(*own), probability, task=task, horizon=horizon)
-            for m, *own in zip(self.members, *map(variables_of, prediction), strict=True)
-        )
-
-    @one_replicate
-    def exceedance(
-        self,
-        prediction: Prediction,
-        threshold: ArrayLike,
-        *,
-        task: str = "predict",
-        horizon: ArrayLike = 1,
-    ) -> Float[Array, "*shape"]:
-        """The probability that a new observation is above `threshold`."""
-        return _stack(
-            m.exceedance(Prediction(*own), threshold, task=task, horizon=horizon)
-            for m, *own in zip(self.members, *map(variables_of, prediction), strict=True)
-        )
-
-    @one_replicate
-    def outliers(self) -> Outliers:
-        """The values and the sites that the members distrust."""
-        return _stack(m.outliers() for m in self.members)
 
     @one_replicate
     def condition(
@@ -164,27 +147,65 @@ class JointModel(eqx.Module, Saveable):
         start: ArrayLike | None = None,
         new_sites: GivenPlaces | None = None,
     ) -> "JointModel":
-        """The same learned structure, applied to other times, and with any `new_sites`."""
+        """Apply what was learned to other data, without a refit.
+
+        Args:
+            y: Values with shape (time, site, variable).
+            covariates: As for `HybridModel.condition`.
+            start: As for `HybridModel.condition`.
+            new_sites: As for `HybridModel.condition`.
+
+        Returns:
+            A model of those data.
+        """
         y = check_variables(y, self.members[0]._with(new_sites), count=len(self.members))
         members = [
-            m.condition(own, covariates=covariates, start=start, new_sites=new_sites)
-            for m, own in zip(self.members, variables_of(y), strict=True)
+            m.condition(values, covariates=covariates, start=start, new_sites=new_sites)
+            for m, values in zip(self.members, variables_of(y), strict=True)
         ]
         return dataclasses.replace(self, members=members)
 
+    @one_replicate
+    def error_covariance(
+        self,
+        places: GivenPlaces,
+        /,
+        *,
+        covariates: GivenCovariates = None,
+        neighbours: int = MOST_AROUND,
+    ) -> ErrorCovariance:
+        """The covariance of each variable's errors among some places, at one time.
 
-def variables_of(x: Float[Array, "*shape variable"]) -> list[Float[Array, "*shape"]]:
-    """Each variable's own array."""
-    return on_host(lambda xp, x: list(xp.moveaxis(x, -1, 0)), x)
+        Args:
+            places: Coordinates with shape (place, dim).
+            covariates: As for `HybridModel.error_covariance`.
+            neighbours: As for `HybridModel.error_covariance`.
+
+        Returns:
+            The members' results, joined along their first axis.
+        """
+        options = {"covariates": covariates, "neighbours": neighbours}
+        return joined((m.error_covariance(places, **options) for m in self.members), 0)
+
+    @one_replicate
+    def error_series(self) -> Float[Array, "variable band time probe"]:
+        """What carries `error_covariance` to pairs of times: see `HybridModel.error_series`.
+
+        Returns:
+            The members' results, joined along their first axis.
+        """
+        return joined((m.error_series() for m in self.members), 0)
+
+    def _distributions(self, task: str) -> list[Distribution]:
+        return [m._distribution(task) for m in self.members]
+
+    def _find_outliers(self) -> Outliers:
+        return stacked(m._find_outliers() for m in self.members)
 
 
 def _completed(members: Sequence[HybridModel]) -> Completed:
-    return _stack((complete(m._padded()) for m in members), axis=0)
+    return stacked((complete(m._padded()) for m in members), axis=0)
 
 
 def _identity(members: Sequence[HybridModel]) -> list[Bool[Array, " variable"]]:
     return [jax.device_put(row) for row in np.eye(len(members), dtype=bool)]
-
-
-def _stack(trees: Iterable[T], axis: int = -1) -> T:
-    return jax.tree.map(functools.partial(on_host, lambda xp, *each: xp.stack(each, axis)), *trees)

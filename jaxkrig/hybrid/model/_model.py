@@ -2,28 +2,24 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from statistics import NormalDist
+from collections.abc import Iterable, Sequence
 from types import ModuleType
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
 from ...core import (
     Prediction,
     as_float,
-    check_choice,
     check_count,
     check_covariates,
     check_key,
-    check_level,
     check_panel,
     check_rows,
     check_sites,
-    check_threshold,
+    made_by,
     report,
 )
 from ...core.runtime import (
@@ -31,7 +27,6 @@ from ...core.runtime import (
     compiled,
     constant,
     crop,
-    elementwise,
     keeps_float64,
     known,
     on_host,
@@ -39,17 +34,25 @@ from ...core.runtime import (
     pad,
     round_up,
 )
-from ...core.storage import Saveable
-from ...observation import Outliers, Scale, Screen, in_domain, outliers, tell
-from .._calibration import TASKS
+from ...field.solve import MOST_AROUND
+from ...observation import (
+    TASKS,
+    AbstractModel,
+    Distribution,
+    ErrorCovariance,
+    Outliers,
+    Scale,
+    Screen,
+    check_domain,
+    warn_of_outliers,
+)
 from .._data import Count, Panel
 from .._structure import AbstractStructure, Observations, Posterior, Targets
 from ..mean import Covariates
 from ..space import BANDS
-from . import _results as results
-from ._newcomers import MOST_NEWCOMERS, admit
+from . import _programs as programs
+from ._newcomers import admit
 from ._padding import observations, pad_covariates
-from ._results import Fitted
 
 T = TypeVar("T")
 GivenCovariates = Real[ArrayLike, "#time #place covariate"] | None
@@ -59,12 +62,25 @@ GivenPlaces = Real[ArrayLike, "place dim"]
 MAX_SAMPLE_PLACES = 5000  # at which the covariances of all bands take several GB
 
 
-class HybridModel(Fitted, Saveable):
+class HybridModel(programs.HybridState, AbstractModel):
     """The default model, as returned by `fit`.
 
     Attributes:
         status: A `jaxkrig.Status` code, which is 0 when all is well.
+        most_new_sites: How many sites `condition` can add to those that were fitted.
     """
+
+    most_new_sites: ClassVar[int] = 200  # each time costs their cube
+
+    @property
+    def transform(self) -> str | None:
+        """The function of the data that is modelled: "sqrt", "log" or None."""
+        return self._scale.name
+
+    @property
+    def bounds(self) -> Float[Array, "*batch 2"]:
+        """The least and the greatest value that a result can have. Either may be infinite."""
+        return self._screen.bounds
 
     @property
     @keeps_float64
@@ -111,48 +127,56 @@ class HybridModel(Fitted, Saveable):
     def predict(
         self, new_sites: GivenPlaces, *, covariates: GivenCovariates = None, times: GivenRows = None
     ) -> Prediction:
-        """Estimates at new sites, with shape (time, new site).
+        """Estimate the series at new sites.
 
-        `times` lists the rows of the data that are wanted. A model with covariates needs their
-        values at those times and the new sites.
+        Args:
+            new_sites: Coordinates with shape (new site, dim).
+            covariates: Their values at those times and sites, if the model has covariates. The
+                shape is (time, new site, covariate), where either of the first two may be 1.
+            times: The rows of the data that are wanted; by default all.
+
+        Returns:
+            The means and variances of new observations, with shape (time, new site).
         """
-        targets, rows = self._check_sites(new_sites, "new_sites"), check_rows(times, len(self._y))
-        count = size = len(self._y if rows is None else rows)
-        z = self._check_covariates(covariates, count, len(targets))
-        if rows is None:
-            size = len(self._posterior.volatility)
-        else:
-            rows = pad(rows, [size := round_up(count, least=1, step=1, per_doubling=2)])
-        found = results.predict(self._padded(), targets, pad_covariates(z, size), rows)
-        return _cropped(found, (count,))
+        count, asked = self._check_request(new_sites, covariates, times)
+        return _cropped(programs.predict(self._padded(), *asked), (count,))
 
     @one_replicate
     def forecast(
         self, steps: int, sites: GivenPlaces | None = None, *, covariates: GivenCovariates = None
     ) -> Prediction:
-        """Estimates for the next `steps` times, with shape (steps, site), here or at `sites`.
+        """Estimate the times that follow the data.
 
-        A model with covariates needs their future values.
+        Args:
+            steps: How many times ahead.
+            sites: Coordinates with shape (site, dim); by default the model's `sites`.
+            covariates: Their future values, with shape (steps, site, covariate), if the model has
+                covariates. Either of the first two axes may have length 1.
+
+        Returns:
+            The means and variances of new observations, with shape (steps, site).
         """
         steps, model, new = check_count(steps, "steps", 1), self._padded(), self._newcomers
         if sites is not None:
             targets = self._check_sites(sites, "sites")
             z = self._check_covariates(covariates, steps, len(targets))
-            return results.forecast(model, steps, targets, z, False)
+            return made_by("forecast", programs.forecast(model, steps, targets, z, False))
         z, added = self._parted(self._check_covariates(covariates, steps, len(self.sites)))
         z = pad_covariates(z, steps, len(self._order))
-        own = results.forecast(model, steps, None, z, self._has_all_sites())
-        own = _cropped(own, (steps, self._y.shape[1]))
-        return (
-            own
-            if new is None
-            else _beside(own, results.forecast_newcomers(model, new, steps, added))
-        )
+        found = programs.forecast(model, steps, None, z, self._has_all_sites())
+        found = _cropped(found, (steps, self._y.shape[1]))
+        if new is not None:
+            found = joined([found, programs.forecast_newcomers(model, new, steps, added)], 1)
+        return made_by("forecast", found)
 
     @one_replicate
     def fill(self) -> Prediction:
-        """The data with their gaps estimated. Observed values are kept, with variance 0."""
-        return self._fill(0.0, 1.0)
+        """Estimate the gaps in the data.
+
+        Returns:
+            Means and variances with the data's shape. Observed values are kept, with variance 0.
+        """
+        return made_by("fill", self._fill(0.0, 1.0))
 
     @one_replicate
     def sample(
@@ -162,85 +186,29 @@ class HybridModel(Fitted, Saveable):
         *,
         key: PRNGKeyArray,
         covariates: GivenCovariates = None,
+        times: GivenRows = None,
     ) -> Float[Array, "draw time place"]:
-        """Conditional simulations of new observations, jointly over the times and `new_sites`."""
-        targets = self._check_sites(new_sites, "new_sites")
-        if len(targets) > MAX_SAMPLE_PLACES:
+        """Simulate new observations given the data, jointly over times and new sites.
+
+        Args:
+            new_sites: Coordinates with shape (new site, dim), of at most 5,000 places.
+            count: The number of draws.
+            key: The random key.
+            covariates: As for `predict`.
+            times: The rows of the data that are wanted; by default all.
+
+        Returns:
+            Draws with shape (count, time, new site).
+        """
+        length, asked = self._check_request(new_sites, covariates, times)
+        if (places := len(asked[0])) > MAX_SAMPLE_PLACES:
             raise ValueError(
-                f"Simulating {len(targets)} places jointly needs several matrices of that size "
+                f"Simulating {places} places jointly needs several matrices of that size "
                 f"squared. Ask for at most {MAX_SAMPLE_PLACES}: a coarser grid or a smaller region."
             )
-        z = self._check_covariates(covariates, len(self._y), len(targets))
         key, count = check_key(key, "to sample"), check_count(count, "count", 1)
         sites = jax.device_put(np.int32(self._y.shape[1]))
-        draws = results.sample(self._padded(), key, count, targets, self._in_time(z), sites)
-        return crop(draws, (count, len(self._y)))
-
-    @one_replicate
-    def interval(
-        self,
-        prediction: Prediction,
-        level: ArrayLike = 0.9,
-        *,
-        task: str = "predict",
-        horizon: ArrayLike = 1,
-    ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-        """The lower and upper bounds that hold a new observation with probability `level`.
-
-        `task` names the method that made `prediction`: "predict", "fill" or "forecast". A
-        forecast's `horizon` is its number of steps ahead, or one for each row. The ends are
-        `quantile`s with equal chances beyond them, unless one lies on a bound of the data.
-        """
-        level = as_float(check_level(level), "level", self._y)
-        scores = on_host(lambda xp, p: [_score(xp, (1 + p) / 2), _score(xp, p)], level)
-        return self._apply(results.quantiles, scores, prediction, task, horizon)  # pyright: ignore[reportReturnType]
-
-    @one_replicate
-    def quantile(
-        self,
-        prediction: Prediction,
-        probability: ArrayLike,
-        *,
-        task: str = "predict",
-        horizon: ArrayLike = 1,
-    ) -> Float[Array, "*shape"]:
-        """The value that a new observation stays under with this `probability`.
-
-        The distribution has the skew, the tails and the mass on a bound that withheld values
-        showed for this `task` and `horizon`, which are as for `interval`.
-        """
-        share = as_float(check_level(probability, "probability"), "probability", self._y)
-        scores = [on_host(_score, share)]
-        return self._apply(results.quantiles, scores, prediction, task, horizon)[0]
-
-    @one_replicate
-    def exceedance(
-        self,
-        prediction: Prediction,
-        threshold: ArrayLike,
-        *,
-        task: str = "predict",
-        horizon: ArrayLike = 1,
-    ) -> Float[Array, "*shape"]:
-        """The probability that a new observation is above `threshold`, by inverting `quantile`."""
-        threshold = check_threshold(threshold, self._y)
-        return self._apply(results.exceedance, threshold, prediction, task, horizon)[0]
-
-    @one_replicate
-    def outliers(self) -> Outliers:
-        """The values and the sites that the model distrusts."""
-        if (screen := self._screen) is not None:
-            found = screen.reasons, screen.shift, screen.gain
-        else:
-            none = np.zeros(self._y.shape[1], self._y.dtype)
-            found = jax.device_put((np.zeros(self._y.shape, "int8"), none, none + 1))
-        if (new := self._newcomers) is None:
-            return outliers(*found)
-        reasons, shift, gain = found
-        reasons = _beside(reasons, crop(new.reasons, reasons.shape[:1]))
-        return outliers(
-            reasons, pad(shift, reasons.shape[1:], 0.0), pad(gain, reasons.shape[1:], 1.0)
-        )
+        return crop(programs.sample(self._padded(), key, count, *asked, sites), (count, length))
 
     @one_replicate
     def condition(
@@ -251,14 +219,21 @@ class HybridModel(Fitted, Saveable):
         start: ArrayLike | None = None,
         new_sites: GivenPlaces | None = None,
     ) -> "HybridModel":
-        """The same learned structure, applied to other times.
+        """Apply what was learned to other times, without a refit.
 
-        `y` has a column for each of `sites`, then one for each of the `new_sites` that have opened
-        since. A seasonal model needs `start`: the number of steps from the first time that was
-        fitted to the first time of `y`. One that saw its cycle only once can find that from `y`.
+        Args:
+            y: Values with a column for each of `sites`, then one for each of `new_sites`.
+            covariates: Their values at those times and sites, if the model has covariates.
+            start: The number of steps from the first time that was fitted to the first of `y`. A
+                seasonal model needs it, unless it saw its cycle only once and finds it from `y`.
+            new_sites: The coordinates of sites that have opened since the fit.
+
+        Returns:
+            A model of those data.
         """
         sites = self._with(new_sites)
-        y = as_float(check_values(check_panel(y, sites), self.transform), "y", self._y)
+        y, transform = as_float(check_panel(y, sites), "y", self._y), self._scale.transform
+        check_domain(y, transform)
         if start is None and self._structure.design.waves and not self._one_cycle:
             raise ValueError(
                 "The model has a seasonal cycle, so it must know when `y` begins. Pass `start=`, "
@@ -266,51 +241,87 @@ class HybridModel(Fitted, Saveable):
             )
         z, new_z = self._parted(self._check_covariates(covariates, *y.shape))
         y, new_y = self._parted(y, shared=False)
-        screen, calibrations, trusted = self._screen, self._calibrations, y
-        if screen is not None:
-            screen = screen.again(y, self.transform)
-            screen.tell()
-            calibrations = {task: own.within(screen.bounds) for task, own in calibrations.items()}
-            trusted = screen.cleaned(y, self.transform)
-        given = observations(
-            trusted, z, 0 if start is None else start, len(self._order), self.large
-        )
+        screen = self._screen.again(y, transform)
+        screen.warn()
+        trusted, offset = screen.cleaned(y, transform), 0 if start is None else start
+        given = observations(trusted, z, offset, len(self._order), self.large)
         if start is None and self._structure.design.waves:
-            given = given._replace(
-                start=_phase(self._structure, constant(given), self._scale, self._order)
-            )
+            phase = _phase(self._structure, constant(given), self._scale, self._order)
+            given = given._replace(start=phase)
         posterior, status = _condition(
             self._structure, given, self._scale, self._order, self.status
         )
         if not known(np.equal, status, self.status):
             report(status)
-        changes = {
-            "_y": y,
-            "_posterior": posterior,
-            "_screen": screen,
-            "_calibrations": calibrations,
-        }
+        learned = {task: x.within(screen.bounds) for task, x in self._calibrations.items()}
+        changes = {"_y": y, "_posterior": posterior, "_screen": screen, "_calibrations": learned}
         model = dataclasses.replace(self, status=status, _newcomers=None, **changes)
         return model._admitting(new_y, sites, new_z) if new_y.shape[1] else model
 
+    @one_replicate
+    def error_covariance(
+        self,
+        places: GivenPlaces,
+        /,
+        *,
+        covariates: GivenCovariates = None,
+        neighbours: int = MOST_AROUND,
+    ) -> ErrorCovariance:
+        """The covariance of kriging's errors among some places, on the transformed scale.
+
+        It has kriging's own variances at a time of typical volatility, before `predict` calibrates
+        them and adds the errors of filled gaps.
+
+        Args:
+            places: Coordinates with shape (place, dim).
+            covariates: Their values at one time, with shape (1, place, covariate).
+            neighbours: A `large` model kriges from so many sites around the places.
+
+        Returns:
+            The covariance and the nugget, with a component for each of the five bands.
+        """
+        targets = self._check_sites(places, "places")
+        z = self._check_covariates(covariates, 1, len(targets))
+        around = check_count(neighbours, "neighbours", 1) * self.large
+        return programs.error_covariance(self._padded(), targets, z, around)
+
+    @one_replicate
+    def error_series(self) -> Float[Array, "1 band time probe"]:
+        """What carries `error_covariance` to pairs of times.
+
+        Returns:
+            An array r with shape (variable, band, time, probe). A band's covariance between times
+            t and u is its `error_covariance` times the dot product of r[t] and r[u].
+        """
+        return crop(programs.error_series(self._padded()), (1, len(BANDS), len(self._y)))
+
+    def _distributions(self, task: str) -> list[Distribution]:
+        return [self._distribution(task)]
+
+    def _find_outliers(self) -> Outliers:
+        return self._screen.outliers(
+            *([] if self._newcomers is None else [self._newcomers.reasons])
+        )
+
     def _with(self, new_sites: GivenPlaces | None) -> Float[Array, "site dim"]:
+        """The model's sites, followed by any new ones."""
         added = [] if new_sites is None else [self._check_sites(new_sites, "new_sites")]
-        return on_host(lambda xp, *each: xp.concatenate(each), self.sites, *added)
+        return joined([self.sites, *added], 0)
 
     def _admitting(
         self, y: Float[Array, "time new"], sites: Targets, z: Covariates
     ) -> "HybridModel":
-        """The model with newcomers, which are the last of `sites`."""
+        """The model with the values `y` of sites that opened after the fit: the last of `sites`."""
         (count, new), times = self._y.shape[1:] + y.shape[1:], len(self._posterior.volatility)
-        if new > MOST_NEWCOMERS:
+        if new > self.most_new_sites:
             raise ValueError(
-                f"At most {MOST_NEWCOMERS} sites can join a fit, not {new}. Fit again."
+                f"At most {self.most_new_sites} sites can join a fit, not {new}. Fit again."
             )
         check_memory(64.0 * count * new * len(BANDS), f"Adding {new} sites", "Fit again with them")
-        robust = self._screen is not None and self._screen.near is not None
-        data = pad(y, [times], np.nan), on_host(lambda _, x: x[count:], sites), self._in_time(z)
+        robust, z = self._screen.near is not None, pad_covariates(z, times)
+        data = pad(y, [times], np.nan), on_host(lambda _, x: x[count:], sites), z
         found = admit(self._structure, self._posterior, self._scale, self.bounds, *data, robust)
-        tell(found.reasons)
+        warn_of_outliers(found.reasons)
         return dataclasses.replace(self, _newcomers=found)
 
     def _parted(self, x: Array, shared: bool = True) -> list[Array]:
@@ -321,56 +332,20 @@ class HybridModel(Fitted, Saveable):
             return [x, jax.device_put(np.zeros((len(x), 0), x.dtype))]
         return on_host(lambda _, x: [x[:, :count], x[:, count:]], x)
 
-    def _errors(
-        self, new_sites: GivenPlaces, covariates: GivenCovariates, around: int
-    ) -> tuple[Float[Array, "band place place"], Float[Array, "band place"]]:
-        """See `error_covariance`. The covariates are those of one time."""
-        targets = self._check_sites(new_sites, "new_sites")
-        z = self._check_covariates(covariates, 1, len(targets))
-        return results.error_covariance(self._padded(), targets, z, around * self.large)
-
-    def _error_series(self) -> Float[Array, "band time probe"]:
-        """See `error_series`."""
-        return crop(results.error_series(self._padded()), (len(BANDS), len(self._y)))
-
-    def _apply(
-        self,
-        statistic: Callable[..., tuple[Array, ...]],
-        argument: Array | list[Array],
-        prediction: Prediction,
-        task: str,
-        horizon: ArrayLike,
-    ) -> tuple[Array, ...]:
-        """A `statistic` of each estimate's distribution."""
-        check_choice(task, "task", TASKS)
-        steps = as_float(horizon, "horizon", self._y)
-        fits = steps.shape in ((), np.shape(prediction.mean)[:1])
-        if not fits or known(lambda steps: not (steps >= 1).all(), steps):
-            raise ValueError(
-                "`horizon` counts the steps ahead from 1. Pass one number, or one for each row of "
-                f"the prediction, whose shape is {np.shape(prediction.mean)}."
-            )
-        given = self._scale, self._calibrations[task], self.bounds, steps, argument
-        return elementwise(functools.partial(statistic, *given), *prediction, kept=steps.ndim)
-
     def _fill(self, shift: Panel | float, factor: Panel | float) -> Prediction:
         """The filled data, with a `shift` of the estimates and a `factor` on their variances."""
         model, new = self._padded(), self._newcomers
-        own = _cropped(results.fill(model, shift, factor, self._has_all_sites()), self._y.shape)
+        found = _cropped(programs.fill(model, shift, factor, self._has_all_sites()), self._y.shape)
         if new is None:
-            return own
-        return _beside(own, _cropped(results.fill_newcomers(model, new), self._y.shape[:1]))
+            return found
+        return joined([found, _cropped(programs.fill_newcomers(model, new), self._y.shape[:1])], 1)
 
     def _padded(self) -> "HybridModel":
-        """The model as programs take it, with no trace of its data's own size."""
+        """A copy with all arrays padded, so that programs do not depend on the data's size."""
         shape, screen = self._posterior.anomalies.shape[::-1], self._screen
-        if screen is not None:
-            units = pad(screen.shift, shape[1:], 0.0), pad(screen.gain, shape[1:], 1.0)
-            screen = Screen(screen.bounds, None, *units, pad(screen.reasons, shape, 0.0), False)
+        units = pad(screen.shift, shape[1:], 0.0), pad(screen.gain, shape[1:], 1.0)
+        screen = Screen(screen.bounds, None, *units, pad(screen.reasons, shape, 0.0), False)
         return dataclasses.replace(self, _y=pad(self._y, shape, np.nan), _screen=screen)
-
-    def _in_time(self, covariates: Covariates) -> Float[Array, " _ #place covariate"]:
-        return pad_covariates(covariates, len(self._posterior.volatility))
 
     def _has_all_sites(self) -> bool:
         """Whether it is known that no site must be kriged for want of data."""
@@ -378,31 +353,32 @@ class HybridModel(Fitted, Saveable):
             lambda present: present.sum() == self._y.shape[1], self._structure.sites.present
         )
 
+    def _check_request(
+        self, new_sites: GivenPlaces, covariates: GivenCovariates, times: GivenRows
+    ) -> tuple[int, tuple[Targets, Array, programs.Rows]]:
+        """How many times are asked for, and the targets, covariates and rows, padded in time."""
+        targets, rows = self._check_sites(new_sites, "new_sites"), check_rows(times, len(self._y))
+        count, size = len(self._y if rows is None else rows), len(self._posterior.volatility)
+        if rows is not None:
+            rows = pad(rows, [size := round_up(count, least=1, step=1, per_doubling=2)])
+        z = self._check_covariates(covariates, count, len(targets))
+        return count, (targets, pad_covariates(z, size), rows)
+
     def _check_sites(self, sites: ArrayLike, name: str) -> Targets:
-        own = self._structure.sites
-        return check_sites(sites, own.metric, name, own.coordinates.shape[1])
+        fitted = self._structure.sites
+        return check_sites(sites, fitted.metric, name, fitted.coordinates.shape[1])
 
     def _check_covariates(self, covariates: ArrayLike | None, *shape: int) -> Covariates:
         return check_covariates(covariates, shape, self._y, len(self._structure.design.centre))
-
-
-def check_values(y: Float[Array, "time site"], transform: str | None) -> Float[Array, "time site"]:
-    """Refuse values that the transform does not take."""
-    if known(lambda y: not in_domain(y, transform).all(), y):
-        remedy = 'Use transform="sqrt" for data with zeros' if np.nanmin(y) == 0 else "Leave it out"
-        raise ValueError(
-            f'The data go down to {np.nanmin(y):g}, which transform="{transform}" cannot '
-            f"take. {remedy}."
-        )
-    return y
 
 
 def _cropped(prediction: Prediction, sizes: tuple[int, ...]) -> Prediction:
     return Prediction(*(crop(x, sizes) for x in prediction))
 
 
-def _beside(fitted: T, new: T) -> T:
-    return jax.tree.map(functools.partial(on_host, lambda xp, *both: xp.hstack(both)), fitted, new)
+def joined(trees: Iterable[T], axis: int) -> T:
+    """Trees of arrays, concatenated along an axis."""
+    return jax.tree.map(functools.partial(on_host, lambda xp, *x: xp.concatenate(x, axis)), *trees)
 
 
 @compiled(in_parts=True)
@@ -413,8 +389,3 @@ def _condition(
 
 
 _phase = compiled(AbstractStructure.phase, effort="least")
-
-
-def _score(xp: ModuleType, share: Array | np.ndarray | np.floating) -> ArrayLike:
-    """The normal score of a probability."""
-    return np.array(NormalDist().inv_cdf(float(share)), share.dtype) if xp is np else ndtri(share)

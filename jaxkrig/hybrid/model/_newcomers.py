@@ -1,8 +1,9 @@
 """Sites that opened after the fit, which correct the network's estimates without a refit.
 
-The network's errors e at them are known. Those at any other place are correlated with them, so
-kriging e and adding it equals kriging from both sets of sites at once. Each e is a lasting level
-plus an AR(1) process, which carries it into gaps and forecasts.
+The network's errors e at them are known. Those at any other place are correlated with them, so e is
+kriged and added. That approximates kriging from both sets of sites at once: variances are clipped,
+wild errors are damped, and each e is taken for a lasting level plus an AR(1) process, which carries
+it into gaps and forecasts.
 """
 
 from typing import NamedTuple
@@ -17,15 +18,13 @@ from ...core.runtime import compiled, map_blocks
 from ...core.stats import at_places
 from ...field.covariance import Locations
 from ...field.solve import jitter, precision_on, with_diagonal
-from ...observation import OUT_OF_BOUNDS, SPIKE, Scale
+from ...observation import OUT_OF_BOUNDS, SPIKE, Scale, beyond_bounds
 from .._data import Count, real_times, steps_since
 from .._structure import AbstractStructure, Posterior, Targets
 from ..mean import Covariates, persistence
 from ..space import BANDS, AbstractWeights
 
 Series = Float[Array, "time new"]
-
-MOST_NEWCOMERS = 200  # each time costs their cube
 
 _SURPRISE = 25  # times its variance, past which a squared error is put down to the site itself
 _SPIKE = 200  # and past which that leaves it no weight to speak of
@@ -34,17 +33,17 @@ _SPIKE = 200  # and past which that leaves it no weight to speak of
 class Evidence(NamedTuple):
     """What the newcomers say of the anomalies at some times."""
 
-    pulls: Series  # their errors, times the inverse of their covariance
+    dual_weights: Series  # the errors, times the inverse of their covariance
     known: Series  # the share of each one's error that is known: 1 where it was seen
     volatility: Float[Array, " time"]
 
     def at(self, rows: Int[Array, " row"] | None) -> "Evidence":
-        """That of some of the times, or of all."""
+        """The evidence at some of the times, or at all."""
         return self if rows is None else Evidence(*(x[rows] for x in self))
 
 
 class Newcomers(NamedTuple):
-    """Their data, padded in time, and their errors' covariances."""
+    """The new sites' data, padded in time, and the covariances of the network's errors at them."""
 
     sites: Targets
     covariates: Covariates
@@ -53,26 +52,26 @@ class Newcomers(NamedTuple):
     with_sites: Float[Array, "band site new"]  # between the values at the sites, and their errors
     covariance: Float[Array, "2 new new"]  # of the levels' errors, and of the rest
     precision: Float[Array, "2 new new"]
-    level_pulls: Float[Array, " new"]
+    level_weights: Float[Array, " new"]
     evidence: Evidence
     persistence: Float[Array, ""]
 
     def ahead(self, length: Count, steps: int) -> Evidence:
         """The evidence for the `steps` after the first `length` times."""
         fading = self.persistence ** jnp.arange(1, steps + 1, dtype=self.y.dtype)[:, None]
-        pulls, known, _ = (x[length - 1] for x in self.evidence)
-        return Evidence(fading * pulls, fading**2 * known, jnp.ones_like(fading[:, 0]))
+        dual_weights, known, _ = (x[length - 1] for x in self.evidence)
+        return Evidence(fading * dual_weights, fading**2 * known, jnp.ones_like(fading[:, 0]))
 
     def elsewhere(
         self,
         structure: AbstractStructure,
         evidence: Evidence,
-        own: Prediction,
+        kriged: Prediction,
         targets: Targets,
         covariates: Covariates,
     ) -> Prediction:
-        """The network's `own` estimates at `targets`, corrected."""
-        errors = _Errors.at(structure, structure.locate(self.sites, self.covariates))
+        """The network's `kriged` estimates at `targets`, corrected."""
+        errors = _ErrorSums.at(structure, structure.locate(self.sites, self.covariates))
 
         def block(index: Int[Array, " block"]) -> Prediction:
             places = structure.locate(targets[index], at_places(covariates, index))
@@ -81,19 +80,21 @@ class Newcomers(NamedTuple):
             variance = _in_two(weights.by_band)
             most = jnp.maximum(variance - _in_two(structure.ensemble.nugget(places)), 0)
             explained = jnp.minimum(self._explained(cross), most)
-            return self._corrected(evidence, [x[:, index] for x in own], cross, explained)
+            return self._corrected(evidence, [x[:, index] for x in kriged], cross, explained)
 
-        entries = structure.entries_per_place(len(own.mean)) + errors.entries
+        entries = structure.entries_per_place(len(kriged.mean)) + errors.entries
         return map_blocks(block, jnp.arange(len(targets)), entries_per_row=entries, axis=1)
 
-    def here(self, structure: AbstractStructure, evidence: Evidence, own: Prediction) -> Prediction:
-        """The same at the newcomers themselves, which share their nuggets."""
+    def here(
+        self, structure: AbstractStructure, evidence: Evidence, kriged: Prediction
+    ) -> Prediction:
+        """The network's `kriged` estimates at the new sites themselves, corrected."""
         variance = _in_two(structure.weights(structure.locate(self.sites, self.covariates)).by_band)
         share = jnp.minimum(divide(self._explained(self.covariance), diagonal(self.covariance)), 1)
-        return self._corrected(evidence, list(own), self.covariance, share * variance)
+        return self._corrected(evidence, list(kriged), self.covariance, share * variance)
 
     def noise(self, length: Count) -> Float[Array, " new"]:
-        """For each, the share of its anomalies' error that is unknown at a typical time."""
+        """The share of each new site's error in the anomalies that is unknown, on average."""
         return 1 - masked_mean(self.evidence.known, real_times(self.y, length), 0)
 
     def _explained(self, cross: Float[Array, "2 place new"]) -> Float[Array, "2 place"]:
@@ -102,38 +103,38 @@ class Newcomers(NamedTuple):
     def _corrected(
         self,
         evidence: Evidence,
-        own: list[Float[Array, "time place"]],
+        kriged: list[Float[Array, "time place"]],
         cross: Float[Array, "2 place new"],
         explained: Float[Array, "2 place"],
     ) -> Prediction:
         # What they explain together is shared out as each would explain alone.
         alone = divide(cross[1] ** 2, jnp.diag(self.covariance[1]))
         known = evidence.known @ divide(alone, jnp.sum(alone, axis=1, keepdims=True)).T
-        mean = own[0] + cross[0] @ self.level_pulls + evidence.pulls @ cross[1].T
+        mean = kriged[0] + cross[0] @ self.level_weights + evidence.dual_weights @ cross[1].T
         removed = explained[0] + evidence.volatility[:, None] * known * explained[1]
-        return Prediction(mean, jnp.maximum(own[1] - removed, jitter(1, mean) * own[1]))
+        return Prediction(mean, jnp.maximum(kriged[1] - removed, jitter(1, mean) * kriged[1]))
 
 
-class _Errors(NamedTuple):
-    """Kriging errors, as sums over the values at some `places`: their own, then the `sites`."""
+class _ErrorSums(NamedTuple):
+    """Kriging errors at new sites, as weighted sums of the values there and at fitted `sites`."""
 
     places: Locations
     sites: Int[Array, " support"]
     weights: Float[Array, "band all new"]
 
     @staticmethod
-    def at(structure: AbstractStructure, places: Locations) -> "_Errors":
+    def at(structure: AbstractStructure, places: Locations) -> "_ErrorSums":
         sites, weights = structure.weights(places).support()
-        own = jnp.tile(jnp.eye(weights.shape[2], dtype=weights.dtype), (len(BANDS), 1, 1))
+        identity = jnp.tile(jnp.eye(weights.shape[2], dtype=weights.dtype), (len(BANDS), 1, 1))
         both = places.join(structure.own.subset(sites))
-        return _Errors(both, sites, jnp.concatenate([own, -weights], axis=1))
+        return _ErrorSums(both, sites, jnp.concatenate([identity, -weights], axis=1))
 
     @property
     def entries(self) -> int:
         return 2 * len(BANDS) * self.weights.shape[1]
 
     def with_sites(self, structure: AbstractStructure) -> Float[Array, "band site new"]:
-        """Their covariances with the values at all the sites."""
+        """The errors' covariances with the values at all the fitted sites."""
         ensemble, sites = structure.ensemble, structure.own
         shared = map_blocks(
             lambda some: ensemble.between(sites.subset(some), self.places) @ self.weights,
@@ -151,10 +152,10 @@ class _Errors(NamedTuple):
         weights: AbstractWeights,
         with_sites: Float[Array, "band site new"],
     ) -> Float[Array, "2 place new"]:
-        """Their covariances with the errors of kriging other `places` by these `weights`."""
+        """The errors' covariances with those of kriging other `places` by these `weights`."""
         kriged = [weights.combine(slice(b, b + 1), x)[0].T for b, x in enumerate(with_sites)]
-        own = structure.ensemble.between(places, self.places) @ self.weights
-        return _in_two(own - jnp.stack(kriged))
+        direct = structure.ensemble.between(places, self.places) @ self.weights
+        return _in_two(direct - jnp.stack(kriged))
 
 
 @compiled(effort="least")
@@ -169,12 +170,12 @@ def admit(
     robust: bool,
 ) -> Newcomers:
     """Newcomers with the values `y`. If `robust`, their wild errors do not reach other places."""
-    beyond = (y < bounds[0]) | (y > bounds[1])
+    beyond = beyond_bounds(y, bounds)
     places, seen = structure.locate(sites, covariates), ~jnp.isnan(y) & ~beyond
     errors = seen * (scale.inward(y, seen) - structure.predict(posterior, sites, covariates).mean)
-    own = _Errors.at(structure, places)
-    with_sites = own.with_sites(structure)
-    cross = own.with_errors(structure, places, structure.weights(places), with_sites)
+    sums = _ErrorSums.at(structure, places)
+    with_sites = sums.with_sites(structure)
+    cross = sums.with_errors(structure, places, structure.weights(places), with_sites)
     level, rest = with_diagonal((cross + cross.mT) / 2, _in_two(structure.ensemble.nugget(places)))
     changing = jnp.sum(structure.band_errors(posterior)[1:], axis=0)
     carry = persistence(changing, real_times(changing, posterior.length) & (changing != 0))
@@ -193,21 +194,23 @@ def admit(
     precision = jax.vmap(precision_on, (0, None))(
         jnp.stack([with_diagonal(level, chance), rest]), counts > 0
     )[0]
-    level_pulls = precision[0] @ means
-    anomalies, known = _bridged(seen * (errors - level @ level_pulls), seen, carry)
+    level_weights = precision[0] @ means
+    anomalies, known = _bridged(seen * (errors - level @ level_weights), seen, carry)
     wild = excess(anomalies, posterior.volatility[:, None] * jnp.diag(rest))
     noise = (1 - known + jitter(len(sites), y)) * jnp.diag(rest) + wild
 
-    def pulls(anomalies: Array, known: Array, noise: Array) -> Float[Array, " new"]:
+    def dual_weights(anomalies: Array, known: Array, noise: Array) -> Float[Array, " new"]:
         """A bridged value counts as a noisy one, of its own size over the share that is known."""
         system = with_diagonal(known[:, None] * rest, noise + (noise == 0))
         return solve(system, anomalies[:, None])[:, 0]
 
-    each = map_blocks(jax.vmap(pulls), anomalies, known, noise, entries_per_row=4 * rest.size)
+    each = map_blocks(
+        jax.vmap(dual_weights), anomalies, known, noise, entries_per_row=4 * rest.size
+    )
     evidence, both = Evidence(each, known, posterior.volatility), jnp.stack([level, rest])
     spikes = seen & (wild > _SPIKE * posterior.volatility[:, None] * jnp.diag(rest))
     data = sites, covariates, y, (SPIKE * spikes + OUT_OF_BOUNDS * beyond).astype("int8")
-    return Newcomers(*data, with_sites, both, precision, level_pulls, evidence, carry)
+    return Newcomers(*data, with_sites, both, precision, level_weights, evidence, carry)
 
 
 def _bridged(x: Series, seen: Bool[Array, "time new"], carry: Float[Array, ""]) -> list[Series]:

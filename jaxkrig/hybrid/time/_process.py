@@ -31,7 +31,7 @@ class TemporalProcess(eqx.Module):
     dynamics: Dynamics
     precisions: Float[Array, "2 site site"]
     active: Bool[Array, " site"]
-    long_run: Float[Array, " site"] | None = None
+    long_run: Float[Array, " site"]
 
     @staticmethod
     def of(
@@ -141,7 +141,7 @@ def chain_inverse(
     gaps: Mask,
     real: Bool[Array, "time 1"],
     single: Float[Array, " site"],
-    long_run: Float[Array, " site"] | None,
+    long_run: Float[Array, " site"],
 ) -> Callable[[Panel], Panel]:
     """A preconditioner for the gaps' precision, which takes each site for a Markov chain.
 
@@ -149,8 +149,6 @@ def chain_inverse(
     matrix is tridiagonal. With the diagonal alone, an iteration would carry a value only a few
     steps into a gap, and the solver would stop too soon.
     """
-    if long_run is None:  # models were saved without it
-        return lambda x: divide(gaps, single) * x
     coupling = jnp.maximum(single - long_run, 0) / 2
     ends = ~jnp.pad(real[1:], ((0, 1), (0, 0))) | (jnp.arange(len(real)) == 0)[:, None]
     joined = gaps & jnp.pad(gaps[:-1], ((1, 0), (0, 0)))

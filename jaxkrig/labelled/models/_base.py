@@ -29,7 +29,7 @@ _SUPPLIED = {"key", "covariates", "metric"}  # the families' arguments that this
 
 
 class Settings(NamedTuple):
-    """How to fit."""
+    """The options of a fit that do not concern reading the data."""
 
     seed: int
     dtype: str
@@ -96,6 +96,10 @@ class Model(Fitted[E, D], Saveable):
             options: `covariates=` is a table, a Dataset or rasters with those that `places` does
                 not hold. `crs=` is the reference system of places that state none; by default it
                 is the model's, and WGS 84 for longitude and latitude.
+
+        Returns:
+            `estimate`, `std_error`, `lower` and `upper` at each time and place, with `quantiles`
+            and `exceedance` if they were asked for.
         """
         asked = Statistics.checked(level, quantiles, above)
         query = self._ask(places, times, **options)
@@ -103,7 +107,7 @@ class Model(Fitted[E, D], Saveable):
         def at(index: Rows, padded: int = 0) -> Result:
             shape = query.rows, query.wanted[index]
             return self._in_chunks(
-                lambda own: query.predict(index[own]), shape, asked, padded=padded
+                lambda some: query.predict(index[some]), shape, asked, padded=padded
             )
 
         if (chunks := query.chunks if chunks is None else chunks) is None:
@@ -118,8 +122,15 @@ class Model(Fitted[E, D], Saveable):
     ) -> xr.Dataset:
         """Estimates for the next `steps` times, at the model's own places or at `places`.
 
-        `covariates=` holds the future values of those that vary in time. Other `options` but
-        `crs=`, `quantiles=` and `above=` go to the family's own `forecast`.
+        Args:
+            steps: How many times ahead.
+            places: As for `predict`; by default the model's own.
+            level: The probability that the interval holds a new observation.
+            options: `covariates=` holds the future values of those that vary in time. `crs=`,
+                `quantiles=` and `above=` are as for `predict`. The rest go to the family's own.
+
+        Returns:
+            The statistics of `predict`, at the times that follow the data.
         """
         raise self._cannot("forecast")
 
@@ -128,16 +139,41 @@ class Model(Fitted[E, D], Saveable):
 
         A station without data is predicted from the others. A grid cell without data is taken
         for a mask, such as land, and stays NaN here and in `forecast`; `predict` reaches it.
+
+        Args:
+            level: The probability that the interval holds a new observation.
+            options: `quantiles=` and `above=`, as for `predict`.
+
+        Returns:
+            The statistics of `predict`, at the data's own times and places.
         """
         raise self._cannot("fill a record at fixed places; `predict` reaches any place")
 
     def sample(
-        self, places: Any, count: int, *, seed: int = 0, covariates: Any = None, crs: Any = None
+        self,
+        places: Any,
+        count: int,
+        *,
+        seed: int = 0,
+        times: Any = None,
+        covariates: Any = None,
+        crs: Any = None,
     ) -> xr.DataArray:
         """Conditional simulations of new observations, over `sample`, `time` and the places.
 
         Unlike the intervals of `predict` they are joint, so they give the uncertainty of a
-        regional mean or an annual total. The arguments are those of `predict`.
+        regional mean or an annual total.
+
+        Args:
+            places: As for `predict`.
+            count: The number of draws.
+            seed: Seeds the draws.
+            times: As for `predict`.
+            covariates: As for `predict`.
+            crs: As for `predict`.
+
+        Returns:
+            The draws.
         """
         raise self._cannot("simulate")
 
@@ -160,7 +196,12 @@ class Model(Fitted[E, D], Saveable):
             freq: Also average the times in each period: a pandas frequency such as "MS", a length
                 if the times are numbers, or "all". The coordinate `steps` counts them.
             level: The probability that the interval holds the true mean.
-            times: As for `predict`, like `covariates` and `crs`.
+            times: As for `predict`.
+            covariates: As for `predict`.
+            crs: As for `predict`.
+
+        Returns:
+            `estimate`, `std_error`, `lower` and `upper` of each region's mean in each period.
         """
         raise self._cannot("average over regions")
 
@@ -176,9 +217,11 @@ class Model(Fitted[E, D], Saveable):
         """The `count` candidates at which new stations would cut the map's error most.
 
         Args:
-            candidates: Places, as for `predict`, like `covariates` and `crs`.
+            candidates: Places, as for `predict`.
             count: How many to choose.
             over: The places of the map; by default the candidates.
+            covariates: As for `predict`.
+            crs: As for `predict`.
 
         Returns:
             The places in the order of their choice. `gain` is the share of the map's mean squared
@@ -189,13 +232,21 @@ class Model(Fitted[E, D], Saveable):
     def outliers(self) -> pd.DataFrame:
         """The values and the sites that the fit distrusted, and why.
 
-        A row has the `time`, which is missing for a whole site, the place's labels, the `variable`,
-        the `value` and the `reason`.
+        Returns:
+            A table whose rows have the `time`, which is missing for a whole site, the place's
+            labels, the `variable`, the `value` and the `reason`.
         """
         raise self._cannot("look for outliers")
 
     def components(self, **options: Any) -> xr.Dataset:
-        """The parts that a factor or functional model splits the data into, with their labels."""
+        """The parts that a factor or functional model splits the data into, with their labels.
+
+        Args:
+            options: Those of the method, which its page in the manual lists.
+
+        Returns:
+            The parts, such as factors and their loadings.
+        """
         raise self._cannot("split the data into components", "latent")
 
     def condition(
@@ -208,6 +259,9 @@ class Model(Fitted[E, D], Saveable):
             crs: As for `predict`.
             stations: A newer table of stations.
             covariates: Newer rasters, such as those of later times.
+
+        Returns:
+            A model of the new data.
         """
         given = self._data, self._form, self._clock, crs, stations, covariates
         readings = reread(new_data, *given)
@@ -223,7 +277,7 @@ class Model(Fitted[E, D], Saveable):
             return card(self._title(), self._summary(), self._data)
 
     def _ask(self, places: Any, times: Any, **options: Any) -> Query:
-        """What `predict` is asked about."""
+        """The places and times that a call asks about, with a way to estimate them."""
         raise self._cannot("predict at new places")
 
     # What each method must offer. These are called in the array scope.

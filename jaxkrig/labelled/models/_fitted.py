@@ -44,17 +44,12 @@ class Fitted(Generic[E, D]):
     _data: D
     _clock: Clock
 
-    def _bounds(self, prediction: Prediction, level: float, task: str) -> tuple[ArrayLike, ...]:
-        mean, variance = map(np.asarray, prediction)
-        return normal_bounds(mean, np.sqrt(variance), level)
-
-    def _quantile(self, prediction: Prediction, share: float, task: str) -> ArrayLike:
-        mean, variance = map(np.asarray, prediction)
-        return normal_quantile(mean, np.sqrt(variance), share)
-
-    def _exceedance(self, prediction: Prediction, threshold: float, task: str) -> ArrayLike:
-        mean, variance = map(np.asarray, prediction)
-        return normal_exceedance(mean, np.sqrt(variance), threshold)
+    def _uncertainty(self, prediction: Prediction, asked: Statistics) -> list[ArrayLike]:
+        """The interval's ends, the quantiles and the chances of exceedance that are asked for."""
+        mean, sd = np.asarray(prediction.mean), np.sqrt(np.asarray(prediction.variance))
+        quantiles = (normal_quantile(mean, sd, share) for share in asked.quantiles)
+        chances = (normal_exceedance(mean, sd, x) for x in asked.thresholds)
+        return [*normal_bounds(mean, sd, asked.level), *quantiles, *chances]
 
     def _crps(self, result: Result, truth: np.ndarray, task: str, horizon: int = 1) -> np.ndarray:
         return normal_crps(result[0] - truth, result[1])
@@ -79,22 +74,16 @@ class Fitted(Generic[E, D]):
     def _blank(self, asked: Statistics, times: int, places: int) -> Result:
         return asked.blank(times, places, len(self._data.roles.values), self._dtype)
 
-    def _statistics(
-        self, predict: Callable[[], Prediction], asked: Statistics, task: str = "predict"
-    ) -> Result:
+    def _statistics(self, predict: Callable[[], Prediction], asked: Statistics) -> Result:
         """Call the array layer, and bring its prediction's statistics to the host."""
-        return np.stack(self._each_statistic(predict, asked, task))
+        return np.stack(self._each_statistic(predict, asked))
 
     def _each_statistic(
-        self, predict: Callable[[], Prediction], asked: Statistics, task: str
+        self, predict: Callable[[], Prediction], asked: Statistics
     ) -> list[np.ndarray]:
         with self._scope():
             prediction = predict()
-            rest = [
-                *self._bounds(prediction, asked.level, task),
-                *(self._quantile(prediction, share, task) for share in asked.quantiles),
-                *(self._exceedance(prediction, x, task) for x in asked.thresholds),
-            ]
+            rest = self._uncertainty(prediction, asked)
         parts = (prediction.mean, np.sqrt(np.asarray(prediction.variance)), *rest)
         return [np.atleast_3d(np.asarray(part)) for part in parts]
 
@@ -108,17 +97,18 @@ class Fitted(Generic[E, D]):
     ) -> Iterator[tuple[Rows, list[np.ndarray]]]:
         """The statistics by chunks of places, which all have one size so that they compile once.
 
-        That size is the one for `padded` places, if other calls have as many as that.
+        That size is the one for `padded` places, if other calls have as many as that. `task` labels
+        the progress bar.
         """
         places = np.flatnonzero(shape[1])
         size = chunk_size(padded or len(places), shape[0] * len(self._data.roles.values))
         starts = range(0, len(places), size)
         for start in starts if padded else counted(starts, task, len(starts)):
-            own = places[start : start + size]
-            index = np.pad(own, (0, size - len(own)), "edge")
+            some = places[start : start + size]
+            index = np.pad(some, (0, size - len(some)), "edge")
             with repeated_for(shape[0] * len(places)):
-                parts = self._each_statistic(functools.partial(predict, index), asked, task)
-            yield own, [part[:, : len(own)] for part in parts]
+                parts = self._each_statistic(functools.partial(predict, index), asked)
+            yield some, [part[:, : len(some)] for part in parts]
 
     def _in_chunks(
         self,
@@ -128,13 +118,13 @@ class Fitted(Generic[E, D]):
         task: str = "predict",
         padded: int = 0,
     ) -> Result:
-        """The `_chunks` together, with NaN at the places that are not wanted."""
+        """The statistics of all chunks together, with NaN at the places that are not wanted."""
         result = self._blank(asked, shape[0], len(shape[1]))
         result[:, :, ~shape[1]] = np.nan
-        for own, parts in self._chunks(predict, shape, asked, task, padded):
-            unbroken = own[-1] - own[0] < len(own)
+        for some, parts in self._chunks(predict, shape, asked, task, padded):
+            unbroken = some[-1] - some[0] < len(some)
             for whole, part in zip(result, parts, strict=True):
-                whole[:, slice(own[0], own[-1] + 1) if unbroken else own] = part
+                whole[:, slice(some[0], some[-1] + 1) if unbroken else some] = part
         return result
 
     def _label(

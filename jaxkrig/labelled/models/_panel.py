@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from ...multivariate import MultivariateModel
 
 E = TypeVar("E", bound="HybridModel | JointModel | LatentModel | MultivariateModel")
-Call = Callable[..., Prediction]
+Call = Callable[..., Any]
 Values = Float[np.ndarray, "time site *variable"]
 
 
@@ -84,17 +84,22 @@ class PanelModel(Model[E, Panel]):
         panel, given = self._data, (self._clock, covariates, crs, () in self._data.shared_axes)
         targets, times, paired = read_targets_at(places, times, panel.roles, *given)
         self._warn_if_far(targets.places, self._held)
-        rows, points = (
-            select_rows(times, self._clock, panel.times, panel.start),
-            targets.places.points,
-        )
+        rows = select_rows(times, self._clock, panel.times, panel.start)
+        points = targets.places.points
         steps = panel.start + (rows[None] if paired else rows[:, None])
         z = gather_for(panel, self._covariates, steps, targets)
 
+        some = None if times is None else rows
+
         def predict(index: Rows) -> Prediction:
-            own = rows[index] if paired else None if times is None else rows
-            call = functools.partial(self.estimator.predict, times=own)
+            call = functools.partial(self.estimator.predict, times=rows[index] if paired else some)
             return self._predictor(call, points, z)(index)
+
+        def sample(index: Rows, **options: Any) -> Any:
+            distinct, back = np.unique(rows[index], return_inverse=True) if paired else (some, 0)
+            call = functools.partial(self.estimator.sample, times=distinct, **options)  # pyright: ignore[reportAttributeAccessIssue]
+            draws = np.asarray(self._predictor(call, points, z)(index))
+            return draws[:, back, np.arange(len(index))] if paired else draws
 
         def inputs(_: Rows, index: Rows) -> Inputs:
             if z is None:
@@ -103,7 +108,7 @@ class PanelModel(Model[E, Panel]):
 
         each, wanted = diagonal(predict) if paired else predict, unmasked(targets.places, z)
         labels = panel.times if times is None else panel.times[rows]
-        return Query(targets.places, labels, paired, wanted, each, targets.chunks, inputs)
+        return Query(targets.places, labels, paired, wanted, each, targets.chunks, inputs, sample)
 
     @property
     def _held(self) -> Rows:
@@ -145,11 +150,15 @@ class PanelModel(Model[E, Panel]):
         held, fields = np.append(self._held, new), compact(data)
         y, z = self._values(data.values, held, self._dtype), stack(fields, data.roles)
         estimator = self.estimator.condition(y, covariates=at_places(z, held), **options)
-        own = {"_fitted": fitted, "_opened": (*self._opened, *new.tolist()), "_covariates": fields}
-        return dataclasses.replace(self, estimator=estimator, _data=data, **own)
+        changes = {
+            "_fitted": fitted,
+            "_opened": (*self._opened, *new.tolist()),
+            "_covariates": fields,
+        }
+        return dataclasses.replace(self, estimator=estimator, _data=data, **changes)
 
     def _newcomers(self, data: Panel) -> Rows:
-        """The places whose first data these are: the fullest, as far as there is room."""
+        """The places that have data for the first time. If there are too many, the fullest."""
         new = np.setdiff1d(np.flatnonzero(data.has_data), self._held)
         new = new[np.argsort(np.isnan(data.values[:, new]).sum(axis=(0, 2)), kind="stable")]
         new, unused = np.split(new, [self._most_opened - len(self._opened)])
@@ -177,31 +186,31 @@ class PanelModel(Model[E, Panel]):
         return targets
 
     def _filled(self, asked: Statistics) -> Result:
-        own = self._statistics(self.estimator.fill, asked, "fill")
+        at_sites = self._statistics(self.estimator.fill, asked)
         z = stack(self._covariates, self._data.roles)
-        result = self._with_unfitted(own, self.estimator.predict, z, asked, "predict")
+        result = self._with_unfitted(at_sites, self.estimator.predict, z, asked, "predict")
         return asked.keep_observed(result, self._data.values)
 
     def _forecast_here(self, steps: int, z: Stacked, asked: Statistics, **options: Any) -> Result:
-        call, held = (
-            functools.partial(self.estimator.forecast, steps, **options),
-            at_places(z, self._held),
-        )
-        own = self._statistics(lambda: call(None, covariates=held), asked, "forecast")
-        return self._with_unfitted(own, call, z, asked, "forecast")
+        call = functools.partial(self.estimator.forecast, steps, **options)
+        held = at_places(z, self._held)
+        at_sites = self._statistics(lambda: call(None, covariates=held), asked)
+        return self._with_unfitted(at_sites, call, z, asked, "forecast")
 
     def _predictor(self, call: Call, points: Points, z: Stacked) -> Predictor:
         return lambda index: call(self._local(points[index]), covariates=at_places(z, index))
 
     def _with_unfitted(
-        self, own: Result, call: Call, z: Stacked, asked: Statistics, task: str
+        self, at_sites: Result, call: Call, z: Stacked, asked: Statistics, task: str
     ) -> Result:
         """Results at the estimator's sites, joined by those of `call` at the other stations."""
         places, rest = self._data.places, ~self._fitted
         if not rest.any():
-            return own
+            return at_sites
         rest[self._held] = False
         predict = self._predictor(call, places.points, z)
-        result = self._in_chunks(predict, (own.shape[1], rest & (not places.is_grid)), asked, task)
-        result[:, :, self._held] = own
+        result = self._in_chunks(
+            predict, (at_sites.shape[1], rest & (not places.is_grid)), asked, task
+        )
+        result[:, :, self._held] = at_sites
         return result

@@ -30,8 +30,10 @@ class Query(NamedTuple):
     wanted: Bool[np.ndarray, " place"]  # which have their coordinates and covariates
     predict: Predictor
     chunks: Any = None
-    # What `Model._error_covariance` must know of some pairs of a time and a place.
+    # The coordinates, time and covariates of some pairs of a time and a place.
     inputs: Callable[[Rows, Rows], Inputs] | None = None
+    # `sample(places, count=, key=)` gives joint draws at some of the places, by draw and time.
+    sample: Callable[..., Any] | None = None
 
     @property
     def rows(self) -> int:
@@ -56,7 +58,7 @@ def select_rows(times: Any, clock: Clock, labels: pd.Index, start: int) -> Rows:
 def diagonal(predict: Predictor) -> Predictor:
     """Each place at its own time, from a predictor of some places at all of their times."""
 
-    def own(index: Rows) -> Prediction:
+    def predict_each(index: Rows) -> Prediction:
         size = min(len(index), _TILE)
         tiles, each = np.resize(index, (-(-len(index) // size), size)), np.arange(size)
         parts = [jax.tree.map(lambda x: np.asarray(x)[each, each], predict(tile)) for tile in tiles]
@@ -64,7 +66,7 @@ def diagonal(predict: Predictor) -> Predictor:
             lambda *x: jax.device_put(np.concatenate(x)[None, : len(index)]), *parts
         )
 
-    return own
+    return predict_each
 
 
 def chunk_size(places: int, values_each: int) -> int:

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import lognorm
 
 from jaxkrig import Prediction
-from jaxkrig.observation import Scale
+from jaxkrig.observation import Scale, Transform
 from tests.support import assert_close
 
 RNG = np.random.default_rng(0)
@@ -18,8 +18,11 @@ def test_transforms_give_the_right_moments(transform):
     scale = Scale(y, transform)
     centre, unit = (np.log(3), np.log(3)) if transform == "log" else (2, 1)
     mean, sd = centre + 0.5 * unit, 0.4 * unit
-    result = scale.outward(scale.unscaled(Prediction(jnp.array(0.5), jnp.array(0.16))))
-    assert_close(scale.backward(result), [mean, sd**2])
+    latent = scale.unscaled(Prediction(jnp.array(0.5), jnp.array(0.16)))
+    result, learned = scale.transform.moments(latent), Transform(jnp.array(scale.transform.kind))
+    assert_close(learned.moments(latent), result)
+    for either in (scale.transform, learned):
+        assert_close(either.latent(result), [mean, sd**2])
     if transform == "log":
         assert_close(result, lognorm(sd, scale=np.exp(mean)).stats("mv"))
     else:

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import norm
 
 from jaxkrig import Prediction
-from jaxkrig.core.stats import Predictive, check_bounds, natural_bounds
+from jaxkrig.observation import Predictive, check_bounds, natural_bounds
 
 SHAPE = (500, 60)
 OPEN = (-np.inf, np.inf)
@@ -104,4 +104,4 @@ def test_which_data_are_amounts():
 @pytest.mark.parametrize("bounds", [0, (1, 1), (2, 1), (0, 1, 2), "01", (np.nan, 1), ("a", 1)])
 def test_bad_bounds(bounds):
     with pytest.raises(ValueError, match=r"as in \(0, 100\)"):
-        check_bounds(bounds)
+        check_bounds(bounds, 1)

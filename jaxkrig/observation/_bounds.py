@@ -1,14 +1,18 @@
 """The limits that data keep to: those that a user states, and zero for amounts."""
 
 from types import ModuleType
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..runtime import Numbers
+from ..core import argument_name
+from ..core.runtime import Numbers, known
 
 Limits = tuple[float, float]
+
+MOST_BEYOND = 0.01  # a larger share of values past a bound shows that the bound is wrong
 
 # Data without a negative value are amounts if any of these shows that zero holds them back.
 _ZEROS = 0.002  # the share of values that are exactly zero
@@ -16,12 +20,19 @@ _SKEWNESS = 0.3
 _SPREAD = 0.5  # the standard deviation over the mean
 
 
-def check_bounds(bounds: object) -> Limits | None:
-    """A user's `bounds` as two numbers, with an infinity for an end that is None."""
+def check_bounds(bounds: Any, variables: int) -> list[Limits | None]:
+    """A user's `bounds` as each variable's two limits, or None where it has none stated."""
+    several = isinstance(bounds, (list, tuple)) and any(np.ndim(pair) for pair in bounds)
+    if several and len(bounds) != variables:
+        raise ValueError(f"`bounds` has {len(bounds)} entries. Pass one pair, or {variables}.")
+    return list(map(_check_pair, bounds if several else [bounds] * variables))
+
+
+def _check_pair(bounds: Any) -> Limits | None:
     if bounds is None:
         return None
     try:
-        low, high = bounds  # pyright: ignore[reportGeneralTypeIssues]
+        low, high = bounds
         low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
     except (TypeError, ValueError):
         low = high = np.nan
@@ -31,6 +42,25 @@ def check_bounds(bounds: object) -> Limits | None:
             "(0, 100), with None for an end that is open."
         )
     return low, high
+
+
+def beyond_bounds(y: Numbers, bounds: Numbers) -> Bool[Numbers, "..."]:
+    """Whether each value lies outside the `bounds`, whose first axis has the two ends."""
+    return (y < bounds[0]) | (y > bounds[1])
+
+
+def check_share_beyond(beyond: Numbers, y: Numbers, name: str, tolerant: bool = True) -> None:
+    """Refuse data with more than a few values `beyond` the bounds, or any if not `tolerant`."""
+
+    def too_many(beyond: np.ndarray, y: np.ndarray) -> bool:
+        return bool(beyond.sum() > tolerant * max(MOST_BEYOND * np.sum(~np.isnan(y)), 1))
+
+    if known(too_many, beyond, y):
+        raise ValueError(
+            f"{argument_name(name)} goes from {np.nanmin(y):g} to {np.nanmax(y):g}, beyond "
+            "`bounds` or below what the transform takes. Widen the bounds, clip or drop those "
+            'values, or fit with transform="none".'
+        )
 
 
 def natural_bounds(xp: ModuleType, y: Float[Numbers, "*shape"]) -> Float[Numbers, " 2"]:
@@ -51,7 +81,7 @@ def natural_bounds(xp: ModuleType, y: Float[Numbers, "*shape"]) -> Float[Numbers
 
 
 def within_bounds(
-    chance: Float[Array, "..."], value: Float[Array, "..."], bounds: Float[Array, " 2 *variable"]
+    chance: Float[Array, "..."], value: Float[Array, "..."], bounds: Float[Array, " 2"]
 ) -> Float[Array, "..."]:
     """The `chance` of exceeding `value`, once what falls past the `bounds` is put on them."""
     return jnp.where(value < bounds[0], 1, jnp.where(value >= bounds[1], 0, chance))

@@ -68,16 +68,15 @@ class Candidates(NamedTuple):
         The `errors` are those of withheld readings, in `rows` and of their `own` variables.
         """
         y, count = jnp.where(own, y[rows], 1), jnp.sum(own, axis=0)
+        log_shift = jnp.asarray(self.transforms.shift)[-1]
 
         def marks(one: Candidates, errors: Float[Array, "scored 1"]) -> tuple[Array, Array]:
             size = masked_mean(divide(errors**2, variance[:, None]), own, 0) * one.units**2
             estimate = Prediction(one.units * (one.values[rows] - errors), size * variance[:, None])
-            squares = masked_mean((one.transforms.outward(estimate).mean - y) ** 2, own, 0)
+            squares = masked_mean((one.transforms.moments(estimate).mean - y) ** 2, own, 0)
             # The slope is the Jacobian. Under a root it has no limit at zero, where values are
             # rounded or censored in truth, so it is taken no nearer than the logarithm's shift.
-            slope = one.transforms.slope(
-                jnp.maximum(y, self.transforms.shift[-1] - one.transforms.shift)
-            )
+            slope = one.transforms.slope(jnp.maximum(y, log_shift - one.transforms.shift))
             deviance = jnp.log(size) - 2 * masked_mean(jnp.log(slope), own, 0)
             return jnp.sum(count * deviance) / 2, jnp.sum(jnp.log(squares))
 

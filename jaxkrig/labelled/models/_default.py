@@ -1,15 +1,20 @@
-"""What follows from the joint distribution of a model's errors."""
+"""What the two default methods share: a learned distribution, and errors that covary."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import ArrayLike
 
-from ...core import check_count
+from ...core import Prediction, check_count
 from ...core.runtime import counted
+from ...observation import AbstractModel, ErrorCovariance
+from ..parse import require
 from ..read import Places, cell_areas, read_regions
-from ..results import Statistics, place_columns
+from ..results import Result, Statistics, label, place_columns, quantile_crps, writable
 from ._averages import (
     MOST_POINTS,
     ErrorStructure,
@@ -27,8 +32,29 @@ _SIZES = (32, 128, 256, 512, 1024, MOST_POINTS)  # so that a few programs serve 
 _MARGIN = 64  # sites to krige them from, beyond one for each point
 
 
-class JointErrors(Model):
-    """A model that knows the covariance of its errors between places."""
+class DefaultModel(Model):
+    """A model whose estimator is an `AbstractModel`: that of a survey, or of a panel."""
+
+    def sample(
+        self,
+        places: Any,
+        count: int,
+        *,
+        seed: int = 0,
+        times: Any = None,
+        covariates: Any = None,
+        crs: Any = None,
+    ) -> xr.DataArray:
+        """See `Model.sample`."""
+        query = self._ask(places, times, covariates=covariates, crs=crs)
+        index, variables = np.flatnonzero(query.wanted), len(self._data.roles.values)
+        assert query.sample is not None
+        with self._scope():
+            key = jax.random.key(check_count(seed, "seed", 0))
+            found = np.asarray(query.sample(index, count=count, key=key))
+        draws = np.full((len(found), query.rows, len(query.places), variables), np.nan, found.dtype)
+        draws[:, :, index] = found.reshape(*draws.shape[:2], -1, variables)
+        return writable(label(draws, "sample", self._data, query.times, query.places, query.paired))
 
     def average(
         self,
@@ -60,7 +86,8 @@ class JointErrors(Model):
         for k, (rows, weights) in enumerate(counted(found.members, "regions", len(found.labels))):
             if len(rows):
                 sd[:, k] = errors.of_means(rows, weights, found.continuous, periods, means[1, :, k])
-        result = with_errors(periods.mean(means), sd, asked.level, self._limits())
+        limits = np.reshape(np.asarray(self.estimator.bounds), (2, -1))
+        result = with_errors(periods.mean(means), sd, asked.level, limits)
         frame = xr.DataArray(
             np.zeros(len(found.labels), bool),
             {"region": found.labels.to_flat_index().rename("region")},
@@ -107,33 +134,58 @@ class JointErrors(Model):
         }
         return table
 
-    def _error_covariance(self, inputs: Inputs, around: int) -> tuple[np.ndarray, np.ndarray]:
-        """By variable and band, without the nugget and then the nugget.
+    def _uncertainty(self, prediction: Prediction, asked: Statistics) -> list[ArrayLike]:
+        model: AbstractModel = self.estimator
+        quantiles = (model.quantile(prediction, share) for share in asked.quantiles)
+        chances = (model.exceedance(prediction, x) for x in asked.thresholds)
+        return [*model.interval(prediction, asked.level), *quantiles, *chances]
 
-        A model that kriges from neighbours uses so many `around` the points.
-        """
+    def _crps(self, result: Result, truth: np.ndarray, task: str, horizon: int = 1) -> np.ndarray:
+        def quantile(share: float) -> np.ndarray:
+            return np.atleast_3d(
+                self.estimator.quantile(moments, share, task=task, horizon=horizon)
+            )
+
+        with self._scope():
+            moments = self._prediction(result)
+            return quantile_crps(quantile, truth)
+
+    def _prediction(self, result: Result) -> Prediction:
+        """A result's means and variances, as the estimator gave them."""
+        shape = *result.shape[1:3], *self.estimator.bounds.shape[1:]
+        return Prediction(*(jax.device_put(x.reshape(shape)) for x in (result[0], result[1] ** 2)))
+
+    def _error_covariance(self, inputs: Inputs, around: int) -> ErrorCovariance:
+        """The estimator's `error_covariance` among some points, from so many values `around`."""
         raise NotImplementedError
 
     def _error_series(self, times: pd.Index) -> Series | None:
-        """See `ErrorStructure`."""
+        """The estimator's `error_series`, or None if its covariance spans the times itself."""
         return None
-
-    def _limits(self) -> np.ndarray:
-        """The least and the greatest value of each variable."""
-        raise NotImplementedError
 
     def _padded_covariance(self, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         count = len(inputs)
         size = min(size for size in _SIZES if size >= count)
         with self._scope():
             padded = np.pad(inputs, ((0, size - count), (0, 0)), "edge")
-            covariance, nugget = self._error_covariance(padded, min(size + _MARGIN, MOST_POINTS))
+            found = self._error_covariance(padded, min(size + _MARGIN, MOST_POINTS))
+        covariance, nugget = map(np.asarray, found)
         if not np.isfinite(covariance).all():
             raise ValueError(
                 'The covariance of errors is not finite. Fit with dtype="float64", and give any '
                 "covariance of your own a nugget."
             )
         return covariance[..., :count, :count].astype(float, copy=False), nugget[..., :count]
+
+
+def by_variable(options: Mapping[str, Any], names: Sequence[Hashable]) -> dict[str, Any]:
+    """The options, with a list in the variables' order for each that is a dict by their names."""
+    listed, known = dict(options), {name: {} for name in names}
+    for option in ("transform", "bounds", "mean"):
+        if isinstance(each := options.get(option), Mapping):
+            named = {require(known, name, option): x for name, x in each.items()}
+            listed[option] = [named.get(name) for name in names]
+    return listed
 
 
 def _inputs(query: Query, rows: Rows) -> Inputs:

@@ -24,9 +24,9 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
-from .._prediction import Prediction
-from ..linalg import divide, root
-from ..runtime import Numbers, compiled, constant
+from ..core import Prediction
+from ..core.linalg import divide, root
+from ..core.runtime import Numbers, compiled, constant
 from ._bounds import within_bounds
 
 Values = Float[Numbers, "*shape"]
@@ -75,13 +75,6 @@ class Predictive(eqx.Module):
     ) -> "Predictive":
         """Learn from the means and variances of the `scored` values. A cluster may err alike."""
         return _learn(*constant((*withheld, truth, scored, bounds)))
-
-    @staticmethod
-    def symmetric(widths: Float[Array, " level"]) -> "Predictive":
-        """No correction, and central intervals of so many standard errors."""
-        anywhere, one = jnp.array([-jnp.inf, jnp.inf], widths.dtype), jnp.ones_like(widths[:2])
-        table = jnp.outer(one, jnp.concatenate([-widths[::-1], widths])) / _REACH
-        return Predictive(anywhere, anywhere, one, 0 * one, one, one, one, 0 * one, table)
 
     def moments(self, own: Prediction) -> Prediction:
         """The mean and the variance, from the model's `own`."""
