@@ -7,6 +7,17 @@ arXiv:1609.06789. Equation and section numbers in this package are that paper's.
 from ..core.stats import subspace_distance
 from ._fit import cv_loss, fit, tune
 from ._model import LatentModel
-from ._simulate import Simulation, simulate
+from ._simulate import LatentSimulation, simulate
 
-__all__ = ["LatentModel", "Simulation", "cv_loss", "fit", "simulate", "subspace_distance", "tune"]
+Simulation = LatentSimulation  # its name in earlier releases
+
+__all__ = [
+    "LatentModel",
+    "LatentSimulation",
+    "Simulation",
+    "cv_loss",
+    "fit",
+    "simulate",
+    "subspace_distance",
+    "tune",
+]

@@ -1,4 +1,4 @@
-"""From a checked request to a model."""
+"""Estimation of a latent factor model from checked arguments."""
 
 import dataclasses
 
@@ -9,34 +9,34 @@ from jaxtyping import Array, Int
 from ..core import Status, worst_status
 from ..core.runtime import compiled, factorising
 from ..core.stats import ratio_rank
-from ._factors import Factors
+from ._factors import HalfLoadings
 from ._loadings import Eigenproblem
 from ._model import LatentModel
-from ._request import MIN_SITES, Request, ratio_limit
+from ._request import MIN_SITES, LatentRequest, ratio_limit
 from ._space import LeaveOneOut
 
 
 def smallest_half(problem: Eigenproblem) -> Int[Array, ""]:
-    """The fewest sites with data that any half has."""
+    """The smallest number of sites with data in any half of any partition."""
     present = problem.panel.present[problem.splits.members][:, None]
     first = problem.splits.first
     return jnp.min(jnp.minimum(jnp.sum(first & present, -1), jnp.sum(~first & present, -1)))
 
 
-def choose_rank(request: Request, problem: Eigenproblem) -> Int[Array, ""]:
-    """The rank that was asked for, or else that of the eigenvalue ratio (3.7)."""
+def choose_rank(request: LatentRequest, problem: Eigenproblem) -> Int[Array, ""]:
+    """The rank that was given, or else the eigenvalue-ratio estimate (3.7)."""
     if request.rank is not None:
         return request.rank
     spectrum = jax.lax.stop_gradient(problem).spectrum(request.max_rank + 1)
     half = smallest_half(problem)
-    # Sites without data shrink the halves, and with them the ranks that can be compared.
+    # Sites without data make the halves smaller, which lowers the largest rank to compare.
     full = jnp.all(problem.panel.present) & (half > request.max_rank)
     return ratio_rank(spectrum, jnp.where(full, request.max_rank, half // 2))
 
 
-def estimate(request: Request) -> LatentModel:
-    """Sections 3.1 to 4.1, for a request whose τ is settled."""
-    # The model's panels join outside the compiled call, which would make a copy of each.
+def estimate(request: LatentRequest) -> LatentModel:
+    """The model of sections 3.1 to 4.1, for a request in which τ is already chosen."""
+    # A compiled call copies what it returns, so the large data arrays are attached after it.
     with factorising(request.largest_matrix):
         model = _learn(request)
     x, variance = model._problem.panel.residuals, model._problem.panel.gap_variance
@@ -46,7 +46,7 @@ def estimate(request: Request) -> LatentModel:
 
 
 @compiled
-def _learn(request: Request) -> LatentModel:
+def _learn(request: LatentRequest) -> LatentModel:
     assert request.tau is not None
     problem, smoother = request.problem()
     panel = problem.panel
@@ -54,7 +54,7 @@ def _learn(request: Request) -> LatentModel:
     loadings, converged = problem.loadings(
         rank, request.max_rank, request.tau, request.weights, request.penalised
     )
-    factors = Factors(problem.splits, loadings)
+    factors = HalfLoadings(problem.splits, loadings)
     latent = factors.project(panel.residuals)
 
     left_out = LeaveOneOut(panel, smoother, request.y, request.covariates)
@@ -72,6 +72,6 @@ def _learn(request: Request) -> LatentModel:
         }
     )
     size = max(request.max_rank, ratio_limit(loadings.shape[2] // 2, len(request.y))) + 1
-    learned, later = (problem, factors, smoother, error, size), latent[:0]
-    period = later, request.covariates[..., :0], later, later, latent
+    learned, empty = (problem, factors, smoother, error, size), latent[:0]
+    period = empty, request.covariates[..., :0], empty, empty, latent
     return LatentModel(rank, request.tau, bandwidth, status, *learned, *period)

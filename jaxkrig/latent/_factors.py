@@ -1,4 +1,4 @@
-"""From data to each half's factors and back, averaged over partitions (3.9 to 3.11)."""
+"""Projection of the data on each half's loadings, averaged over partitions (3.9 to 3.11)."""
 
 from collections.abc import Callable
 
@@ -11,8 +11,8 @@ from ..core.linalg import divide
 from ._splits import Splits
 
 
-class Factors(eqx.Module):
-    """The loadings of every half, with the way from data to factors and back."""
+class HalfLoadings(eqx.Module):
+    """The partitions of the sites, and the loadings (3.8) of both halves of each."""
 
     splits: Splits
     loadings: Float[Array, "group partition member factor"]
@@ -22,7 +22,11 @@ class Factors(eqx.Module):
         transform: Callable[..., Float[Array, "half row factor"]] | None,
         *panels: Float[Array, "_row site"],
     ) -> Float[Array, "row site"]:
-        """Take `panels` to each half's factors (3.9), `transform` them, load and average (3.11)."""
+        """The average (3.11) over partitions of A f(A′x), for each half's loadings A.
+
+        A′x are that half's factors (3.9), computed for each of `panels`, and f is `transform`. None
+        means the identity.
+        """
         count = panels[0].shape[1]
 
         def estimate(group: Splits, loadings: Array) -> Array:
@@ -39,7 +43,7 @@ class Factors(eqx.Module):
         groups = (self.splits, self.loadings)
         one = jax.tree.map(lambda x: x[0], groups)
         partitions = self.loadings.shape[1]
-        if len(self.loadings) == 1:  # a lone group has every site once
+        if len(self.loadings) == 1:  # a single group holds every site exactly once
             return estimate(*one)[:, jnp.argsort(self.splits.members[0])] / partitions
         like = jax.eval_shape(estimate, *one)
         total, _ = jax.lax.scan(add, jnp.zeros((like.shape[0], count), like.dtype), groups)

@@ -20,12 +20,12 @@ from ..core.runtime import factorising, known
 from ._estimate import estimate
 from ._holdout import holdout_settings
 from ._model import LatentModel
-from ._request import Request, check_request
+from ._request import LatentRequest, check_request
 from ._tuning import FOLDS, SEARCHES, best_settings, withheld_error
 
-_CV_PARTITIONS = 2  # averaging more lowers every candidate's loss alike
+_CV_PARTITIONS = 2  # more would lower every candidate's loss by about the same amount
 _TUNED_MAX_RANK = 20  # withheld sites reward weak factors that the ratio ignores
-_MOST_FOLDED = 1000  # sites: past it, one small fold measures the error nearly as well as all
+_MOST_FOLDED = 1000  # sites: with more, one small fold measures the error nearly as well as five
 
 
 def fit(
@@ -83,6 +83,9 @@ def fit(
         complete: Promises that `y` has no gaps, which spares a traced call from compiling their
             handling.
 
+    Returns:
+        The fitted model.
+
     Example:
         >>> import jax
         >>> from jaxkrig import latent
@@ -91,25 +94,7 @@ def fit(
         >>> int(model.rank), model.predict(data.sites[:5]).mean.shape
         (3, (200, 5))
     """
-    request = check_request(
-        y,
-        sites,
-        key=key,
-        rank=rank,
-        tau=tau,
-        bandwidth=bandwidth,
-        partitions=partitions,
-        lags=lags,
-        covariates=covariates,
-        metric=metric,
-        smoother=smoother,
-        weights=weights,
-        max_rank=max_rank,
-        block_size=block_size,
-        scheme=scheme,
-        gap_floor=gap_floor,
-        complete=complete,
-    )
+    request = check_request(**locals())
     if tau is None:
         request = _tuned(request, None, None, _CV_PARTITIONS, None, withheld_rank=False)
     model = estimate(request)
@@ -132,15 +117,22 @@ def tune(
     cv_partitions: ArrayLike = _CV_PARTITIONS,
     **options: Any,
 ) -> LatentModel:
-    """`fit`, with the rank, τ and bandwidth that best predict withheld sites.
+    """`fit`, with the rank d, penalty τ and bandwidth h that best predict withheld sites.
 
-    Any of the three that is given stays fixed. Ranks up to `max_rank` are compared, by default
-    20 or less for a small panel. Under `grad`, τ and the bandwidth follow the data and the sites.
+    They minimise the mean of (y_t(s) − ŷ_t(s; d, τ, h))² over the withheld sites s, where ŷ is
+    kriged (4.10) from the other sites (section 6.1). Any of the three that is given stays fixed.
+    Under `grad`, the chosen τ and bandwidth are differentiated in the data and the sites.
 
     Args:
-        y: As for `fit`, like `sites`, `rank`, `tau`, `bandwidth`, `partitions` and `options`.
-        key: Draws the folds and the partitions. But for "holdout", `cv_loss` with the same key
-            is the loss.
+        y: Values with shape (time, site), equally spaced in time. NaN means missing.
+        sites: Coordinates with shape (site, dim).
+        key: Draws the folds and the partitions. Unless `search` is "holdout", the loss that is
+            minimised is `cv_loss` with the same key.
+        rank: The number of factors. None compares those up to `max_rank`, by default 20 or less
+            for a small panel.
+        tau: The weight of the penalty, as for `fit`. None chooses it.
+        bandwidth: The standard deviation of the spatial kernel. None chooses it.
+        partitions: The partitions of the final fit, as for `fit`.
         search: "gradient" descends in τ and the bandwidth together. "grid" is the paper's
             search: τ over `grid`, at the leave-one-out bandwidth. "holdout" withholds about 400
             sites once, and chooses one setting at a time. None is "gradient", or "holdout" past
@@ -149,6 +141,18 @@ def tune(
         folds: How many sets the sites are withheld in, by default 5, or the sets themselves, as
             for `cv_loss`.
         cv_partitions: How many partitions to average in each fold, or the partitions themselves.
+        **options: The other options of `fit`.
+
+    Returns:
+        The model fitted to all the sites with the chosen settings.
+
+    Example:
+        >>> import jax
+        >>> from jaxkrig import latent
+        >>> data = latent.simulate(jax.random.key(0), times=200, sites=100)
+        >>> model = latent.tune(data.y, data.sites, key=jax.random.key(1), partitions=4)
+        >>> model.predict(data.sites[:5]).mean.shape
+        (200, 5)
     """
     if search is not None:
         check_choice(search, "search", SEARCHES)
@@ -197,13 +201,17 @@ def cv_loss(
     another. To learn coordinates, give both as arrays.
 
     Args:
-        y: As for `fit`, like `sites`, `tau`, `bandwidth` and `options`.
+        y: Values with shape (time, site), equally spaced in time. NaN means missing.
+        sites: Coordinates with shape (site, dim).
         key: Draws the folds and the partitions. It is not needed when both are given.
         rank: The number of factors. None is the ratio rule's on all the sites, as in the paper.
+        tau: The weight of the penalty, as for `fit`.
+        bandwidth: The standard deviation of the spatial kernel.
         folds: How many to draw; or each site's fold as a whole number, where a negative one is
             never withheld; or a boolean (fold, site) array that is True for the sites withheld.
         partitions: How many to draw in each fold, or a boolean (partition, site) array that is
             True for the first half, and serves every fold.
+        **options: The other options of `fit`.
 
     Returns:
         The mean over the withheld values, in the data's units squared.
@@ -219,7 +227,7 @@ def cv_loss(
         return withheld_error(request, _check_folds(request, folds))
 
 
-def _check_folds(request: Request, given: ArrayLike) -> int | GivenFolds:
+def _check_folds(request: LatentRequest, given: ArrayLike) -> int | GivenFolds:
     folds = check_folds(given, len(request.sites), "site")
     withheld = folds if isinstance(folds, int) else folds.withheld
 
@@ -242,15 +250,15 @@ def _check_folds(request: Request, given: ArrayLike) -> int | GivenFolds:
 
 
 def _tuned(
-    request: Request,
+    request: LatentRequest,
     search: str | None,
     folds: ArrayLike | None,
     partitions: ArrayLike,
     grid: Float[Array, " point"] | None,
     *,
     withheld_rank: bool,
-) -> Request:
-    """`request` with its rank, τ and bandwidth settled."""
+) -> LatentRequest:
+    """`request` with its rank, τ and bandwidth chosen by cross-validation, unless given."""
     if search is None and folds is None and len(request.sites) > _MOST_FOLDED:
         search = "holdout"
     request = dataclasses.replace(request, tuned=True)

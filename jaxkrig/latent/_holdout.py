@@ -11,22 +11,23 @@ from jaxtyping import Array, Float
 from ..core.runtime import compiled, constant
 from ..core.stats import Probes, best_bandwidth
 from ._estimate import choose_rank, smallest_half
-from ._request import Request
+from ._request import LatentRequest
 from ._tuning import FOLDS, Folds, Settings, leading, tau_scale
 
-_WITHHELD = 400  # sites: candidates are compared on the same ones, so little noise is left
-# Eigenvectors need few digits to rank the candidates, and more for the bandwidth's derivatives.
+_WITHHELD = 400  # sites: all candidates are scored on the same ones, so they compare precisely
+# Tolerances for the eigenvectors: loose to compare candidates, tight for the bandwidth's
+# derivatives.
 _TOLERANCE, _LAST_TOLERANCE = 1e-4, 1e-7
 _TAUS = (0, 0.03, 0.1, 0.3, 1, 3, 10, 30)  # 1 makes the penalty as large as the weakest factor
-_RISE = 1.002  # an error so far above the least shows that τ has passed its best
+_RISE = 1.002  # the search in τ stops once the error exceeds the least so far by this factor
 
 
 @compiled
-def holdout_settings(request: Request, withheld_rank: bool) -> Settings:
-    """The rank, τ and bandwidth that `request` leaves open, one at a time, on one set of sites.
+def holdout_settings(request: LatentRequest, withheld_rank: bool) -> Settings:
+    """The rank, τ and bandwidth, chosen one at a time on a single set of withheld sites.
 
-    The rank and τ's place among the candidates are steps in the data. The candidates' own scale
-    and the bandwidth follow the data smoothly.
+    Those that `request` gives stay fixed. The rank and the index of the best τ are piecewise
+    constant in the data, so derivatives pass only through the scale of τ's grid and the bandwidth.
     """
     fold = Folds(request, max(len(request.sites) // _WITHHELD, FOLDS), used=1)
     problem, smoother = jax.tree.map(lambda x: x[0], (fold.problems, fold.smoothers))
@@ -56,13 +57,13 @@ def holdout_settings(request: Request, withheld_rank: bool) -> Settings:
         return rank, tau, best_width(loadings)
     taus = tau_scale(problem, request, loadings[0, ..., rank - 1]) * jnp.array(_TAUS, dtype)
 
-    def climb(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Try the next τ. Larger ones converge more slowly, so none is tried past the best."""
+    def try_next(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Score the next τ. Large ones converge slowly, so stop once the error rises."""
         index, best, least = state
         new = error(fixed.loadings(rank, constant(taus)[index], _TOLERANCE))
         following = jnp.where(new < _RISE * least, index + 1, len(taus))
         return following, jnp.where(new < least, index, best), jnp.fmin(new, least)
 
     start = jnp.array(1), jnp.array(0), error(loadings)
-    tau = taus[jax.lax.while_loop(lambda state: state[0] < len(taus), climb, start)[1]]
+    tau = taus[jax.lax.while_loop(lambda state: state[0] < len(taus), try_next, start)[1]]
     return rank, tau, best_width(fold.loadings(rank, tau, _LAST_TOLERANCE))

@@ -12,17 +12,18 @@ from ..core.geometry import distances
 from ..core.linalg import Eigenspace, dense_start, leading_eigenspace, orthonormalise
 from ..core.runtime import across_devices, only_if
 from ._operator import Covariance, CrossCovariance, Laplacian
-from ._panel import Panel
+from ._panel import ResidualPanel
 from ._splits import Splits
 
 Weights = Callable[[Array], Array] | Array
 
 # The spectrum varies little between partitions, so this many are enough to average it.
 _SPECTRUM_PARTITIONS = 8
-_TOLERANCE, _SPECTRUM_TOLERANCE = 3e-8, 1e-5  # eigenvalues err by the square of the vectors' error
-# With up to so many sites for each vector, or so many in all, a full decomposition is cheaper.
+# Eigenvalues need the looser tolerance only, since their error is the square of the vectors'.
+_TOLERANCE, _SPECTRUM_TOLERANCE = 3e-8, 1e-5
+# A full decomposition is cheaper if a half has at most this many sites per vector, or in all.
 _DENSE_EACH, _DENSE_SIZE = 6, 32
-_POWER_STEPS, _START_NOISE = 4, 1e-3  # a start need only be rough, but may lack no direction
+_POWER_STEPS, _START_NOISE = 4, 1e-3  # the noise gives the start a part in every direction
 
 
 def inverse_distance(distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -31,18 +32,18 @@ def inverse_distance(distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]
 
 
 class Eigenproblem(eqx.Module):
-    """A panel with its splits: all that the eigenanalysis needs but τ and the rank."""
+    """The residuals and their partitions, which with τ and the rank define the loadings."""
 
-    panel: Panel
+    panel: ResidualPanel
     splits: Splits
     lags: int = eqx.field(static=True)
     gaps: bool = eqx.field(static=True)
-    half_size: int = eqx.field(static=True)  # no half has more sites
-    brief: bool = eqx.field(static=True, default=False)  # as for `leading_eigenspace`
+    half_size: int = eqx.field(static=True)  # the number of sites in the largest half
+    brief: bool = eqx.field(static=True, default=False)  # `leading_eigenspace` stops early
 
     @property
     def unit(self) -> Float[Array, ""]:
-        """The size of the residuals. Fourth powers are taken in this unit, lest they overflow."""
+        """The largest absolute residual. Dividing by it keeps ΣΣ' from overflowing."""
         largest = jax.lax.stop_gradient(jnp.max(jnp.abs(self.panel.residuals)))
         return jnp.where(largest > 0, largest, 1)
 
@@ -89,7 +90,7 @@ class Eigenproblem(eqx.Module):
             halves = jnp.concatenate([first, ~first]) & self.panel.present[members]
             graph = only_if(penalised, lambda: strength * self.graph(weights, members))
             laplacian = Laplacian(graph, halves.astype(tau.dtype), penalised)
-            # Spare vectors widen the gap that sets the speed on a slowly decaying spectrum.
+            # Extra vectors speed up convergence when the eigenvalues decay slowly.
             vectors = max_rank + max_rank // 4
             space = self._solve(members, halves, laplacian, rank, vectors, tolerance)
             both = space.vectors[:, :max_rank].reshape(2, -1, max_rank, len(members))
@@ -125,7 +126,7 @@ class Eigenproblem(eqx.Module):
 def _principal_components(
     x: Float[Array, "time site"], count: int
 ) -> Float[Array, "1 vector site"]:
-    """Rough leading vectors of the whole panel, with a trace of every other direction."""
+    """Approximate principal components of all sites, plus a little noise, as a start."""
     noise = jax.random.normal(jax.random.key(0), (1, count, x.shape[1]), x.dtype)
     vectors = jax.lax.fori_loop(0, _POWER_STEPS, lambda _, v: orthonormalise(v @ x.T @ x), noise)
     return vectors + _START_NOISE / x.shape[1] ** 0.5 * noise

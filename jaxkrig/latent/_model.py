@@ -21,7 +21,7 @@ from ..core.linalg import descending_eigh, divide, masked_mean, root
 from ..core.runtime import compiled, each_replicate, keeps_float64, one_replicate, where_present
 from ..core.stats import ErrorMap, Smoother, in_data_units, regression_mean
 from ..core.storage import Saveable
-from ._factors import Factors
+from ._factors import HalfLoadings
 from ._loadings import Eigenproblem
 from ._panel import Covariates
 from ._space import krige_in_space
@@ -47,7 +47,7 @@ class LatentModel(eqx.Module, Saveable):
     status: Int[Array, ""]
     # What was learned.
     _problem: Eigenproblem
-    _factors: Factors
+    _factors: HalfLoadings
     _smoother: Smoother
     _error: ErrorMap
     _spectrum_size: int = eqx.field(static=True)
@@ -75,15 +75,15 @@ class LatentModel(eqx.Module, Saveable):
 
     @property
     def site_loadings(self) -> Float[Array, "*batch site factor"]:
-        """One orthonormal basis for all partitions: the latent process's principal axes.
+        """The principal axes of the latent process: one orthonormal basis for all partitions.
 
-        Columns past `rank` are zero, like the rows of sites without data.
+        Columns past `rank` are zero, and so are the rows of sites without data.
         """
         return each_replicate(_principal_axes, self)
 
     @property
     def factors(self) -> Float[Array, "*batch time factor"]:
-        """The latent process along `site_loadings`."""
+        """The factor series: the latent process projected on `site_loadings`."""
         return each_replicate(_principal_components, self)
 
     @property
@@ -121,10 +121,15 @@ class LatentModel(eqx.Module, Saveable):
         covariates: GivenCovariates = None,
         times: Int[ArrayLike, " row"] | Sequence[int] | None = None,
     ) -> Prediction:
-        """Kriging in space (4.10), with shape (time, new site).
+        """Kriging in space (4.10), at the times of the data.
 
-        `times` lists the rows of the data that are wanted. A model with covariates needs their
-        values at those times and the new sites.
+        Args:
+            new_sites: Coordinates with shape (new site, dim).
+            covariates: Their values at those times and the new sites, if the model has any.
+            times: The rows of the data to predict; by default all.
+
+        Returns:
+            The mean and variance, each with shape (time, new site).
         """
         targets, rows = self._check_sites(new_sites, "new_sites"), check_rows(times, len(self._y))
         z = self._check_covariates(covariates, len(self._y if rows is None else rows), len(targets))
@@ -139,10 +144,16 @@ class LatentModel(eqx.Module, Saveable):
         order: int = 3,
         covariates: GivenCovariates = None,
     ) -> Prediction:
-        """Kriging in time (4.14), with shape (steps, site), at the model's sites or at `sites`.
+        """Kriging in time (4.14), from the end of the data.
 
-        `order` is the number of past steps used, the paper's j₀ + 1. A model with covariates
-        needs their future values.
+        Args:
+            steps: How many steps ahead to forecast.
+            sites: Coordinates with shape (site, dim); by default the model's sites.
+            order: The number of past steps used, the paper's j₀ + 1.
+            covariates: Their future values, if the model has any.
+
+        Returns:
+            The mean and variance, each with shape (steps, site).
         """
         steps = check_count(steps, "steps", 1)
         times = len(self._problem.panel.residuals)
@@ -153,14 +164,26 @@ class LatentModel(eqx.Module, Saveable):
         return _forecast(self, steps, order, targets, z)
 
     def fill(self) -> Prediction:
-        """The data with their gaps kriged (4.15). Observed values are kept, with variance 0."""
+        """The data with their gaps kriged (4.15).
+
+        Returns:
+            The mean and variance, in the data's shape. Observed values are kept, with variance 0.
+        """
         return each_replicate(_fill, self)
 
     @one_replicate
     def condition(
         self, y: Real[ArrayLike, "time site"], *, covariates: GivenCovariates = None
     ) -> "LatentModel":
-        """The same learned structure, applied to other times at the same sites."""
+        """Apply the fitted model to another period at the same sites, without refitting.
+
+        Args:
+            y: Values with shape (time, site). NaN means missing.
+            covariates: Their values in that period, if the model has any.
+
+        Returns:
+            A model with the same parameters, which predicts from `y`.
+        """
         y = check_panel(y, self.sites).astype(self._y.dtype)
         return _condition(self, y, self._check_covariates(covariates, *y.shape))
 
@@ -181,8 +204,8 @@ def _smooth(
 @compiled
 def _signal(model: LatentModel) -> Float[Array, "time site"]:
     latent, z, present = model._latent, model._covariates, model._smoother.present
-    own = regression_mean(model._problem.panel.coefficients, z) + latent
-    return where_present(present, own, lambda: _smooth(model, latent, model.sites, z))
+    at_sites = regression_mean(model._problem.panel.coefficients, z) + latent
+    return where_present(present, at_sites, lambda: _smooth(model, latent, model.sites, z))
 
 
 @compiled
@@ -216,11 +239,11 @@ def _predict(
 ) -> Prediction:
     chosen = slice(None) if rows is None else rows
     mean = _smooth(model, model._latent[chosen], targets, covariates)
-    # Gaps leave the latent process unknown by as much as their variance exceeds the noise.
+    # Gaps add to the latent process's error: their kriging variance less the noise variance.
     panel, x = model._problem.panel, model._problem.panel.residuals
     noise = masked_mean((x - model._factors.project(x)) ** 2, panel.seen, 0)
-    unknown = masked_mean(jnp.maximum(model._gap_variance - noise, 0), panel.present, 1)[:, None]
-    return Prediction(mean, model._error(targets) + unknown[chosen])
+    from_gaps = masked_mean(jnp.maximum(model._gap_variance - noise, 0), panel.present, 1)[:, None]
+    return Prediction(mean, model._error(targets) + from_gaps[chosen])
 
 
 @compiled
@@ -238,16 +261,20 @@ def _forecast(
 
     if targets is not None:
         return at(targets)
-    own = Prediction(regression_mean(panel.coefficients, covariates) + ahead.latent, ahead.error)
-    return where_present(model._smoother.present, own, lambda: at(model.sites))
+    at_sites = Prediction(
+        regression_mean(panel.coefficients, covariates) + ahead.latent, ahead.error
+    )
+    return where_present(model._smoother.present, at_sites, lambda: at(model.sites))
 
 
 @compiled
 def _fill(model: LatentModel) -> Prediction:
     panel, y, z = model._problem.panel, model._y, model._covariates
-    own = Prediction(regression_mean(panel.coefficients, z) + model._residuals, model._gap_variance)
+    at_sites = Prediction(
+        regression_mean(panel.coefficients, z) + model._residuals, model._gap_variance
+    )
     mean, variance = where_present(
-        model._smoother.present, own, lambda: _predict(model, model.sites, z)
+        model._smoother.present, at_sites, lambda: _predict(model, model.sites, z)
     )
     return Prediction(jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), variance, 0))
 

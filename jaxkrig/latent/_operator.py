@@ -58,7 +58,7 @@ class Covariance(eqx.Module):
 
 
 class Laplacian(eqx.Module):
-    """τL for every half. It costs nothing unless it is `active`."""
+    """The penalty τL for every half. Its products are skipped, and zero, unless `active`."""
 
     weights: Float[Array, "site site"]  # times τ
     degree: Float[Array, "half site"]

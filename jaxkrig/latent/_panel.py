@@ -13,11 +13,11 @@ from ..core.stats import krige_gaps, regression_mean
 Covariates = Float[Array, "#time #place covariate"]
 
 
-class Panel(eqx.Module):
-    """The residuals that a model learns from.
+class ResidualPanel(eqx.Module):
+    """The residuals from each site's regression, with the regression's coefficients.
 
-    A site is `present` if it has more values than regression coefficients. The others take no
-    part in the fit, which also lets every fold of a cross-validation keep one shape.
+    A site is `present` if it has more values than regression coefficients. The others take no part
+    in the fit, which also lets every fold of a cross-validation keep one shape.
     """
 
     sites: Float[Array, "site dim"]
@@ -45,9 +45,9 @@ class Panel(eqx.Module):
     def impute(self, x: Float[Array, "time site"], seen: Bool[Array, "time site"]) -> Prediction:
         """Residuals with their gaps kriged (4.15), among up to `gap_block` close sites."""
 
-        def krige_block(own: Int[Array, " member"], real: Bool[Array, " member"]) -> Prediction:
-            known = self.residuals[:, own], self.seen[:, own] & real
-            return krige_gaps(*known, x[:, own], seen[:, own] & real, self.gap_floor)
+        def krige_block(members: Int[Array, " member"], real: Bool[Array, " member"]) -> Prediction:
+            known = self.residuals[:, members], self.seen[:, members] & real
+            return krige_gaps(*known, x[:, members], seen[:, members] & real, self.gap_floor)
 
         def add(whole: Prediction, tile: tuple[Array, Array]) -> tuple[Prediction, None]:
             at, block = jnp.where(tile[1], tile[0], len(self.order)), krige_block(*tile)

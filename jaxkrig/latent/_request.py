@@ -1,4 +1,4 @@
-"""One place where the arguments of `fit`, `tune` and `cv_loss` are checked."""
+"""The checks on the arguments of `fit`, `tune` and `cv_loss`."""
 
 import dataclasses
 from typing import cast
@@ -28,19 +28,19 @@ from ..core.geometry import canonical_order, random_halves
 from ..core.runtime import check_memory, is_split, known
 from ..core.stats import SMOOTHERS, Smoother, regression_mean, site_regression
 from ._loadings import Eigenproblem, Weights, inverse_distance
-from ._panel import Covariates, Panel
+from ._panel import Covariates, ResidualPanel
 from ._splits import SCHEMES, divide_and_conquer, whole_network
 
 MIN_SITES = 4  # two in each half
 MIN_TIMES = 3
-RATIO_MAX_RANK = 10  # every column carried costs time, and the ratio seldom keeps more
+RATIO_MAX_RANK = 10  # each extra column costs time, and the ratio rule seldom chooses more
 
-_MOST_WHOLE = 4000  # beyond it, matrices of sites × sites take gigabytes
-_BLOCK, _REPEATS = 256, 4  # with so many sites to average over, more of either changes little
+_MOST_WHOLE = 4000  # sites: with more, matrices of sites × sites take gigabytes
+_BLOCK, _REPEATS = 256, 4  # the default q and partitions for more sites; more change little
 _GAP_BLOCK = 128  # neighbours enough to krige a gap, and few enough to factorise at every time
 
 
-class Request(eqx.Module):
+class LatentRequest(eqx.Module):
     """Checked data and options. A `rank`, `tau` or `bandwidth` of None is still to be chosen."""
 
     y: Float[Array, "time site"]
@@ -66,11 +66,11 @@ class Request(eqx.Module):
 
     @property
     def largest_matrix(self) -> int:
-        """The rows of the largest matrix to factorise: for gaps, or for a Ritz problem."""
+        """The order of the largest matrix factorised, in kriging gaps or in the eigensolver."""
         gaps = _GAP_BLOCK if self.block_size else len(self.sites)
         return max(self.gaps * gaps, 8 * self.max_rank)
 
-    def panel(self) -> Panel:
+    def panel(self) -> ResidualPanel:
         """Fit the regression at each site and, if there may be gaps, krige them."""
         y, sites, z = self.y, self.sites, self.covariates
         seen = ~jnp.isnan(y)
@@ -79,14 +79,16 @@ class Request(eqx.Module):
         beta = site_regression(jnp.where(seen, y, 0), seen, z)
         x = jnp.where(seen, y - regression_mean(beta, z), 0)
         block = min(2 * self.block_size, _GAP_BLOCK) if self.block_size else len(sites)
-        panel = Panel(sites, order, beta, x, 0 * x, seen, self.gap_floor, self.metric, block)
+        panel = ResidualPanel(
+            sites, order, beta, x, 0 * x, seen, self.gap_floor, self.metric, block
+        )
         if not self.gaps:
             return panel
         x, variance = panel.impute(x, seen)
         return dataclasses.replace(panel, residuals=x, gap_variance=variance)
 
     def problem(self) -> tuple[Eigenproblem, Smoother]:
-        """Prepare the panel and draw its splits."""
+        """The eigenproblem, with its partitions drawn, and the kernel smoother over the sites."""
         panel = self.panel()
         if not isinstance(self.partitions, int):
             splits = whole_network(self.partitions)
@@ -99,7 +101,7 @@ class Request(eqx.Module):
                     *draw, repeats=self.partitions, block_size=self.block_size, scheme=self.scheme
                 )
         smoother = Smoother(self.sites, panel.present, self.metric, self.smoother)
-        # Where eigenproblems come by the hundred, their last digits are not worth the steps.
+        # Tuning and blocks solve hundreds of eigenproblems, so each stops at a lower accuracy.
         brief = self.tuned or self.block_size is not None
         return Eigenproblem(panel, splits, self.lags, self.gaps, self.half_size, brief), smoother
 
@@ -113,7 +115,7 @@ class Request(eqx.Module):
 
 
 def ratio_limit(half_size: int, times: int, most: int = RATIO_MAX_RANK) -> int:
-    """The largest rank worth comparing: the paper's p* = min(p₁, p₂) / 2, and as much for time."""
+    """The largest rank to compare: the paper's p* = min(p₁, p₂) / 2, and half of the times."""
     return max(1, min(most, half_size // 2, (times - 1) // 2))
 
 
@@ -137,7 +139,7 @@ def check_request(
     scheme: str = "blocks",
     gap_floor: ArrayLike | None = None,
     complete: bool = False,
-) -> Request:
+) -> LatentRequest:
     """Check the arguments that `fit` documents."""
     sites = check_sites(sites, metric)
     y = check_panel(y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
@@ -171,7 +173,7 @@ def check_request(
         "Use fewer `partitions`, a `block_size`, or a shorter period",
     )
     tau = None if tau is None else check_scalar(tau, "tau", y, zero=True)
-    return Request(
+    return LatentRequest(
         y=y,
         sites=sites,
         covariates=z,

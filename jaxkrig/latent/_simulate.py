@@ -15,7 +15,7 @@ _MOVING_AVERAGE = (0.0, -0.5, 0.3)
 _BURN_IN = 200  # 0.8²⁰⁰ of the start remains
 
 
-class Simulation(NamedTuple):
+class LatentSimulation(NamedTuple):
     """Simulated data, `y` at `sites`, with the truth: `signal` is `factors @ loadings.T`."""
 
     y: Float[Array, "time site"]
@@ -27,18 +27,28 @@ class Simulation(NamedTuple):
 
 def simulate(
     key: PRNGKeyArray, times: int = 320, sites: int = 200, *, noise: float = 1.0
-) -> Simulation:
+) -> LatentSimulation:
     """Three ARMA factors with loadings s₁/2, s₂/2 and |s|²/2, at uniform sites on [−1, 1]².
 
-    `noise` is the standard deviation of the independent errors. For data to test on, simulate
-    more times and sites than are fitted.
+    For data to test on, simulate more times and sites than are fitted.
+
+    Args:
+        key: Draws the sites, the factors and the noise.
+        times: The number of times.
+        sites: The number of sites.
+        noise: The standard deviation of the independent errors.
+
+    Returns:
+        The data, with the true signal, loadings and factors.
     """
     times, sites = check_count(times, "times", 1), check_count(sites, "sites", 1)
     return _simulate(check_key(key, "to simulate"), times, sites, jnp.asarray(noise, float))
 
 
 @compiled
-def _simulate(key: PRNGKeyArray, times: int, count: int, noise: Float[Array, ""]) -> Simulation:
+def _simulate(
+    key: PRNGKeyArray, times: int, count: int, noise: Float[Array, ""]
+) -> LatentSimulation:
     site_key, factor_key, noise_key = jax.random.split(key, 3)
     sites = jax.random.uniform(site_key, (count, 2), minval=-1, maxval=1)
     loadings = jnp.column_stack([sites, jnp.sum(sites**2, axis=1)]) / 2
@@ -48,4 +58,4 @@ def _simulate(key: PRNGKeyArray, times: int, count: int, noise: Float[Array, ""]
     factors = autoregression(jnp.array(_AUTOREGRESSION), drive)[_BURN_IN:]
     signal = factors @ loadings.T
     y = signal + noise * jax.random.normal(noise_key, signal.shape)
-    return Simulation(y, sites, signal, loadings, factors)
+    return LatentSimulation(y, sites, signal, loadings, factors)

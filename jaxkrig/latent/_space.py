@@ -6,10 +6,10 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.linalg import masked_mean
 from ..core.stats import ErrorMap, Probes, Smoother, at_places, best_bandwidth, regression_mean
-from ._factors import Factors
-from ._panel import Covariates, Panel
+from ._factors import HalfLoadings
+from ._panel import Covariates, ResidualPanel
 
-# Near 1, dividing a site's own weight out of its signal would leave only noise.
+# The leave-one-out correction divides by 1 − leverage, which amplifies noise as that nears 0.
 _MAX_LEVERAGE = 0.5
 
 
@@ -27,9 +27,9 @@ def krige_in_space(
 
 
 class LeaveOneOut(eqx.Module):
-    """Predicts each of some sites, the probes, from the others."""
+    """Leave-one-out prediction at a sample of the sites, which are called the probes."""
 
-    panel: Panel
+    panel: ResidualPanel
     smoother: Smoother
     probes: Probes
     y: Float[Array, "time probe"]
@@ -37,7 +37,7 @@ class LeaveOneOut(eqx.Module):
     covariates: Covariates
 
     def __init__(
-        self, panel: Panel, smoother: Smoother, y: Float[Array, "time site"], z: Covariates
+        self, panel: ResidualPanel, smoother: Smoother, y: Float[Array, "time site"], z: Covariates
     ):
         self.panel, self.smoother, self.probes = panel, smoother, Probes(smoother, panel.order)
         index = self.probes.index
@@ -56,15 +56,17 @@ class LeaveOneOut(eqx.Module):
 
         return best_bandwidth(loss, *probes.bandwidths(self.y.dtype))
 
-    def error(self, factors: Factors, bandwidth: Float[Array, ""]) -> ErrorMap:
+    def error(self, factors: HalfLoadings, bandwidth: Float[Array, ""]) -> ErrorMap:
         """The mean squared error of kriging in space, as a function of place."""
         panel, index, y, seen = self.panel, self.probes.index, self.y, self.seen
         weights = self.smoother.weigher(panel.sites[index], index)(bandwidth)
-        # The neighbours' signal was projected from data that include the probe. Taking its own
-        # weight out, and scaling up the rest, makes the error that of a site never seen.
+        # The neighbours' signal was projected from data that include the probe. Removing the
+        # probe's weight (its leverage) and rescaling the rest gives the error at a new site.
         effective = factors.project(weights)
-        own = jnp.minimum(effective[jnp.arange(len(index)), index], _MAX_LEVERAGE)
-        latent = (panel.residuals @ effective.T - own * panel.residuals[:, index]) / (1 - own)
+        leverage = jnp.minimum(effective[jnp.arange(len(index)), index], _MAX_LEVERAGE)
+        latent = (panel.residuals @ effective.T - leverage * panel.residuals[:, index]) / (
+            1 - leverage
+        )
         estimate = regression_mean(panel.coefficients @ weights.T, self.covariates) + latent
         errors = masked_mean((estimate - y) ** 2, seen, 0)
         variance = masked_mean((y - masked_mean(y, seen)) ** 2, seen)

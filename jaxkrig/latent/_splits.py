@@ -41,8 +41,8 @@ def divide_and_conquer(
     """Groups of 2q sites, for q = `block_size`, by either scheme of section 3.3.
 
     "blocks" divides the sites once into blocks of q and, `repeats` times, joins each to q other
-    sites at random, keeping the estimates of the block alone. "subsets" keeps the estimates of
-    all 2q random sites. Its subsets are cut from `repeats` shuffles, so none is left without.
+    sites at random, keeping the estimates of the block alone. "subsets" keeps the estimates of all
+    2q random sites. Its subsets are cut from `repeats` shuffles, so every site is in some.
     """
     block_key, group_key, half_key = jax.random.split(key, 3)
     count, size = jnp.sum(present), 2 * block_size
@@ -66,7 +66,7 @@ def divide_and_conquer(
     else:
         members, kept = jax.lax.map(lambda k: cut(k, size), keys), size
     members = members.reshape(-1, size)
-    first = jax.vmap(lambda k, own: random_halves(k, jnp.arange(size), present[own], 1))(
+    first = jax.vmap(lambda k, group: random_halves(k, jnp.arange(size), present[group], 1))(
         jax.random.split(half_key, len(members)), members
     )
     return Splits(members, first, jnp.broadcast_to(jnp.arange(size) < kept, members.shape))

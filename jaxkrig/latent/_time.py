@@ -8,14 +8,17 @@ from jaxtyping import Array, Float, Int
 
 from ..core.linalg import divide, masked_mean
 from ..core.stats import delay, linear_predictor, recent_past
-from ._factors import Factors
-from ._panel import Panel
+from ._factors import HalfLoadings
+from ._panel import ResidualPanel
 
-_MAX_FITTED = 0.9  # coefficients as a share of the times, which keeps Akaike's factor finite
+_MAX_FITTED = 0.9  # the most coefficients per time, which keeps Akaike's factor finite
 
 
 class LatentForecast(NamedTuple):
-    """Forecasts of the latent process, with their errors against the data and against itself."""
+    """Forecasts of the latent process, with their mean squared errors.
+
+    `error` is measured against the data, noise included, and `latent_error` against the process.
+    """
 
     latent: Float[Array, "*step site"]
     error: Float[Array, "*step site"]
@@ -23,8 +26,8 @@ class LatentForecast(NamedTuple):
 
 
 def krige_in_time(
-    panel: Panel,
-    factors: Factors,
+    panel: ResidualPanel,
+    factors: HalfLoadings,
     rank: Int[Array, ""],
     recent: Float[Array, "time site"],
     steps: int,

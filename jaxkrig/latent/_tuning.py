@@ -13,9 +13,9 @@ from ..core.linalg import divide, masked_mean
 from ..core.runtime import compiled, constant
 from ..core.stats import Smoother, argmin, at_places
 from ._estimate import choose_rank, smallest_half
-from ._factors import Factors
+from ._factors import HalfLoadings
 from ._loadings import Eigenproblem
-from ._request import Request
+from ._request import LatentRequest
 from ._space import LeaveOneOut, krige_in_space
 
 SEARCHES = ("gradient", "grid", "holdout")
@@ -25,22 +25,22 @@ Settings = tuple[Int[Array, ""], Float[Array, ""], Float[Array, ""]]  # rank, τ
 
 # Starting values of log τ, where τ = 1 makes the penalty as large as the weakest factor kept.
 _STARTS = (-6.0, -2.5, -1.0, 0.5, 2.0)
-# Losses are compared to many digits, so their eigenvectors are tighter than a fit's.
+# Losses are compared to many digits, so their eigenvectors need a tighter tolerance than a fit's.
 _TOLERANCE = 1e-11
 _MAX_EVALUATIONS, _LEAST_GAIN = 40, 1e-6  # of the log loss; two parameters need far fewer
 
 
 class Folds(eqx.Module):
-    """A request with each fold of sites withheld in turn, prepared once for any τ and rank."""
+    """The cross-validation folds: the eigenproblem and smoother with each fold withheld."""
 
-    request: Request
+    request: LatentRequest
     problems: Eigenproblem  # here and below, the first axis is the fold
     smoothers: Smoother
     withheld: Int[Array, "fold target"]
     scored: Bool[Array, "fold time target"]
 
-    def __init__(self, request: Request, folds: int | GivenFolds, used: int | None = None):
-        """Deal the sites into so many `folds`, or take those given. The first `used` are scored."""
+    def __init__(self, request: LatentRequest, folds: int | GivenFolds, used: int | None = None):
+        """Draw that number of `folds`, or take those given. Only the first `used` are scored."""
         y, sites, key = request.y, request.sites, request.key
         if key is not None or isinstance(folds, int):
             fold_key, key = jax.random.split(check_key(key, "to draw the folds"))
@@ -71,7 +71,7 @@ class Folds(eqx.Module):
 
     def latent(self, loadings: Float[Array, "fold ..."]) -> Float[Array, "fold time site"]:
         """Each fold's latent process (3.11)."""
-        return jax.vmap(lambda own, x: Factors(own.splits, x).project(own.panel.residuals))(
+        return jax.vmap(lambda fold, x: HalfLoadings(fold.splits, x).project(fold.panel.residuals))(
             self.problems, loadings
         )
 
@@ -81,24 +81,26 @@ class Folds(eqx.Module):
         """The mean squared error of kriging the withheld sites."""
         y, sites, z = self.request.y, self.request.sites, self.request.covariates
 
-        def miss(smoother: Smoother, coefficients: Array, latent: Array, targets: Array) -> Array:
+        def residual(
+            smoother: Smoother, coefficients: Array, latent: Array, targets: Array
+        ) -> Array:
             places = sites[targets], at_places(z, targets)
             estimate = krige_in_space(smoother, coefficients, latent, *places, bandwidth)
             return estimate - jnp.nan_to_num(y[:, targets])
 
         coefficients = self.problems.panel.coefficients
-        misses = jax.vmap(miss)(self.smoothers, coefficients, latent, self.withheld)
-        return masked_mean(misses**2, self.scored)
+        residuals = jax.vmap(residual)(self.smoothers, coefficients, latent, self.withheld)
+        return masked_mean(residuals**2, self.scored)
 
     def loss(
         self, rank: Int[Array, ""], tau: Float[Array, ""], bandwidth: Float[Array, ""]
     ) -> Float[Array, ""]:
-        """That error, for these settings."""
+        """The mean squared error at the withheld sites, for this rank, τ and bandwidth."""
         return self.error(self.latent(self.loadings(rank, tau)), bandwidth)
 
 
 @compiled
-def withheld_error(request: Request, folds: int | GivenFolds) -> Float[Array, ""]:
+def withheld_error(request: LatentRequest, folds: int | GivenFolds) -> Float[Array, ""]:
     """The loss of `cv_loss`, for a request whose τ and bandwidth are given."""
     assert request.tau is not None
     assert request.bandwidth is not None
@@ -108,16 +110,16 @@ def withheld_error(request: Request, folds: int | GivenFolds) -> Float[Array, ""
 
 @compiled
 def best_settings(
-    request: Request,
+    request: LatentRequest,
     folds: int | GivenFolds,
     grid: Float[Array, " point"] | None,
     withheld_rank: bool,
 ) -> Settings:
-    """The rank, τ and bandwidth, for those of them that `request` leaves open.
+    """The rank, τ and bandwidth that minimise the cross-validated error, unless given.
 
-    The rank comes first, at τ = 0. Then τ and the bandwidth descend together or, with a `grid`,
-    τ is its best point at the leave-one-out bandwidth, as in the paper. The rank and a grid's
-    point are steps in the data; the rest follow them.
+    The rank is chosen first, at τ = 0. Then τ and the bandwidth are optimised together or, with a
+    `grid`, τ is its best point at the leave-one-out bandwidth, as in the paper. The rank and a
+    grid's point are piecewise constant in the data; the other choices have derivatives.
     """
     prepared = Folds(request, folds)
     fixed = constant(prepared)
@@ -134,7 +136,7 @@ def best_settings(
     def leave_one_out(rank: Int[Array, ""]) -> Float[Array, ""]:
         if request.bandwidth is not None:
             return request.bandwidth
-        latent = Factors(problem.splits, leading(loadings, rank)).project(panel.residuals)
+        latent = HalfLoadings(problem.splits, leading(loadings, rank)).project(panel.residuals)
         return LeaveOneOut(panel, smoother, request.y, request.covariates).bandwidth(latent)
 
     if by_error:
@@ -151,7 +153,7 @@ def best_settings(
         errors = jax.lax.map(lambda tau: fixed.loss(rank, tau, constant(bandwidth)), constant(grid))
         return rank, grid[jnp.argmin(errors)], bandwidth
 
-    # The minimum does not depend on the units in which it is sought.
+    # The minimum does not depend on these units, so they are constants under differentiation.
     units = constant((tau_scale(problem, request, loadings[..., rank - 1]), bandwidth))
     starts = [jnp.array([start / 2, 0], zero.dtype) for start in _STARTS]
     limits = {"max_evaluations": _MAX_EVALUATIONS, "tolerance": _LEAST_GAIN}
@@ -160,7 +162,7 @@ def best_settings(
 
 
 def _settings(
-    logs: Float[Array, " 2"], request: Request, units: tuple[Array, Array]
+    logs: Float[Array, " 2"], request: LatentRequest, units: tuple[Array, Array]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """τ and the bandwidth at a point of the descent. Those that `request` gives stay fixed."""
     tau = units[0] * jnp.exp(2 * logs[0]) if request.tau is None else request.tau
@@ -175,12 +177,12 @@ def _log_loss(logs: Float[Array, " 2"], given: tuple[Folds, Array, tuple]) -> Fl
 def leading(
     loadings: Float[Array, "*rest factor"], rank: Int[Array, ""]
 ) -> Float[Array, "*rest factor"]:
-    """The `rank` leading columns, and zeros."""
+    """`loadings` with the columns past `rank` set to zero."""
     return loadings * (jnp.arange(loadings.shape[-1]) < rank)
 
 
 def tau_scale(
-    problem: Eigenproblem, request: Request, weakest: Float[Array, "group partition member"]
+    problem: Eigenproblem, request: LatentRequest, weakest: Float[Array, "group partition member"]
 ) -> Float[Array, ""]:
     """The τ at which the diagonal of τL is as large as the eigenvalue of the `weakest` factor.
 

@@ -8,13 +8,16 @@ from ..core.stats import subspace_distance
 from ._arima import ArimaEstimates
 from ._fit import cv_loss, fit
 from ._model import MultivariateModel
-from ._simulate import Simulation, simulate
+from ._simulate import MultivariateSimulation, simulate
 from ._spaces import FirstStage
+
+Simulation = MultivariateSimulation  # its name in earlier releases
 
 __all__ = [
     "ArimaEstimates",
     "FirstStage",
     "MultivariateModel",
+    "MultivariateSimulation",
     "Simulation",
     "cv_loss",
     "fit",

@@ -14,11 +14,11 @@ from ._dynamics import FEW_TIMES, AbstractDynamics, Entries, final_prediction_er
 from ._sarima import Sarima, Series
 from ._spaces import Factors
 
-# The search tries each seasonal part with the first plain part, then the other plain parts with
-# the best of those.
+# Candidate (p, d, q) and (P, D, Q). The search tries each seasonal part with the first non-seasonal
+# part, then the other non-seasonal parts with the best seasonal one.
 _PLAIN = ((1, 0, 1), (0, 0, 0), (1, 0, 0), (0, 0, 1), (2, 0, 0), (0, 1, 1), (1, 1, 0))
 _SEASONAL = ((0, 0, 0), (1, 0, 0), (0, 0, 1), (1, 0, 1), (0, 1, 1))
-_MAX_PARTIAL = 0.995  # of the autocorrelations: keeps the stationary variance within float32
+_MAX_PARTIAL = 0.995  # bounds partial autocorrelations, so the variance fits in float32
 _MAX_EVALUATIONS = 60  # five parameters seldom need half as many
 _LEAST_GAIN = 1e-9  # in the deviance for each value; derivatives assume that the optimum is reached
 
@@ -33,7 +33,7 @@ class ArimaEstimates(NamedTuple):
     Attributes:
         orders: (p, d, q, P, D, Q).
         coefficients: (φ₁, φ₂, θ, Φ, Θ), with zeros for those that the orders leave out.
-        variance: That of the shocks, by maximum likelihood.
+        variance: The variance of the shocks, by maximum likelihood.
     """
 
     orders: Int[Array, "*entry 6"]
@@ -63,27 +63,29 @@ class Arima(AbstractDynamics):
         self.estimates, shocks, scored = jax.vmap(fit, 1)(z)
         count = jnp.sum(scored, axis=1, dtype=z.dtype)
         fitted = jnp.sum(_free(self.estimates.orders), axis=1, dtype=z.dtype)
-        hidden = masked_mean(variances.reshape(z.shape).T, scored, 1)
+        gap_variance = masked_mean(variances.reshape(z.shape).T, scored, 1)
         shocks *= root(divide(final_prediction_error(fitted, count), count))[:, None]
-        self.shocks, self.period = shocks @ shocks.T + jnp.diag(hidden), period
+        self.shocks, self.period = shocks @ shocks.T + jnp.diag(gap_variance), period
 
     @property
     def converged(self) -> Bool[Array, ""]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """Always: any point of the descent is a valid model, and is scored as it stands."""
+        """Always True: every iterate of the optimiser is a valid model, scored as it stands."""
         return jnp.array(True)
 
     def forecast(
         self, z: Entries, variances: Entries, observed: Times, steps: int
     ) -> tuple[Float[Array, "step entry"], Float[Array, "step entry entry"]]:
-        """Each entry's Kalman filter. Errors covary through the shocks that are still to come."""
-        own = jnp.diag(self.shocks)
+        """Forecasts by each entry's Kalman filter. Future shocks make their errors correlated."""
+        shock_variance = jnp.diag(self.shocks)
 
         def one(estimates: ArimaEstimates, z: Series, noise: Series) -> tuple[Array, ...]:
             process = Sarima(estimates.orders, estimates.coefficients, self.period)
             return process.forecast(z, noise, observed, steps)
 
-        mean, variance, psi = jax.vmap(one, (0, 1, 1), 1)(self.estimates, z, divide(variances, own))
-        start = own * jnp.maximum(variance - jnp.cumsum(psi**2, axis=0), 0)
+        mean, variance, psi = jax.vmap(one, (0, 1, 1), 1)(
+            self.estimates, z, divide(variances, shock_variance)
+        )
+        start = shock_variance * jnp.maximum(variance - jnp.cumsum(psi**2, axis=0), 0)
         fresh = jnp.cumsum(psi[:, :, None] * self.shocks * psi[:, None], axis=0)
         return mean, fresh + jax.vmap(jnp.diag)(start)
 
@@ -94,10 +96,11 @@ def _free(orders: Int[Array, "*entry 6"]) -> Bool[Array, "*entry 5"]:
 
 
 def _coefficients(orders: Orders, parameters: Parameters) -> Parameters:
-    """The autoregressions come from partial autocorrelations, so they are always stationary.
+    """(φ₁, φ₂, θ, Φ, Θ) from unconstrained parameters.
 
-    The moving averages need no bound, since θ and 1 / θ have the same likelihood. So a root of
-    1, which differencing too often leaves, is an ordinary point of the descent.
+    The autoregressions come from partial autocorrelations, so they are always stationary. The
+    moving averages need no bound, since θ and 1 / θ have the same likelihood. So the unit root that
+    over-differencing leaves is an interior point for the optimiser.
     """
     parameters = parameters * _free(orders)
     first, second, _, seasonal, _ = _MAX_PARTIAL * jnp.tanh(parameters)
@@ -105,13 +108,13 @@ def _coefficients(orders: Orders, parameters: Parameters) -> Parameters:
 
 
 def _scored(observed: Times, skipped: Int[Array, ""] | int) -> Times:
-    """The times that a likelihood counts: not the first few, nor one that follows a gap."""
+    """The times in the likelihood: those observed, bar the first `skipped` and any after a gap."""
     count = jnp.cumsum(observed)
     return observed & (count > skipped) & (jnp.roll(observed, 1) | (count == 1))
 
 
 def _deviance(errors: Series, variances: Series, scored: Times) -> Float[Array, ""]:
-    """−2 log likelihood for each value, less a constant, at the best variance of the shocks."""
+    """−2 log likelihood per value, less a constant, with the shocks' variance profiled out."""
     squares = masked_mean(errors**2 / variances, scored)
     return jnp.log(squares + epsilon(errors)) + masked_mean(jnp.log(variances), scored)
 
@@ -119,11 +122,14 @@ def _deviance(errors: Series, variances: Series, scored: Times) -> Float[Array, 
 def _loss(
     parameters: Parameters, z: Series, observed: Times, orders: Orders, period: int
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The deviance, and the same over the times that every choice of differences can score."""
+    """The deviance to minimise, and the deviance by which to compare orders.
+
+    The second uses only the times that remain after any choice of differencing.
+    """
     process = Sarima(orders, _coefficients(orders, parameters), period)
     innovations = process.innovations(z, observed)
-    own, common = (_scored(observed, skipped) for skipped in (process.lost, period + 1))
-    return _deviance(*innovations, own), _deviance(*innovations, common)
+    usable, common = (_scored(observed, skipped) for skipped in (process.lost, period + 1))
+    return _deviance(*innovations, usable), _deviance(*innovations, common)
 
 
 def _search(

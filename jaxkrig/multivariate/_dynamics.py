@@ -1,4 +1,4 @@
-"""What forecasts the factor matrix, and its autoregressions (section 4.2)."""
+"""The interface of a forecasting model for Z_t, and its autoregressions (section 4.2)."""
 
 import abc
 
@@ -15,16 +15,16 @@ from ._spaces import Factors
 DYNAMICS = ("mar", "var", "arima")
 
 _MAX_SWEEPS = 400  # sweeps converge linearly, and those after convergence cost nothing
-_TOLERANCE, _LOOSE_TOLERANCE = 1e-9, 1e-3  # where sweeps stop, and what no forecast would notice
-FEW_TIMES = 8  # with fewer observed, the imputed times must serve
-_MAX_FITTED = 0.9  # coefficients as a share of the times, which keeps Akaike's factor finite
+_TOLERANCE, _LOOSE_TOLERANCE = 1e-9, 1e-3  # the change at which to stop, and at which to warn
+FEW_TIMES = 8  # with fewer times observed, the imputed ones are fitted too
+_MAX_FITTED = 0.9  # the most coefficients per time, which keeps Akaike's factor finite
 
 Matrices = tuple[Float[Array, "lag d d"], Float[Array, "lag r r"]]
 Entries = Float[Array, "time entry"]
 
 
 class AbstractDynamics(eqx.Module):
-    """A model of the entries of Z_t, row by row."""
+    """A time series model of the entries of Z_t, flattened row by row."""
 
     shocks: eqx.AbstractVar[Float[Array, "entry entry"]]  # their covariance
     converged: eqx.AbstractVar[Bool[Array, ""]]
@@ -33,13 +33,19 @@ class AbstractDynamics(eqx.Module):
     def forecast(
         self, z: Entries, variances: Entries, observed: Bool[Array, " time"], steps: int
     ) -> tuple[Float[Array, "step entry"], Float[Array, "step entry entry"]]:
-        """The `steps` after `z`, which gaps leave with `variances`, and the errors' covariances."""
+        """Forecasts of the `steps` after `z`, and the covariance matrices of their errors.
+
+        `variances` are the error variances of `z` that come from imputing gaps.
+        """
 
 
 def final_prediction_error(
     fitted: Float[Array, "*shape"], count: Float[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
-    """Akaike's factor, by which new errors exceed the `count` that `fitted` coefficients leave."""
+    """Akaike's factor (n + k) / (n − k), for k `fitted` coefficients and a `count` of n values.
+
+    It is the expected ratio of out-of-sample to in-sample squared error.
+    """
     share = jnp.minimum(divide(fitted, count), _MAX_FITTED)
     return (1 + share) / (1 - share)
 
@@ -61,7 +67,7 @@ class Autoregression(AbstractDynamics):
         lags: tuple[int, ...],
         kind: str,
     ):
-        """Least squares over the times that were `observed`, like their lags."""
+        """Fit by least squares, over the times that were `observed` along with all their lags."""
         (times, d, r), first = factors.shape, max(lags)
         z = factors.reshape(times, -1)
         past = jnp.concatenate([z[first - lag : times - lag] for lag in lags], axis=1)
@@ -80,8 +86,11 @@ class Autoregression(AbstractDynamics):
             )
             transition = jnp.einsum("lia,lbj->labij", *self.matrices).reshape(-1, d * r)
             fitted = divide(rows**2 + columns**2 - 1, rows * columns)
-        errors, hidden = used * z[first:] - past @ transition, variances.reshape(z.shape)[first:]
-        squares = errors.T @ errors + jnp.diag(jnp.sum(used * hidden, 0))
+        errors, gap_variance = (
+            used * z[first:] - past @ transition,
+            variances.reshape(z.shape)[first:],
+        )
+        squares = errors.T @ errors + jnp.diag(jnp.sum(used * gap_variance, 0))
         self.shocks = squares / count * final_prediction_error(len(lags) * fitted, count)
         self.transition, self.lags = transition.reshape(len(lags), d * r, d * r), lags
 
@@ -99,7 +108,7 @@ class Autoregression(AbstractDynamics):
     def forecast(
         self, z: Entries, variances: Entries, observed: Bool[Array, " time"], steps: int
     ) -> tuple[Float[Array, "step entry"], Float[Array, "step entry entry"]]:
-        """The errors are those of the shocks to come, and of the last Z_t."""
+        """Forecasts, whose errors come from future shocks and from gaps in the last Z_t."""
         impulse = jnp.eye(len(self.shocks), dtype=self.shocks.dtype)[None]
         responses = jnp.concatenate([impulse, self.run(impulse, steps)])
         fresh, carried = responses[:-1], responses[1:]
@@ -130,7 +139,8 @@ def alternate(
     def sweep(before: Array) -> tuple[Array, Array, Array]:
         rows = solve(gram, cross, before)
         columns = solve(*mirrored, rows)
-        # Only the product is identified; a fixed size for Φ_C lets it be compared.
+        # Only the product is identified, so Φ_C is normalised before successive sweeps are
+        # compared.
         size = jnp.max(jnp.abs(columns), axis=(1, 2), keepdims=True)
         columns = divide(columns, size)
         return rows * size, columns, jnp.max(jnp.abs(columns - before))

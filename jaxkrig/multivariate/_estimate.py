@@ -1,4 +1,4 @@
-"""From a checked request to a model."""
+"""Estimation of a matrix factor model from checked arguments."""
 
 import dataclasses
 
@@ -15,12 +15,12 @@ from ._dynamics import Autoregression
 from ._gaps import GapModel, impute_factors, unbiased_start
 from ._model import Interpolant, MultivariateModel
 from ._panel import Cube, Mask, Regression, expected, regress
-from ._request import MIN_SITES, Request
+from ._request import MIN_SITES, MultivariateRequest
 from ._spaces import Factors
 from ._structure import by_withheld_sites, learn, site_order, withheld_errors
 
 
-def _residuals(request: Request) -> tuple[Regression, Cube, Mask]:
+def _residuals(request: MultivariateRequest) -> tuple[Regression, Cube, Mask]:
     regression = regress(
         request.y, request.covariates, gaps=request.gaps, standardise=request.standardise
     )
@@ -28,16 +28,16 @@ def _residuals(request: Request) -> tuple[Regression, Cube, Mask]:
 
 
 @compiled
-def cross_validated(request: Request, folds: int | GivenFolds) -> Float[Array, ""]:
-    """The error at withheld sites, at the request's ranks."""
+def cross_validated(request: MultivariateRequest, folds: int | GivenFolds) -> Float[Array, ""]:
+    """The mean squared error at withheld sites, for the ranks that `request` gives."""
     regression, x, seen = _residuals(request)
     unit = 1 if request.standardise else regression.unit[0]
     return withheld_errors(request, x, seen, folds)[-1, -1] * unit * unit
 
 
 @compiled
-def estimate(request: Request) -> MultivariateModel:
-    """Sections 3 and 4. The model lacks its data, which a compiled call would copy."""
+def estimate(request: MultivariateRequest) -> MultivariateModel:
+    """The model of sections 3 and 4, without `y`, which a compiled call would copy."""
     regression, x, seen = _residuals(request)
     ranks = request.ranks
     if request.rank_rule == "sites" and any(rank is None for rank in ranks):
@@ -52,7 +52,7 @@ def estimate(request: Request) -> MultivariateModel:
         def again(_: Array, state: tuple[Factors, Factors]) -> tuple[Factors, Factors]:
             return impute_factors(GapModel(x, seen, loadings, state[0]), x, seen, state[0])
 
-        # The start is too large where times are missing whole, which a second round undoes.
+        # The start overstates the factors if whole times are missing; a second round corrects it.
         factors, variances = jax.lax.fori_loop(0, 2, again, (factors, variances))
     gap_model = GapModel(x, seen, loadings, factors)
     regression, functions = _extend(request, regression, x, seen, gap_model, factors)
@@ -96,36 +96,44 @@ def estimate(request: Request) -> MultivariateModel:
 
 
 def _extend(
-    request: Request, regression: Regression, x: Cube, seen: Mask, gaps: GapModel, factors: Factors
+    request: MultivariateRequest,
+    regression: Regression,
+    x: Cube,
+    seen: Mask,
+    gaps: GapModel,
+    factors: Factors,
 ) -> tuple[Regression, Interpolant]:
-    """Splines of the loadings and coefficients, and the coefficients of the absent series."""
+    """Spline fits of the loadings and regression coefficients over space, with their errors.
+
+    A series without data takes its regression coefficients from those splines.
+    """
     sites, present, known = request.sites, regression.present, regression.known
     loadings, noise = gaps.loadings, gaps.noise
     surface = request.surface(present, present)
-    own, size = regression.coefficients.swapaxes(0, 1), loadings.sites.shape[1]
-    columns = jnp.concatenate([loadings.sites, own.reshape(len(sites), -1)], axis=1)
+    at_sites, size = regression.coefficients.swapaxes(0, 1), loadings.sites.shape[1]
+    columns = jnp.concatenate([loadings.sites, at_sites.reshape(len(sites), -1)], axis=1)
     joint = surface.fit(sites, present, columns, request.penalty)
-    splines, left_out = (a[:, size:].reshape(-1, *own.shape[1:]) for a in joint[:2])
+    splines, left_out = (a[:, size:].reshape(-1, *at_sites.shape[1:]) for a in joint[:2])
 
     def each_variable() -> tuple[Array, Array]:
         fitted = jax.lax.map(
             lambda one: surface.fit(sites, one[0], one[1], request.penalty),
-            (known.T, own.transpose(2, 0, 1)),
+            (known.T, at_sites.transpose(2, 0, 1)),
         )
         return fitted.coefficients.transpose(1, 2, 0), fitted.left_out.transpose(1, 2, 0)
 
     if request.gaps:
         splines, left_out = only_if(~known & present[:, None], each_variable, (splines, left_out))
         smooth = jnp.tensordot(surface.basis(sites).astype(x.dtype), splines, 1)
-        coefficients = jnp.where(known[:, None], own, smooth).swapaxes(0, 1)
+        coefficients = jnp.where(known[:, None], at_sites, smooth).swapaxes(0, 1)
         regression = dataclasses.replace(regression, coefficients=coefficients)
 
     probes = Probes(Smoother(sites, present, request.metric, "constant"), site_order(request))
     index, z = probes.index, at_places(request.covariates, probes.index)
-    mean_error = expected((left_out - own)[index].swapaxes(0, 1), z) / regression.unit
+    mean_error = expected((left_out - at_sites)[index].swapaxes(0, 1), z) / regression.unit
     mean_error = jnp.mean(mean_error**2, axis=0)
-    missed = loadings.load(factors, joint.left_out[:, :size]) - x
-    errors = mean_error + masked_mean(missed**2, seen, 2)[index]
+    residuals = loadings.load(factors, joint.left_out[:, :size]) - x
+    errors = mean_error + masked_mean(residuals**2, seen, 2)[index]
     levels = regression.coefficients[0] / regression.unit
     explained = jnp.sum(jnp.mean((factors @ loadings.variables.T) ** 2, 0), 0) / jnp.sum(present)
     spread = masked_mean((levels - masked_mean(levels, known, 0)) ** 2 + noise, known, 0)

@@ -10,7 +10,7 @@ from ..core import check_folds, report, warn
 from ..core.runtime import factorising, known
 from ._estimate import cross_validated, estimate
 from ._model import MultivariateModel
-from ._request import MIN_SITES, Request, check_request
+from ._request import MIN_SITES, MultivariateRequest, check_request
 from ._structure import FOLDS
 
 
@@ -73,6 +73,9 @@ def fit(
         complete: Promises that `y` has no gaps, which spares a traced call from compiling their
             handling.
 
+    Returns:
+        The fitted model.
+
     Example:
         >>> import jax
         >>> from jaxkrig import multivariate
@@ -81,26 +84,7 @@ def fit(
         >>> [int(rank) for rank in model.ranks], model.forecast(2).mean.shape
         ([3, 2], (2, 100, 10))
     """
-    request = check_request(
-        y,
-        sites,
-        key=key,
-        ranks=ranks,
-        partitions=partitions,
-        knots=knots,
-        dynamics=dynamics,
-        order=order,
-        period=period,
-        arima_order=arima_order,
-        penalty=penalty,
-        rank_rule=rank_rule,
-        share=share,
-        max_ranks=max_ranks,
-        covariates=covariates,
-        metric=metric,
-        standardise=standardise,
-        complete=complete,
-    )
+    request = check_request(**locals())
     with factorising(request.half_size):
         model = dataclasses.replace(estimate(request), _y=request.y)
     report(model.status)
@@ -108,15 +92,15 @@ def fit(
     return model
 
 
-def _warn_of_few_data(model: MultivariateModel, request: Request) -> None:
-    """Parts of the model that rest on so few data that their variances cannot be trusted."""
+def _warn_of_few_data(model: MultivariateModel, request: MultivariateRequest) -> None:
+    """Warn if part of the model rests on so few data that its variances cannot be trusted."""
     lags, times = len(request.lags), len(request.y) - max(request.lags)
     if request.dynamics == "var" and known(lambda d, r: 2 * lags * d * r > times, *model.ranks):
         warn(
             f"{times} times are few for a vector autoregression of these ranks, whose forecasts "
             'may explode. Use dynamics="mar" or lower `ranks`.'
         )
-    if known(lambda own: (own.sum(axis=0) < MIN_SITES).any(), model._regression.known):
+    if known(lambda observed: (observed.sum(axis=0) < MIN_SITES).any(), model._regression.known):
         warn(
             f"A variable is observed at fewer than {MIN_SITES} sites, so its level elsewhere is a "
             "guess, with too small a variance. Leave it out, or use it at its own sites only."
@@ -140,10 +124,14 @@ def cv_loss(
     learn coordinates, give `folds` and `partitions` as arrays.
 
     Args:
-        y: As for `fit`, like `sites`, `ranks`, `penalty` and `options`, such as `partitions`.
+        y: Values with shape (time, site, variable), equally spaced in time. NaN means missing.
+        sites: Coordinates with shape (site, dim).
         key: Draws the folds and the partitions. It is not needed when both are given.
+        ranks: (d, r), the numbers of site and variable factors.
+        penalty: The weight of the splines' roughness, as for `fit`.
         folds: How many to draw; or each site's fold as a whole number, where a negative one is
             never withheld; or a boolean (fold, site) array that is True for the sites withheld.
+        **options: The other options of `fit`, such as `partitions`.
 
     Returns:
         The mean over the withheld values, in the data's units squared unless standardised.

@@ -1,4 +1,4 @@
-"""Gaps, which the paper leaves open: their conditional mean given the factor structure."""
+"""Imputation of gaps by their conditional mean given the factors. The paper has no gaps."""
 
 from typing import NamedTuple
 
@@ -13,14 +13,14 @@ from ._panel import Cube, Mask
 from ._spaces import Factors, Loadings
 
 _MAX_PHI = 0.98  # an AR(1) needs a stationary variance
-_RIDGE = 0.05  # covariances over different sites need not be positive definite together
-_PRIOR_VALUES = 3  # so many of its variable's typical noise steady a short or absent series
+_RIDGE = 0.05  # covariances estimated from different sites need not form a valid matrix
+_PRIOR_VALUES = 3  # the weight, in values, that shrinks a series' noise to its variable's mean
 
 
 def unbiased_start(x: Cube, seen: Mask) -> Cube:
-    """`x` over each series' share of values, which undoes the gaps' damping of covariances."""
+    """Zero-filled `x`, divided by each series' observed share to make covariances unbiased."""
     share = jnp.mean(seen, axis=2, keepdims=True, dtype=x.dtype)
-    # A short series is not blown up alone: its variable's average share stands in.
+    # A short series is divided by its variable's average share, which inflates it less.
     typical = masked_mean(share, jnp.any(seen, axis=(1, 2), keepdims=True), 0)
     start, known = divide(x, jnp.maximum(share, typical)), jnp.any(seen, axis=2)
     absent = ~known & jnp.any(known, axis=1, keepdims=True)
@@ -28,7 +28,10 @@ def unbiased_start(x: Cube, seen: Mask) -> Cube:
 
 
 def _with_absent_series(x: Cube, known: Bool[Array, "site variable"]) -> Cube:
-    """Regress what a site lacks on its other variables. Zeros there would pass for a factor."""
+    """`x` with each wholly missing series regressed on the other variables at its site.
+
+    If it were left at zero, the pattern of missing series would look like a factor.
+    """
     has = known.astype(x.dtype)
     covariance = divide(jnp.tensordot(x, x, ((0, 2), (0, 2))), has.T @ has)
     ridge = jnp.where(known & (jnp.diag(covariance) > 0), _RIDGE * jnp.diag(covariance), 1)
@@ -51,7 +54,7 @@ def normal_matrix(
 
 
 class Imputed(NamedTuple):
-    """Data with their gaps estimated, the errors' variances, and those of the entries of Z_t."""
+    """Data with their gaps imputed, with the error variances of the data and of Z_t's entries."""
 
     x: Cube
     variance: Cube
@@ -59,7 +62,10 @@ class Imputed(NamedTuple):
 
 
 class GapModel(eqx.Module):
-    """Each entry of Z_t as an AR(1) with coefficient `phi`, seen through each series' noise."""
+    """A state-space model for gaps: each entry of Z_t is an AR(1), and each series adds noise.
+
+    The AR(1)s have the standard deviations `sd` and coefficients `phi`. `noise` is a variance.
+    """
 
     loadings: Loadings
     sd: Float[Array, " entry"]

@@ -41,7 +41,7 @@ Errors = Float[Array, "step entry entry"] | Float[Array, "step entry"]
 
 
 class Interpolant(NamedTuple):
-    """What carries the model to new places."""
+    """Splines over space of the loadings and coefficients, with the error of predicting by them."""
 
     surface: Surface
     loadings: Float[Array, "spline site_factor"]
@@ -108,7 +108,7 @@ class MultivariateModel(eqx.Module, Saveable):
 
     @property
     def eigenvalues(self) -> tuple[Float[Array | np.ndarray, "..."], ...]:
-        """Those of M_A1 and M_A2 (20), then of M_B (23). Past float32's range they are float64."""
+        """The eigenvalues of M_A1 and M_A2 (20), then M_B (23); float64 past float32's range."""
         unit = each_replicate(lambda m: m._unit, self)
         return tuple(in_data_units(values, unit) for values in self._spectra)
 
@@ -143,7 +143,11 @@ class MultivariateModel(eqx.Module, Saveable):
         return each_replicate(as_matrices, self)
 
     def first_stage(self) -> FirstStage:
-        """Each half's own loadings (21), factors (25) and signal (26)."""
+        """The estimates from each half of the sites, before section 3.4 joins them.
+
+        Returns:
+            The partitions, with each half's loadings (21), factors (25) and signal (26).
+        """
         if self._partitions is None:
             raise ValueError("This model was saved without its first stage. Fit it again.")
         gaps = may_have_gaps(self._y, False)
@@ -151,7 +155,14 @@ class MultivariateModel(eqx.Module, Saveable):
 
     @one_replicate
     def loading_functions(self, places: GivenPlaces) -> Float[Array, "place site_factor"]:
-        """The splines q_a(s) of section 3.4."""
+        """The loading functions q_a(s) of section 3.4, which are splines.
+
+        Args:
+            places: Coordinates with shape (place, dim).
+
+        Returns:
+            Their values, with shape (place, site factor).
+        """
         return _loading_functions(self, self._check_sites(places, "places"))
 
     @one_replicate
@@ -162,10 +173,15 @@ class MultivariateModel(eqx.Module, Saveable):
         covariates: GivenCovariates = None,
         times: Int[ArrayLike, " row"] | Sequence[int] | None = None,
     ) -> Prediction:
-        """Spatial prediction (28), with shape (time, new site, variable).
+        """Spatial prediction (28), at the times of the data.
 
-        `times` lists the rows of the data that are wanted. A model with covariates needs their
-        values at those times and the new sites.
+        Args:
+            new_sites: Coordinates with shape (new site, dim).
+            covariates: Their values at those times and the new sites, if the model has any.
+            times: The rows of the data to predict; by default all.
+
+        Returns:
+            The mean and variance, each with shape (time, new site, variable).
         """
         targets, rows = self._check_sites(new_sites, "new_sites"), check_rows(times, len(self._y))
         z = self._check_covariates(covariates, len(self._y if rows is None else rows), len(targets))
@@ -175,9 +191,15 @@ class MultivariateModel(eqx.Module, Saveable):
     def forecast(
         self, steps: int, sites: GivenPlaces | None = None, *, covariates: GivenCovariates = None
     ) -> Prediction:
-        """Forecasts (31), with shape (steps, site, variable), at the model's sites or at `sites`.
+        """Forecasts (31), from the end of the data.
 
-        A model with covariates needs their future values.
+        Args:
+            steps: How many steps ahead to forecast.
+            sites: Coordinates with shape (site, dim); by default the model's sites.
+            covariates: Their future values, if the model has any.
+
+        Returns:
+            The mean and variance, each with shape (steps, site, variable).
         """
         steps = check_count(steps, "steps", 1)
         targets = None if sites is None else self._check_sites(sites, "sites")
@@ -188,9 +210,15 @@ class MultivariateModel(eqx.Module, Saveable):
     def covariance(
         self, u: Real[ArrayLike, "*u dim"], v: Real[ArrayLike, "*v dim"], lag: ArrayLike = 0
     ) -> Float[Array, "..."]:
-        """Equation (9): cov(ξ_t(u), ξ_{t−lag}(v)), with shape (u, v, variable, variable).
+        """The covariance (9) of the latent process, cov(ξ_t(u), ξ_{t−lag}(v)).
 
-        A single place, of shape (dim,), has no axis in the result. The lag may be negative.
+        Args:
+            u: Places with shape (u, dim), or one place with shape (dim,).
+            v: The other places, in the same form.
+            lag: The lag in steps, which may be negative.
+
+        Returns:
+            An array with shape (u, v, variable, variable). A single place has no axis in it.
         """
         if not eqx.is_array(lag):
             most = len(self._history) - 1
@@ -202,14 +230,26 @@ class MultivariateModel(eqx.Module, Saveable):
         return result.reshape(*np.shape(u)[:-1], *np.shape(v)[:-1], *result.shape[2:])
 
     def fill(self) -> Prediction:
-        """The data with their gaps estimated. Observed values are kept, with variance 0."""
+        """The data with their gaps estimated from the factors.
+
+        Returns:
+            The mean and variance, in the data's shape. Observed values are kept, with variance 0.
+        """
         return each_replicate(_fill, self)
 
     @one_replicate
     def condition(
         self, y: Real[ArrayLike, "time site variable"], *, covariates: GivenCovariates = None
     ) -> "MultivariateModel":
-        """The same learned structure, applied to other times at the same sites."""
+        """Apply the fitted model to another period at the same sites, without refitting.
+
+        Args:
+            y: Values with shape (time, site, variable). NaN means missing.
+            covariates: Their values in that period, if the model has any.
+
+        Returns:
+            A model with the same parameters, which predicts from `y`.
+        """
         y = check_variables(y, self.sites, count=self._y.shape[2]).astype(self._y.dtype)
         return _condition(self, y, self._check_covariates(covariates, *y.shape[:2]))
 
@@ -268,11 +308,11 @@ def _loading_functions(model: MultivariateModel, targets: Targets) -> Float[Arra
 
 
 def _with_regression(model: MultivariateModel, latent: Values) -> Values:
-    """A signal at the model's own sites. Those without data are predicted as new ones."""
+    """The regression plus `latent` at the model's sites. Those without data count as new."""
     regression, z = model._regression, model._covariates
-    own = expected(regression.coefficients, z) + latent
+    at_sites = expected(regression.coefficients, z) + latent
     return where_present(
-        regression.present[:, None], own, lambda: _predict(model, model.sites, z).mean
+        regression.present[:, None], at_sites, lambda: _predict(model, model.sites, z).mean
     )
 
 
@@ -308,7 +348,7 @@ def _predict(
 
 
 def _level_error(model: MultivariateModel) -> Float[Array, "site variable"]:
-    """An absent series has its level from its neighbours, and errs as they would."""
+    """The error variance of the mean of each series without data, which splines interpolate."""
     return ~model._regression.known * model._functions.mean_error
 
 
@@ -326,11 +366,11 @@ def _forecast(
         return at(targets)
     sites = model.site_loadings
     variance = model._gap_model.noise + _level_error(model)
-    own = Prediction(
+    at_sites = Prediction(
         expected(regression.coefficients, covariates) + _latent(model, factors, sites),
         (variance + _signal_variance(model, covariances, sites)) * regression.unit**2,
     )
-    return where_present(regression.present[:, None], own, lambda: at(model.sites))
+    return where_present(regression.present[:, None], at_sites, lambda: at(model.sites))
 
 
 @compiled
@@ -352,12 +392,12 @@ def _covariance(
 def _fill(model: MultivariateModel) -> Prediction:
     regression, y, z = model._regression, model._y, model._covariates
     x, variance, _ = model._gap_model.impute(*regression.detrend(y, z, True))
-    own = Prediction(
+    at_sites = Prediction(
         expected(regression.coefficients, z) + jnp.moveaxis(x, 2, 0) * regression.unit,
         (jnp.moveaxis(variance, 2, 0) + _level_error(model)) * regression.unit**2,
     )
     mean, variance = where_present(
-        regression.present[:, None], own, lambda: _predict(model, model.sites, z)
+        regression.present[:, None], at_sites, lambda: _predict(model, model.sites, z)
     )
     return Prediction(jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), variance, 0))
 

@@ -60,7 +60,7 @@ def regress(y: Values, covariates: Covariates, *, gaps: bool, standardise: bool)
     coefficients = site_regression(jnp.where(seen, series, 0) if gaps else series, seen & known, z)
     coefficients, known = coefficients.reshape(-1, sites, variables), known.reshape(sites, -1)
 
-    # Fourth powers are taken in this unit, lest they overflow. For that, one time is sample enough.
+    # Dividing by this unit keeps fourth powers from overflowing. One time gives it well enough.
     rows = slice(None if gaps or standardise else 1)
     unscaled = Regression(coefficients, known, jnp.ones_like(y[0, 0]))
     x, seen = unscaled.detrend(y[rows], covariates[rows], gaps)

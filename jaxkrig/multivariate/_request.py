@@ -1,4 +1,4 @@
-"""One place where the arguments of `fit` and `cv_loss` are checked."""
+"""The checks on the arguments of `fit` and `cv_loss`."""
 
 from collections.abc import Sequence
 
@@ -39,7 +39,7 @@ _MAX_SPLINES = 2000  # their Gram matrix is decomposed in full
 _HALF = ", half of the times"
 
 
-class Request(eqx.Module):
+class MultivariateRequest(eqx.Module):
     """Checked data and options. A rank or `penalty` of None is still to be chosen."""
 
     y: Values
@@ -53,7 +53,7 @@ class Request(eqx.Module):
     partitions: int | Bool[Array, "partition site"]
     half_size: int
     knots: tuple[int, ...]
-    chooses_knots: bool  # up to `knots`
+    chooses_knots: bool  # whether the data choose the number of knots, up to `knots`
     penalty: Float[Array, ""] | None
     dynamics: str
     lags: tuple[int, ...]
@@ -65,7 +65,7 @@ class Request(eqx.Module):
 
     def is_valid(self) -> Bool[Array, ""]:
         """The checks on values that `check_request` cannot make while tracing."""
-        y = self.y if self.gaps else self.y[:1]  # without gaps, a later flaw reaches the means
+        y = self.y if self.gaps else self.y[:1]  # without gaps, a later NaN shows in the means
         valid = is_valid_panel(y, self.sites, self.covariates, self.metric, self.gaps)
         for rank, most in zip(self.ranks, self.max_ranks, strict=True):
             valid &= is_within(rank, 1, most)
@@ -99,7 +99,7 @@ def check_request(
     metric: str = "euclidean",
     standardise: bool = False,
     complete: bool = False,
-) -> Request:
+) -> MultivariateRequest:
     """Check the arguments that `fit` documents."""
     sites = check_sites(sites, metric)
     y = check_variables(y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
@@ -135,7 +135,7 @@ def check_request(
         f"Fitting {times:,} times at {count:,} sites",
         "Use fewer sites or times, or lower `max_ranks`",
     )
-    return Request(
+    return MultivariateRequest(
         y=y,
         sites=sites,
         covariates=z,

@@ -16,7 +16,7 @@ from ..core.linalg import epsilon, solve
 Series = Float[Array, " time"]
 Polynomial = Float[Array, " power"]  # in the lag operator B, up to Bᵐ
 
-_LEAST_VARIANCE = 0.5  # no prediction errs by less than a shock, so this catches only rounding
+_LEAST_VARIANCE = 0.5  # true prediction variances are at least 1, so this catches only rounding
 
 
 class Sarima(eqx.Module):
@@ -26,7 +26,7 @@ class Sarima(eqx.Module):
     integration: Float[Array, "state state"]  # undoes the differences
     psi: Polynomial  # the differenced series' response to a shock
     autocovariances: Polynomial  # of the differenced series
-    lost: Int[Array, ""]  # the values that the differences use up
+    lost: Int[Array, ""]  # the number of initial values lost to differencing
 
     def __init__(self, orders: Int[Array, " 6"], coefficients: Float[Array, " 5"], period: int):
         """`orders` are p, d, q, P, D, Q and `coefficients` are φ₁, φ₂, θ, Φ, Θ."""
@@ -34,8 +34,8 @@ class Sarima(eqx.Module):
         d, seasonal_d = orders[1::3].astype(coefficients.dtype)
         one, power = jnp.eye(period + 3, dtype=coefficients.dtype), np.arange(period + 3)
 
-        def product(own: Polynomial, seasonal: Float[Array, ""]) -> Polynomial:
-            return own + seasonal * jnp.roll(own, period)
+        def product(nonseasonal: Polynomial, seasonal: Float[Array, ""]) -> Polynomial:
+            return nonseasonal + seasonal * jnp.roll(nonseasonal, period)
 
         ar = product(one[0] - phi1 * one[1] - phi2 * one[2], -seasonal_phi)
         ma = product(one[0] + theta * one[1], seasonal_theta)
@@ -85,7 +85,7 @@ class Sarima(eqx.Module):
         lag = np.arange(len(self.transition))
         future = _toeplitz(self.psi)[:-1, 1:-1]
         prior = self.autocovariances[np.abs(lag[:, None] - lag)] - future @ future.T
-        # What the differences remove is unknown: as wide as leaves half of the digits.
+        # The differenced-out states get a diffuse prior, as wide as keeps half of the digits.
         prior += jnp.diag((lag < self.lost).astype(z.dtype)) / epsilon(z) ** 0.5
         shock = self.integration @ self.psi[:-1]
 

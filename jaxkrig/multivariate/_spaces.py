@@ -43,7 +43,7 @@ class Spaces(NamedTuple):
 
 
 class FirstStage(NamedTuple):
-    """What each half of the sites gives by itself, before section 3.4 joins them.
+    """The estimates from each half of the sites, before section 3.4 joins them.
 
     Attributes:
         partitions: Shape (partition, site), and True for the first half.
@@ -76,14 +76,14 @@ class Loadings(NamedTuple):
 
 
 def cross_squares(
-    own: Half, other: Half
+    half: Half, other: Half
 ) -> tuple[Float[Array, "member member"], Float[Array, "variable variable"]]:
     """Σ Ω_ij Ω_ij′ over pairs of variables (20), and over pairs of sites (23).
 
     With a row of X for each site and variable, the Ω_ij are blocks of X₁X₂′ / T. So both sums
     are partial traces of X₁X₂′X₂X₁′ / T², whose product runs in the cheaper order.
     """
-    members, variables, times = own.shape
+    members, variables, times = half.shape
     b = other.reshape(-1, times)
     gram = b.T @ b / times**2 if times <= min(len(b), _MOST_GRAM_TIMES) else None
 
@@ -91,10 +91,10 @@ def cross_squares(
         rows = sites.reshape(-1, times)
         image = rows @ b.T / times**2 @ b if gram is None else rows @ gram
         by_variable = image.reshape(sites.shape) @ sites.mT
-        return image.reshape(len(sites), -1) @ own.reshape(members, -1).T, by_variable
+        return image.reshape(len(sites), -1) @ half.reshape(members, -1).T, by_variable
 
     entries = variables * (len(b) if gram is None else 8 * times)
-    by_site, by_variable = map_blocks(block, own, entries_per_row=entries)
+    by_site, by_variable = map_blocks(block, half, entries_per_row=entries)
     return by_site, jnp.sum(by_variable, axis=0)
 
 
@@ -114,7 +114,7 @@ def half_spaces(x: Cube, halves: Halves, max_ranks: tuple[int, int]) -> Spaces:
         return values, placed, by_variable
 
     values, vectors, variable_matrices = across_devices(
-        lambda *own: jax.lax.map(analyse, own), *halves[:2]
+        lambda *parts: jax.lax.map(analyse, parts), *halves[:2]
     )
     variable_values, variable_vectors = descending_eigh(jnp.mean(variable_matrices, axis=0))
     return Spaces(

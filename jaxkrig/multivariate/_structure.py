@@ -11,22 +11,22 @@ from ..core.runtime import constant, only_if
 from ..core.stats import ratio_rank, share_rank
 from ._gaps import GapModel, normal_matrix, unbiased_start
 from ._panel import Cube, Mask
-from ._request import Request
+from ._request import MultivariateRequest
 from ._spaces import Halves, Loadings, Ranks, Spaces, half_spaces, reestimate
 
 FOLDS = 5
 
 _EM_ROUNDS = 8  # each repeats the whole eigenanalysis, and the later ones change little
-# Ranks whose error is within this share of the best count as tied, and the smallest win.
+# Ranks whose error is within this share of the least count as tied; the smallest are chosen.
 _TIE = 2e-3
 
 
-def site_order(request: Request) -> Int[Array, " site"]:
-    """An order that does not depend on how the sites were listed."""
+def site_order(request: MultivariateRequest) -> Int[Array, " site"]:
+    """An ordering of the sites that does not depend on how they were listed."""
     return canonical_order(request.sites, request.y[..., 0], request.metric)
 
 
-def split(request: Request, present: Bool[Array, " site"]) -> Halves:
+def split(request: MultivariateRequest, present: Bool[Array, " site"]) -> Halves:
     """The partitions that were given, or random ones of the `present` sites."""
     first = request.partitions
     if isinstance(first, int):
@@ -35,19 +35,19 @@ def split(request: Request, present: Bool[Array, " site"]) -> Halves:
 
 
 def learn(
-    request: Request, x: Cube, seen: Mask, ranks: tuple[Array | None, Array | None]
+    request: MultivariateRequest, x: Cube, seen: Mask, ranks: tuple[Array | None, Array | None]
 ) -> tuple[Ranks, Spaces, Loadings]:
-    """Sections 3.1 to 3.4, alternating with imputing if there are gaps."""
+    """The ranks and loadings of sections 3.1 to 3.4. With gaps, they alternate with imputation."""
     present = jnp.any(seen, axis=(1, 2))
     halves, gaps = split(request, present), ~seen & present[:, None, None]
 
     def analyse(filled: Cube, early: Bool[Array, ""]) -> tuple[Ranks, Spaces, Loadings]:
         spaces = half_spaces(filled, halves, request.max_ranks)
         chosen = _by_eigenvalues(request, constant(spaces), jnp.sum(present))
-        # A pattern of gaps can hide a factor, so the first imputations keep all there may be.
+        # A pattern of gaps can hide a factor, so the early imputations use the largest ranks.
         d, r = (
-            jnp.where(early, most, own) if given is None else given
-            for own, given, most in zip(chosen, ranks, request.max_ranks, strict=True)
+            jnp.where(early, most, by_rule) if given is None else given
+            for by_rule, given, most in zip(chosen, ranks, request.max_ranks, strict=True)
         )
         return (d, r), spaces, reestimate(filled, spaces, (d, r))
 
@@ -70,7 +70,7 @@ def learn(
     return jax.lax.fori_loop(0, _EM_ROUNDS + 1, improve, (unbiased_start(x, seen), blank))[1]
 
 
-def _by_eigenvalues(request: Request, spaces: Spaces, sites: Int[Array, ""]) -> Ranks:
+def _by_eigenvalues(request: MultivariateRequest, spaces: Spaces, sites: Int[Array, ""]) -> Ranks:
     """The ratio rule (24), or the fewest eigenvalues that reach a share of their sum."""
 
     def rule(values: Float[Array, " value"], most: Int[Array, ""] | int) -> Int[Array, ""]:
@@ -84,9 +84,9 @@ def _by_eigenvalues(request: Request, spaces: Spaces, sites: Int[Array, ""]) -> 
 
 
 def withheld_errors(
-    request: Request, x: Cube, seen: Mask, folds: int | GivenFolds
+    request: MultivariateRequest, x: Cube, seen: Mask, folds: int | GivenFolds
 ) -> Float[Array, "d r"]:
-    """The mean squared error of (28) at withheld sites, cut to each pair of leading ranks."""
+    """The mean squared error of (28) at withheld sites, for every pair of ranks (d, r)."""
     present = jnp.any(seen, axis=(1, 2))
     if isinstance(folds, int):
         key = jax.random.fold_in(check_key(request.key, "to draw the folds"), 1)
@@ -100,12 +100,14 @@ def withheld_errors(
 
     def gain(fold: Bool[Array, " site"]) -> Float[Array, "d r"]:
         out = fold[:, None, None]
-        own, own_seen, kept = ~out * x, ~out & seen, present & ~fold
-        _, _, loadings = learn(request, own, own_seen, (ranks[0], ranks[1]))
+        training, training_seen, kept = ~out * x, ~out & seen, present & ~fold
+        _, _, loadings = learn(request, training, training_seen, (ranks[0], ranks[1]))
         if request.gaps:
-            rough = loadings.factors(unbiased_start(own, own_seen))
-            own = GapModel(own, own_seen, loadings, rough).impute(own, own_seen).x
-        z = loadings.factors(own)
+            rough = loadings.factors(unbiased_start(training, training_seen))
+            training = (
+                GapModel(training, training_seen, loadings, rough).impute(training, training_seen).x
+            )
+        z = loadings.factors(training)
         surface = request.surface(present, kept)
         spline = surface.fit(request.sites, kept, loadings.sites, request.penalty)
         sites = out[..., 0] * (surface.basis(request.sites).astype(x.dtype) @ spline.coefficients)
@@ -124,8 +126,8 @@ def withheld_errors(
     return divide(turns @ jnp.sum(x**2, axis=(1, 2)) - gains, count)
 
 
-def by_withheld_sites(request: Request, x: Cube, seen: Mask) -> Ranks:
-    """The smallest ranks that predict withheld sites as well as any; a given one stays."""
+def by_withheld_sites(request: MultivariateRequest, x: Cube, seen: Mask) -> Ranks:
+    """The smallest ranks that predict withheld sites about as well as any. Given ones stay."""
     errors = withheld_errors(*constant((request, x, seen)), FOLDS)
     grid = jnp.indices(errors.shape) + 1
     for axis, rank in zip(grid, request.ranks, strict=True):

@@ -16,20 +16,20 @@ from ..core.stats import Splines
 
 # Candidate penalties, on a scale where 1 makes the penalty's matrix as large as the data's.
 _STRENGTHS = np.logspace(-3.5, 5, 18)
-_SPLINES, _LINE_SPLINES = 150, 40  # by default at most: loadings are smooth, and cost their cube
-_SITES_A_SPLINE = 4  # without a penalty, fewer leave cells that no site pins down
-_THINNEST = 0.05  # the box's sides over its longest, since sites on a line span no area
+_SPLINES, _LINE_SPLINES = 150, 40  # the most by default in 2 or more dimensions, and in 1
+_SITES_A_SPLINE = 4  # without a penalty, fewer sites per spline leave coefficients undetermined
+_THINNEST = 0.05  # the least ratio of the box's sides, since sites on a line span no area
 
 
 def default_knots(splines: int, dim: int) -> int:
-    """The interior knots on each axis that make about so many splines, up to a limit."""
+    """The number of interior knots per axis that gives about `splines` splines, up to a limit."""
     return max(round(min(splines, _SPLINES if dim > 1 else _LINE_SPLINES) ** (1 / dim)) - 4, 0)
 
 
 def knots_for(
     present: Bool[Array, " site"], penalty: Float[Array, ""] | None, dim: int
 ) -> Int[Array, ""]:
-    """A spline for each site with data, since a penalty tames the surplus; fewer without one."""
+    """The default knots per axis: a spline per site with data, or per four if `penalty` is 0."""
     splines = jnp.sum(present)
     if penalty is not None:
         splines = jnp.where(penalty > 0, splines, splines // _SITES_A_SPLINE)
@@ -38,7 +38,7 @@ def knots_for(
 
 
 class SplineFit(NamedTuple):
-    """The splines of some columns of values."""
+    """Penalised spline fits to several columns of values."""
 
     coefficients: Float[Array, "spline column"]
     left_out: Float[Array, "site column"]  # each site's value as the other sites predict it
@@ -83,14 +83,14 @@ class Surface(eqx.Module):
         return [Splines(most if self.used is None else self.used, most) for most in self.knots]
 
     def basis(self, places: Float[Array, "place dim"]) -> Float[Array, "place spline"]:
-        """The splines. Past the box they keep their slope at first, then soon level off."""
+        """The splines at `places`. Outside the box they continue linearly, then level off."""
         unit = (chart(places, self.centre, self.metric) - self.low) / self.width
         product = jnp.ones((len(places), 1), unit.dtype)
         for x, splines in zip(unit.T, self.axes, strict=True):
             reach = 0.5 / jnp.maximum(splines.knots + 1, 4).astype(x.dtype)  # half of a cell
             beyond = reach * jnp.tanh(jnp.where(x < 0, x, jnp.where(x > 1, x - 1, 0)) / reach)
-            own = splines(x) + beyond[:, None] * splines(x, derivative=1)
-            product = (product[:, :, None] * own[:, None]).reshape(len(places), -1)
+            along_axis = splines(x) + beyond[:, None] * splines(x, derivative=1)
+            product = (product[:, :, None] * along_axis[:, None]).reshape(len(places), -1)
         return product
 
     def roughness(self) -> Float[Array, "spline spline"]:
@@ -98,7 +98,7 @@ class Surface(eqx.Module):
         sides, axes = self.width / jnp.max(self.width), range(len(self.knots))
 
         def term(i: int, j: int) -> Array:
-            grams = (own.gram(sides, (k == i) + (k == j)) for k, own in enumerate(self.axes))
+            grams = (axis.gram(sides, (k == i) + (k == j)) for k, axis in enumerate(self.axes))
             return functools.reduce(jnp.kron, grams) / (sides[i] * sides[j]) ** 2
 
         return jnp.asarray(sum(itertools.starmap(term, itertools.product(axes, axes))))
