@@ -95,7 +95,7 @@ class AbstractStructure(eqx.Module, Generic[W]):
 
     @property
     @abc.abstractmethod
-    def own(self) -> Locations:
+    def locations(self) -> Locations:
         """The sites' locations, in the form that the spatial covariances take."""
 
     @abc.abstractmethod

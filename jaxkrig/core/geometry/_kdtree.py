@@ -1,5 +1,6 @@
 """A k-d tree that is built and searched inside compiled programs, with arrays of fixed size."""
 
+import functools
 import math
 
 import equinox as eqx
@@ -80,8 +81,8 @@ class KDTree(eqx.Module):
 
     def leaf_distances(self, leaf: Int[Array, ""]) -> Float[Array, " leaf"]:
         """The distance from one leaf's box to every leaf's, which is infinite for an empty one."""
-        boxes = self.boxes[len(self.members) :]
-        return root(_squared_gaps(*boxes.swapaxes(0, 1), *boxes[leaf]))
+        lows, highs = self.boxes[len(self.members) :].swapaxes(0, 1)
+        return root(_squared_gaps(lows, highs, lows[leaf], highs[leaf]))
 
     def nearest(self, position: Position, count: int) -> Found:
         """The `count` points nearest to `position`, nearest first, or all if there are fewer."""
@@ -117,7 +118,7 @@ class KDTree(eqx.Module):
             return found
         rest = squares.ravel().at[best].set(jnp.inf).reshape(squares.shape)
         per_level = min(-(-far // len(rest)), rest.shape[1])
-        more = jax.vmap(lambda *level: self._closest(*level, per_level))(leaves, rest)
+        more = jax.vmap(functools.partial(self._closest, count=per_level))(leaves, rest)
         return jnp.append(found[0], more[0]), jnp.append(found[1], more[1])
 
     def _descend(
@@ -164,7 +165,8 @@ class KDTree(eqx.Module):
         return jnp.maximum(nodes - len(self.members), 0), squares
 
     def _squared_distances(self, nodes: Array, low: Position, high: Position) -> Array:
-        return _squared_gaps(*self.boxes[nodes].swapaxes(0, 1), low, high)
+        lows, highs = self.boxes[nodes].swapaxes(0, 1)
+        return _squared_gaps(lows, highs, low, high)
 
     def _closest(self, leaves: Array, squares: Array, count: int) -> Found:
         best = smallest(squares, count)

@@ -1,4 +1,4 @@
-"""Fitting a dense structure, in stages."""
+"""Fitting a dense structure: first the mean and the process in time, then the spatial fields."""
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ Space = tuple[
 
 
 def fit_dense(given: Observations, summary: Summary, orders: Orders, key: PRNGKeyArray) -> Fit:
-    """Learn the process in time, then the fields, then how far both err."""
+    """Fit the structure by a few compiled programs, and measure its errors at withheld values."""
     order, data, start = _start(given, summary, orders, key)
     state = learn(data, start)
     space = _fit_space(data, state)
@@ -40,7 +40,7 @@ def fit_dense(given: Observations, summary: Summary, orders: Orders, key: PRNGKe
 def _start(
     given: Observations, summary: Summary, orders: Orders, key: PRNGKeyArray
 ) -> tuple[Int[Array, " site"], TrainingPanel, EMState]:
-    """Sort and scale the data, and make a first guess."""
+    """Put the sites in canonical order, scale the data, and find a state for EM to start from."""
     sites, scale, design, _ = summary
     order = canonical_order(sites.coordinates, given.y, sites.metric, sites.present)
     (y, z, *_), sites = given.subset(order), sites.subset(order)
@@ -53,7 +53,7 @@ def _start(
 
 @compiled(effort="least")
 def _fit_space(data: TrainingPanel, state: EMState) -> Space:
-    """The factors and the fields, with their errors at withheld sites."""
+    """Fit the factors and the ensemble of fields, and find their leave-one-site-out errors."""
     x, length, basis = state.anomalies.mT, data.length, state.process.dynamics.basis[:, :FACTORS]
     count = jnp.sum(data.sites.present) // _SITES_PER_FACTOR
     kept = data.orders.factors[:FACTORS] & (jnp.arange(basis.shape[1]) < count)
@@ -66,7 +66,8 @@ def _fit_space(data: TrainingPanel, state: EMState) -> Space:
     ensemble, kriging, variances = fit_ensemble(
         data.network, bands, length, counts, data.keys[3], seen
     )
-    # With the gaps drawn rather than imputed, a site cannot lean on what it helped to fill in.
+    # Gaps hold a random draw, not their mean. A neighbour's imputed mean was made from the site's
+    # value, and would predict it too well.
     errors = jnp.sum(bands, axis=0) @ kriging.residual_maker.mT
     distinct = jnp.any(kriging.pooling > 0, axis=0)
     calibrated = calibrate_sites(errors, variances, jnp.where(data.seen, data.y, jnp.nan), distinct)
@@ -82,6 +83,7 @@ def _assemble(
     at_hidden: Panel,
     space: Space,
 ) -> Fit:
+    """Gather the structure, with its withheld errors at new sites, in gaps and in forecasts."""
     factors, ensemble, kriging, left_out, typical, at_new_sites = space
     counts, length = jnp.sum(data.seen, axis=0, dtype=data.y.dtype), data.length
     truth = at_new_sites.truth
@@ -106,7 +108,7 @@ def _assemble(
         left_out=left_out,
     )
     withheld = {"predict": at_new_sites, "fill": in_gaps, "forecast": ahead}
-    regular = regression_mean(state.coefficients, data.regressors)
-    shares = variance_shares(regular, state.anomalies, shock_variance, length)
+    mean = regression_mean(state.coefficients, data.regressors)
+    shares = variance_shares(mean, state.anomalies, shock_variance, length)
     x = state.anomalies[0]
     return Fit(status, order, structure, x.T, withheld, x, shares).checked()

@@ -1,4 +1,4 @@
-"""A Gaussian process in time among all the sites, and kriging from them all."""
+"""The dense structure: one Gaussian process in time for all the sites, and exact kriging."""
 
 from typing import ClassVar
 
@@ -23,11 +23,17 @@ from ..mean import Design, Records, average_regressors
 from ..space import BANDS, Ensemble, ExactKriging, ExactWeights, SpatialFactors
 from ..time import TemporalProcess, gap_variance, impute
 
-TOLERANCE = 1e-4  # of imputing, far below the error of any gap
+TOLERANCE = 1e-4  # of the solver that imputes, far below the statistical error of any gap
 
 
 class DenseStructure(AbstractStructure[ExactWeights]):
-    """The sites are in canonical order."""
+    """What a dense fit learns, with the sites in canonical order.
+
+    The mean is `design`'s regressors times each site's `coefficients`. The anomalies follow the
+    `process` in time. The `factors` split the data into bands, which the `ensemble` of fields
+    carries to new places through the solved `kriging` equations. `typical` holds each site's mean
+    squared leave-one-out error, and `shock_variance` its one-step forecast variance.
+    """
 
     sites: Sites
     design: Design
@@ -37,7 +43,7 @@ class DenseStructure(AbstractStructure[ExactWeights]):
     typical: Float[Array, " site"]
     kriging: ExactKriging
     process: TemporalProcess
-    gap_factor: Float[Array, " site"]  # from the process's gap variances to calibrated ones
+    gap_factor: Float[Array, " site"]  # scales the process's gap variances to the errors found
     shock_variance: Float[Array, " site"]
     left_out: Float[Array, "band site"]  # the variances of leave-one-out errors
     records: Records | None = None
@@ -46,72 +52,75 @@ class DenseStructure(AbstractStructure[ExactWeights]):
     def condition(
         self, data: Observations, scale: Scale, order: Int[Array, " site"], status: Count
     ) -> tuple[Posterior, Count]:
-        """See `AbstractStructure`. Its two long programs are those of the fit."""
+        """Impute the gaps of `data` under the process, with the programs that the fit compiled."""
         data, x, seen, zeros, tolerance = _departures(self, data, scale, order)
         imputed = impute(self.process, x, seen, data.length, tolerance, zeros)
         variance = gap_variance(self.process, seen, data.length)
         return _posterior(self, data, scale, status, x, seen, variance, *imputed)
 
     @property
-    def own(self) -> Locations:
-        """See `AbstractStructure`."""
+    def locations(self) -> Locations:
+        """The sites' locations in the frame of the ensemble's network."""
         return self.ensemble.network.locations
 
     def weights(self, places: Locations) -> ExactWeights:
-        """See `AbstractStructure`."""
+        """Each band's kriging weights on all the sites, for some `places`."""
         return ExactWeights(*self.kriging.weights(self.ensemble, places), self.sites.active)
 
     def leave_one_out(self) -> tuple[Int[Array, " probe"], ExactWeights]:
-        """See `AbstractStructure`."""
+        """All the sites, and the weights that predict each from the others."""
         sites = jnp.arange(len(self.typical))
         return sites, self.from_others(sites)
 
     def from_others(self, sites: Int[Array, " place"]) -> ExactWeights:
-        """See `AbstractStructure`."""
+        """The weights that predict some `sites` from the others: I less the residual maker."""
         maker = self.kriging.residual_maker[:, sites].mT
         weights = (jnp.arange(maker.shape[1])[:, None] == sites) - maker
         return ExactWeights(weights, self.left_out[:, sites], self.sites.active)
 
     def entries_per_place(self, times: int) -> int:
-        """See `AbstractStructure`."""
+        """The array entries needed to krige one place: each band's weights, and the result."""
         return len(BANDS) * len(self.typical) + times
 
     def extrapolate(self, posterior: Posterior, steps: int) -> Extrapolation:
-        """See `AbstractStructure`."""
+        """Forecast the anomalies, with variances from the process's impulse responses.
+
+        The variances include the error of any imputed values at the last time.
+        """
         dynamics, responses = self.process.dynamics, self.process.responses(steps)
         x = dynamics.forecast(posterior.anomalies.T, posterior.length, steps)
         # Scaled so that the first step has each site's own calibrated variance.
         responses *= root(divide(self.shock_variance, jnp.sum(responses[0] ** 2, axis=0)))
-        unknown = posterior.gap_variance[:, posterior.length - 1]
+        last_variance = posterior.gap_variance[:, posterior.length - 1]
 
         def passed_on(weights: ExactWeights) -> Float[Array, "step place"]:
-            energy = jnp.sum((responses @ weights.weights[-1]) ** 2, axis=1)
-            return accumulated(energy, weights.gap_error(unknown[:, None])[0])
+            squares = jnp.sum((responses @ weights.weights[-1]) ** 2, axis=1)
+            return accumulated(squares, weights.gap_error(last_variance[:, None])[0])
 
-        variance = accumulated(jnp.sum(responses**2, axis=1), unknown)
+        variance = accumulated(jnp.sum(responses**2, axis=1), last_variance)
         return Extrapolation(Prediction(x, variance), passed_on, responses[..., 0].size)
 
     @property
     def memory(self) -> int:
-        """See `AbstractStructure`."""
+        """How many of the latest times a forecast depends on."""
         return self.process.dynamics.memory
 
     def advance(self, x: Float[Array, "site latest"], steps: int) -> Float[Array, "step site"]:
-        """See `AbstractStructure`."""
+        """The expected anomalies for some `steps` after `x`."""
         return self.process.dynamics.forecast(x.T, x.shape[1], steps)
 
     def bands(self, posterior: Posterior) -> Float[Array, "band time site"]:
-        """The data's bands at the sites."""
+        """The five bands of the data at the sites."""
         regressors = self.design.regressors(posterior.steps, posterior.covariates)
         shared = average_regressors(regressors, self.sites.present)
         return self.factors.bands(self.coefficients, shared, posterior.anomalies, posterior.length)
 
     def error_covariance(self, places: Locations, around: int) -> Float[Array, "band place place"]:
-        """See `AbstractStructure`."""
+        """Each band's exact covariance of kriging errors among `places`. It ignores `around`."""
         return self.kriging.error_covariance(self.ensemble, places)
 
     def band_errors(self, posterior: Posterior) -> Float[Array, "band time site"]:
-        """See `AbstractStructure`."""
+        """Each band's leave-one-out errors at all the sites."""
         return self.bands(posterior) @ self.kriging.residual_maker.mT
 
 
@@ -119,6 +128,7 @@ class DenseStructure(AbstractStructure[ExactWeights]):
 def _departures(
     structure: DenseStructure, data: Observations, scale: Scale, order: Int[Array, " site"]
 ) -> tuple[Observations, Panel, Mask, Panel, Float[Array, ""]]:
+    """The data in canonical order, then the inputs of `impute` for their anomalies."""
     data = data.subset(order)
     x, seen = structure.departures(data, scale)
     return data, x, seen, jnp.zeros_like(x), jnp.array(TOLERANCE, x.dtype)
@@ -136,6 +146,7 @@ def _posterior(
     imputed: Panel,
     converged: Bool[Array, ""],
 ) -> tuple[Posterior, Count]:
+    """The posterior, from the seen anomalies `x` and the `imputed` ones, and its status."""
     rows = jnp.where(seen, x, imputed).T
     posterior = structure.posterior(data, rows, (structure.gap_factor * variance).T)
     return posterior, conditioning_status(status, data.y, scale, rows, converged)

@@ -28,15 +28,16 @@ from ._patches import TOLERANCE, Modes, Patches, PatchFit, fit_patch
 from ._structure import NEIGHBOURS, LargeStructure, entries_for_weights
 
 _TILE = 64  # sites; with its rim, a patch is small enough to factorise thousands of times
-# Each sample is about as large as a dense fit of its size needs to be steady.
+# The sizes of samples: the patches in which values are hidden, the clusters that the fields are
+# fitted to, and the anchors. Each is about as large as a dense fit needs for stable estimates.
 _TRIAL_PATCHES, _HIDDEN_SHARE = 4, 0.04
 _CLUSTERS, _CLUSTER_SITES = 16, 16
 _ANCHORS, _ANCHORS_NEAR = 400, 8
-_PROBES = 401  # not the anchors' number, so that they are other sites
+_PROBES = 401  # one more than the anchors, so that an even sample picks other sites
 
 
 class _Patched(NamedTuple):
-    """What the patches learn, beside their modes and anomalies."""
+    """The results of fitting the patches, apart from their modes and anomalies."""
 
     tiles: KDTree
     patches: Patches
@@ -46,10 +47,10 @@ class _Patched(NamedTuple):
 
 
 def fit_large(given: Observations, summary: Summary, orders: Orders, key: PRNGKeyArray) -> Fit:
-    """The structure and its measurements."""
+    """Fit the patches, then the parts that all sites share, and measure their errors."""
     patched, modes, x = _fit_patches(given, summary, key)
     fit = _fit_shared(given, summary, orders, key, patched, x)
-    # These join outside the compiled stage, which would copy them.
+    # These large arrays are added outside the compiled stage, which would copy them.
     return fit._replace(structure=dataclasses.replace(fit.structure, modes=modes), anomalies=x)
 
 
@@ -57,7 +58,11 @@ def fit_large(given: Observations, summary: Summary, orders: Orders, key: PRNGKe
 def _fit_patches(
     given: Observations, summary: Summary, key: PRNGKeyArray
 ) -> tuple[_Patched, Modes, Rows]:
-    """The anomalies come back with their gaps drawn rather than imputed."""
+    """Fit every patch. In the anomalies that come back, gaps hold a random draw, not their mean.
+
+    A few trial patches are fitted first, with some values hidden. They calibrate the variances in
+    gaps, and give the weights of the shrinkage estimate that all patches then use.
+    """
     y, (sites, scale, design, _) = given.y, summary
     rows, steps, noise_key = y.T, jnp.arange(len(y)), jax.random.fold_in(key, 2**31 - 1)
     tiles = KDTree(embed(sites.coordinates, sites.metric), sites.present, _TILE)
@@ -66,15 +71,15 @@ def _fit_patches(
     def fit(
         members: Array, real: Array, draws: Panel | None, blend: Blend | None
     ) -> tuple[PatchFit, Panel, Panel, Array]:
-        own = rows[members].T
-        seen = ~jnp.isnan(own) & real
-        own, some, hidden = scale.inward(own, seen), sites.subset(members, real), seen & False
+        values = rows[members].T
+        seen = ~jnp.isnan(values) & real
+        values, some, hidden = scale.inward(values, seen), sites.subset(members, real), seen & False
         if draws is not None:
             hidden = jnp.logical_or(*withhold(seen, some.active[None], draws, _HIDDEN_SHARE))
         z = design.regressors(steps, at_places(given.covariates, members))
-        local = fit_patch(own * ~hidden, seen & ~hidden, z, design, some, blend, noise_key)
-        anomalies = own - regression_mean(local.coefficients, z)
-        return local, jnp.where(seen, own, jnp.nan), anomalies, hidden
+        local = fit_patch(values * ~hidden, seen & ~hidden, z, design, some, blend, noise_key)
+        anomalies = values - regression_mean(local.coefficients, z)
+        return local, jnp.where(seen, values, jnp.nan), anomalies, hidden
 
     def trial(patch: Int[Array, ""]) -> tuple[Array, ...]:
         members, real = patches.members[patch], patches.real[patch]
@@ -89,7 +94,7 @@ def _fit_patches(
     blends, *tested = jax.lax.map(trial, _evenly(patches.real[:, 0], _TRIAL_PATCHES))
     *hidden, counts = (jnp.concatenate(list(x), axis=-1) for x in tested)
     gap_factor, in_gaps = calibrate_gaps(WithheldErrors(*hidden), counts)
-    blend = jnp.mean(blends, axis=0)  # each has a size of its own, but all are near 1
+    blend = jnp.mean(blends, axis=0)  # their sums differ, but all are near 1
 
     def final(members: Array, real: Array) -> tuple[list[Array], Modes]:
         local = fit(members, real, None, blend)[0]
@@ -109,10 +114,11 @@ def _fit_shared(
     patched: _Patched,
     x: Rows,
 ) -> Fit:
+    """Fit the anchors' dynamics, the factors and the fields, and calibrate them at the probes."""
     (sites, scale, design, status), length = summary, given.length
     tiles, coefficients, everywhere = patched.tiles, patched.coefficients, jnp.arange(len(x))
     drift, listed = design.drift(given.covariates, len(x)), tiles.members.ravel()
-    # Tiles are in the order of a k-d tree, so even steps through them cover the map evenly.
+    # Even steps through the leaves of a k-d tree cover the map evenly.
     anchors, probes = (listed[_evenly(tiles.real.ravel(), most)] for most in (_ANCHORS, _PROBES))
     coarse = sites.subset(anchors).network(drift[anchors])
     dynamics = fit_anchors(x[anchors].T, length, coarse, sites.active[anchors], orders, key)
@@ -130,12 +136,14 @@ def _fit_shared(
     places = network.locate(sites.coordinates, drift)
 
     def krige(
-        among: Array, targets: Array, count: int, **how: bool
+        among: Array, targets: Array, count: int, **options: bool
     ) -> tuple[KDTree, NearestWeights]:
-        own = places.subset(among)
-        tiles = KDTree(own.position, sites.present[among], _TILE)
-        return tiles, map_blocks(
-            lambda block: krige_nearest(ensemble, tiles, own, places.subset(block), count, **how),
+        sources = places.subset(among)
+        tree = KDTree(sources.position, sites.present[among], _TILE)
+        return tree, map_blocks(
+            lambda block: krige_nearest(
+                ensemble, tree, sources, places.subset(block), count, **options
+            ),
             targets,
             entries_per_row=entries_for_weights(count) + 1000,
         )
@@ -144,17 +152,17 @@ def _fit_shared(
     errors = factors.errors(coefficients, shared, x, length, probes, near)
     seen = ~jnp.isnan(given.y[:, probes])
     truth = jnp.where(seen, scale.inward(given.y[:, probes], seen), jnp.nan)
-    # The mean ratio would follow the few probes with a neighbour very close, so sums are compared.
+    # The sills are a ratio of means. A mean of ratios would be dominated by the few probes that
+    # have a very close neighbour, and so a tiny variance.
     found, expected = (masked_mean(v, seen.any(0), 1) for v in ((errors**2).mean(1), near.by_band))
     sills = divide(found, expected)
     typical, at_new_sites = calibrate_sites(errors, near.by_band * sills[:, None], truth)
 
     to_sites = krige(anchors, everywhere, _ANCHORS_NEAR)[1]
-    forecaster, missed = fit_forecaster(x, anchors, dynamics, to_sites, probes, orders)
+    forecaster, probe_errors = fit_forecaster(x, anchors, dynamics, to_sites, probes, orders)
     shock_variance = jnp.sum(forecaster.variances[probes], axis=1)
-    ahead = WithheldErrors(
-        missed.T, shock_variance[None], seen[1:] & sites.active[probes], truth[1:]
-    )
+    scored = seen[1:] & sites.active[probes]
+    ahead = WithheldErrors(probe_errors.T, shock_variance[None], scored, truth[1:])
 
     structure = LargeStructure(
         sites,
@@ -184,7 +192,7 @@ def _evenly(present: Bool[Array, " entry"], most: int) -> Int[Array, " chosen"]:
 
 
 def _clusters(tiles: KDTree) -> tuple[Int[Array, " some"], Bool[Array, " some"]]:
-    """Sites in clusters all over the map, which show both the shortest and longest distances."""
+    """Small clusters of sites all over the map, which have both short and long distances."""
     chosen = _evenly(tiles.real[:, 0], _CLUSTERS)
     positions, real = tiles.positions[chosen], tiles.real[chosen]
     squares = jnp.sum(

@@ -1,4 +1,4 @@
-"""Forecasts: full dynamics among some anchor sites, and an autoregression for what they miss."""
+"""Forecasts: joint dynamics at a sample of anchor sites, and an autoregression for the rest."""
 
 from typing import NamedTuple
 
@@ -16,11 +16,21 @@ from .._structure import accumulated
 from ..space import BANDS, NearestWeights
 from ..time import Dynamics, Orders, fit_autoregression, fit_dynamics, is_early, spatial_scales
 
-_IMPULSES = 32  # past shocks, whose responses show how fast errors grow
+_IMPULSES = 32  # a sample of past shocks, whose responses show how errors grow with the horizon
 
 
 class Forecaster(NamedTuple):
-    """Every site is a weighted sum of its `near` anchors, plus a rest that follows `ar`."""
+    """Each site's anomaly is kriged from anchors, plus a residual that is an autoregression.
+
+    Attributes:
+        anchors: An even sample of the sites.
+        dynamics: Their joint dynamics.
+        impulses: A sample of their past shocks.
+        near: Each site's nearest anchors, as indices into `anchors`.
+        weights: Its kriging weights on them.
+        ar: The coefficients of the residuals' autoregression, which all sites share.
+        variances: Each site's one-step error variance, from the anchors and from the residual.
+    """
 
     anchors: Int[Array, " anchor"]
     dynamics: Dynamics
@@ -28,21 +38,22 @@ class Forecaster(NamedTuple):
     near: Int[Array, "site near"]
     weights: Float[Array, "site near"]
     ar: Float[Array, " lag"]
-    variances: Float[Array, "site 2"]  # of one step's error, from the anchors and from the rest
+    variances: Float[Array, "site 2"]
 
     def errors(
         self, x: Rows, shocks: Float[Array, "anchor time"], sites: Int[Array, " some"]
     ) -> tuple[Array, Array]:
-        """The two parts of the one-step errors at some `sites`, given the anchors' `shocks`."""
-        rest = self._rest(x, sites)
-        own = rest - convolve(self.ar[None, None], rest.T[:, None])[:, 0].T
-        return self._spread(shocks, sites)[:, 1:], own[:, 1:]
+        """The one-step errors at some `sites`: from the anchors' `shocks`, and from residuals."""
+        residual = self._residual(x, sites)
+        local = residual - convolve(self.ar[None, None], residual.T[:, None])[:, 0].T
+        return self._from_anchors(shocks, sites)[:, 1:], local[:, 1:]
 
-    def forecast(self, x: Rows, unknown: Float[Array, " site"], steps: int) -> Prediction:
-        """The anomalies that follow `x`, whose last time has the `unknown` variance."""
+    def forecast(self, x: Rows, last_variance: Float[Array, " site"], steps: int) -> Prediction:
+        """Forecast the anomalies after `x`, whose last time has errors of `last_variance`."""
         dynamics, lags, sites = self.dynamics, len(self.ar), jnp.arange(len(x))
-        coarse = self._spread(dynamics.forecast(x[self.anchors].T, x.shape[1], steps).T, sites).T
-        latest = self._rest(x[:, jnp.maximum(x.shape[1] - 1 - jnp.arange(lags), 0)], sites).T
+        at_anchors = dynamics.forecast(x[self.anchors].T, x.shape[1], steps)
+        coarse = self._from_anchors(at_anchors.T, sites).T
+        latest = self._residual(x[:, jnp.maximum(x.shape[1] - 1 - jnp.arange(lags), 0)], sites).T
 
         def advance(window: Array, _: None) -> tuple[Array, Array]:
             new = self.ar @ window
@@ -54,17 +65,19 @@ class Forecaster(NamedTuple):
         growth = jnp.stack(
             [divide(jnp.sum(later**2, axis=(0, 2)), jnp.sum(self.impulses**2)), ahead[:, 0] ** 2], 1
         )
-        energy = jnp.concatenate([jnp.ones_like(growth[:1]), growth]) @ self.variances.T
-        return Prediction(coarse + ahead @ latest, accumulated(energy, unknown))
+        squares = jnp.concatenate([jnp.ones_like(growth[:1]), growth]) @ self.variances.T
+        return Prediction(coarse + ahead @ latest, accumulated(squares, last_variance))
 
-    def _spread(
+    def _from_anchors(
         self, rows: Float[Array, "anchor time"], sites: Int[Array, " some"]
     ) -> Float[Array, "some time"]:
+        """Krige the anchors' `rows` to some `sites`."""
         near, weights = self.near[sites].T, self.weights[sites].T
         return jnp.asarray(sum(w[:, None] * rows[n] for n, w in zip(near, weights, strict=True)))
 
-    def _rest(self, x: Rows, sites: Int[Array, " some"]) -> Float[Array, "some time"]:
-        return x[sites] - self._spread(x[self.anchors], sites)
+    def _residual(self, x: Rows, sites: Int[Array, " some"]) -> Float[Array, "some time"]:
+        """The anomalies at some `sites`, less what is kriged from the anchors."""
+        return x[sites] - self._from_anchors(x[self.anchors], sites)
 
 
 def fit_anchors(
@@ -75,7 +88,11 @@ def fit_anchors(
     orders: Orders,
     key: PRNGKeyArray,
 ) -> tuple[Dynamics, Float[Array, "time anchor"], Float[Array, ""]]:
-    """The dynamics, their shocks, and how much larger squared errors are on withheld times."""
+    """Fit the anchors' dynamics. Also return their shocks, and an inflation of their variance.
+
+    The inflation is the ratio of the last times' squared errors when they are withheld from the
+    fit, to those when they are not. It is at least 1.
+    """
     scales = spatial_scales(network.distances, network.spacing, active)
     pair, early = jnp.stack([x, jnp.zeros_like(x)]), is_early(x, length)
 
@@ -97,19 +114,24 @@ def fit_forecaster(
     probes: Int[Array, " probe"],
     orders: Orders,
 ) -> tuple[Forecaster, Float[Array, "probe _"]]:
-    """The forecaster, and its one-step errors at the `probes`, enlarged as on withheld times."""
+    """Fit the residuals' autoregression and the error variances, given `fit_anchors`' results.
+
+    Returns the forecaster and its one-step errors at the `probes`. Both include the inflation.
+    """
     dynamics, shocks, inflation = fitted
     impulses = shocks[1:][:: -(-len(shocks) // _IMPULSES)]
     near, slow = to_sites.sites, to_sites.weights[:, BANDS.index("slow")]
     forecaster = Forecaster(anchors, dynamics, impulses, near, slow, x[0, :1], x[:, :2])
-    rest, always = forecaster._rest(x, probes).T, jnp.ones(x.shape[1], bool)
-    forecaster = forecaster._replace(ar=fit_autoregression(rest, always, orders))
+    residual, always = forecaster._residual(x, probes).T, jnp.ones(x.shape[1], bool)
+    forecaster = forecaster._replace(ar=fit_autoregression(residual, always, orders))
 
     def variances(sites: Int[Array, " some"]) -> Float[Array, "some 2"]:
-        broad, own = forecaster.errors(x, shocks.T, sites)
-        parts = jnp.stack([jnp.mean(broad**2, axis=1), jnp.mean(own**2, axis=1)], axis=1)
-        return parts * divide(jnp.mean((broad + own) ** 2, axis=1), jnp.sum(parts, axis=1))[:, None]
+        broad, local = forecaster.errors(x, shocks.T, sites)
+        parts = jnp.stack([jnp.mean(broad**2, axis=1), jnp.mean(local**2, axis=1)], axis=1)
+        return (
+            parts * divide(jnp.mean((broad + local) ** 2, axis=1), jnp.sum(parts, axis=1))[:, None]
+        )
 
-    each = inflation * map_blocks(variances, jnp.arange(len(x)), entries_per_row=8 * x.shape[1])
-    missed = inflation**0.5 * jnp.add(*forecaster.errors(x, shocks.T, probes))
-    return forecaster._replace(variances=each), missed
+    inflated = inflation * map_blocks(variances, jnp.arange(len(x)), entries_per_row=8 * x.shape[1])
+    probe_errors = inflation**0.5 * jnp.add(*forecaster.errors(x, shocks.T, probes))
+    return forecaster._replace(variances=inflated), probe_errors

@@ -1,7 +1,8 @@
 """The mean and the gaps, a patch of neighbouring sites at a time.
 
-A patch is a tile of sites with a rim of others around it. Each principal component of its
-anomalies is an AR(2) process of its own, so broad patterns may outlast fine ones.
+A patch is a tile, which is a leaf of a k-d tree, with a rim of other sites around it. Results are
+kept for the tile alone. Each principal component, or mode, of a patch's anomalies is an independent
+AR(2) process, so broad patterns may outlast fine ones.
 """
 
 from collections.abc import Callable
@@ -34,20 +35,20 @@ from ..time import (
 T = TypeVar("T")
 
 RIM = 56  # sites: about two rings around a tile, which screen off the rest
-TOLERANCE = 1e-3  # of imputing, well below the error of any gap
-_MOST_ROUNDS = 5  # beyond the first two, if everything were missing
-_POOLING = 4  # modes are pooled over about ± 1/3 in log rank
+TOLERANCE = 1e-3  # of the solver that imputes, well below the statistical error of any gap
+_MOST_ROUNDS = 5  # of EM beyond the first two, if everything were missing
+_POOLING = 4  # autocorrelations are averaged over modes within about ± 1/3 in log rank
 
 
 class Patches(NamedTuple):
-    """The sites of each patch, those of its own tile first, and which of them are `real`."""
+    """The sites of each patch, with its tile's first, and which of them are not padding."""
 
     members: Int[Array, "patch member"]
     real: Bool[Array, "patch member"]
 
     @staticmethod
     def of(tiles: KDTree) -> "Patches":
-        """The patches around `tiles`."""
+        """A patch for each leaf of a k-d tree."""
         rims = jax.lax.map(
             lambda tile: tiles.around_leaf(tile, RIM), jnp.arange(len(tiles.members))
         )
@@ -58,18 +59,18 @@ class Patches(NamedTuple):
     def gather(
         self, fn: Callable[..., tuple[list[Array], T]], sites: int, *each: PyTree
     ) -> tuple[list[Array], T]:
-        """Call `fn(members, real, *own)` on every patch, with its own part of `each`.
+        """Call `fn(members, real, *parts)` for every patch, with its slice of `each` as `parts`.
 
-        Its first result has rows for the members, and those of the tiles are joined into rows for
-        the `sites`. Its second is stacked.
+        `fn` returns two things. The first is a list of arrays with a row for each member, whose
+        tiles' rows are assembled into arrays over all the `sites`. The second is stacked by patch.
         """
 
-        def step(wholes: list[Array], patch: tuple) -> tuple[list[Array], T]:
+        def step(by_site: list[Array], patch: tuple) -> tuple[list[Array], T]:
             rows, rest = fn(*patch)
             index = jnp.where(patch[1], patch[0], sites)[: self.core]
             return [
                 w.at[index].set(r[: self.core], mode="drop")
-                for w, r in zip(wholes, rows, strict=True)
+                for w, r in zip(by_site, rows, strict=True)
             ], rest
 
         shapes = jax.eval_shape(fn, *jax.tree.map(lambda x: x[0], (*self, *each)))[0]
@@ -79,53 +80,59 @@ class Patches(NamedTuple):
 
     @property
     def core(self) -> int:
-        """The number of members that are a patch's own."""
+        """The number of members that belong to a patch's tile, and not to its rim."""
         return self.members.shape[1] - RIM
 
 
 class Modes(NamedTuple):
-    """Components scaled to variance 1, with their partial autocorrelations at lags 1 and 2."""
+    """The process of a patch's anomalies x: the columns of x @ `vectors` are independent AR(2).
+
+    Attributes:
+        vectors: The principal axes, scaled so that each mode has variance 1.
+        partials: Each mode's partial autocorrelations at lags 1 and 2.
+        long_run: The precision of a lasting shift at each site, for each step that it lasts.
+    """
 
     vectors: Float[Array, "*patch member member"]
     partials: Float[Array, "*patch 2 member"]
-    long_run: Float[Array, "*patch member"]  # as for a `Process`
+    long_run: Float[Array, "*patch member"]
 
     @staticmethod
     def of(
         covariance: Float[Array, "member member"], x: Panel, active: Bool[Array, " member"]
     ) -> "Modes":
-        """Those of a covariance, with the persistence that they have in `x`."""
+        """The modes of a `covariance`, with the autocorrelations that they have in `x`."""
         values, vectors = descending_eigh(covariance * active[:, None] * active)
         values = jnp.maximum(values, epsilon(x) ** 0.6 * values[0] + epsilon(x) ** 1.5)
         vectors = active[:, None] * vectors / values**0.5
-        z, place = x @ vectors, jnp.log1p(jnp.arange(len(values), dtype=x.dtype))
-        # Modes of like rank persist alike, so their estimates are pooled.
-        alike = jnp.exp(-_POOLING * (place[:, None] - place) ** 2)
-        one, two = (
+        z, log_rank = x @ vectors, jnp.log1p(jnp.arange(len(values), dtype=x.dtype))
+        # Modes of similar rank have similar autocorrelations, so their estimates are pooled.
+        alike = jnp.exp(-_POOLING * (log_rank[:, None] - log_rank) ** 2)
+        lag_1, lag_2 = (
             1 - divide(jnp.mean((z[k:] - z[:-k]) ** 2, 0) @ alike, 2 * jnp.mean(z**2, 0) @ alike)
             for k in (1, 2)
         )
-        one = jnp.clip(one, -0.95, 0.999)
-        # A blend is chosen for the many fine modes, and can understate the few broad ones, on
-        # which long gaps depend.
+        lag_1 = jnp.clip(lag_1, -0.95, 0.999)
+        # The covariance's shrinkage suits the many fine modes. It can understate the variance of
+        # the few broad ones, on which long gaps depend, so theirs is raised to the sample's.
         vectors /= jnp.maximum(jnp.mean(z**2, 0) @ alike / jnp.sum(alike, 0), 1) ** 0.5
-        partials = jnp.stack([one, jnp.clip((two - one**2) / (1 - one**2), -0.8, 0.6)])
+        partials = jnp.stack([lag_1, jnp.clip((lag_2 - lag_1**2) / (1 - lag_1**2), -0.8, 0.6)])
         return Modes(vectors, partials, vectors**2 @ jnp.prod((1 - partials) / (1 + partials), 0))
 
     def whiten(self, x: Panel) -> Panel:
-        """Independent shocks of variance 1, by the lattice form of an autoregression."""
-        z, (one, two) = x @ self.vectors, self.partials
+        """The modes' shocks with variance 1, by the lattice form of an autoregression."""
+        z, (lag_1, lag_2) = x @ self.vectors, self.partials
         forward, backward = (
-            (a - one * b) / root(1 - one**2) for a, b in ((z[1:], z[:-1]), (z[:-1], z[1:]))
+            (a - lag_1 * b) / root(1 - lag_1**2) for a, b in ((z[1:], z[:-1]), (z[:-1], z[1:]))
         )
         return jnp.concatenate(
-            [z[:1], forward[:1], (forward[1:] - two * backward[:-1]) / root(1 - two**2)]
+            [z[:1], forward[:1], (forward[1:] - lag_2 * backward[:-1]) / root(1 - lag_2**2)]
         )
 
     def precisions(self) -> Float[Array, "2 member member"]:
         """The precision of one time given no other, and given all others."""
-        one, two = self.partials
-        gain = (1 + (one * (1 - two)) ** 2 + two**2) / ((1 - one**2) * (1 - two**2))
+        lag_1, lag_2 = self.partials
+        gain = (1 + (lag_1 * (1 - lag_2)) ** 2 + lag_2**2) / ((1 - lag_1**2) * (1 - lag_2**2))
         return jnp.stack([self.vectors, self.vectors * gain]) @ self.vectors.T
 
     def impute(
@@ -139,8 +146,10 @@ class Modes(NamedTuple):
 
         def fill() -> tuple[Panel, Bool[Array, ""]]:
             single, real = jnp.diag(self.precisions()[1]), jnp.ones((len(x), 1), bool)
-            rough = chain_inverse(gaps, real, single, self.long_run)
-            return least_squares_fill(self.whiten, jnp.add, x, gaps, rough, tolerance, extra)
+            preconditioner = chain_inverse(gaps, real, single, self.long_run)
+            return least_squares_fill(
+                self.whiten, jnp.add, x, gaps, preconditioner, tolerance, extra
+            )
 
         return only_if(gaps, fill, (x, jnp.array(True)))
 
@@ -150,7 +159,7 @@ class Modes(NamedTuple):
 
 
 class PatchFit(NamedTuple):
-    """What is learned in one patch."""
+    """The state of EM in one patch: the mean's coefficients, and the process of the anomalies."""
 
     coefficients: Float[Array, "coefficient member"]
     anomalies: Panel
@@ -168,7 +177,11 @@ def fit_patch(
     blend: Blend | None,
     key: PRNGKeyArray,
 ) -> PatchFit:
-    """A few rounds of imputing and fitting. A `blend` of None is learned on the way."""
+    """Fit one patch by a few rounds of stochastic EM, and more rounds the more is missing.
+
+    `blend` holds the weights of the shrinkage estimate of the covariance. If None, they are
+    learned.
+    """
     active, times = sites.active, len(y)
     network = sites.network(jnp.zeros_like(y, shape=(len(active), 0)))
     no_basis, gaps = jnp.zeros_like(y, shape=(len(active), 1)), ~seen & active
@@ -177,7 +190,8 @@ def fit_patch(
     x = (seen & active) * (y - level)
 
     def improve(step: Array, state: PatchFit) -> PatchFit:
-        # Imputed values lack their errors, and would make the sites look too alike and too calm.
+        # Imputed means alone would overstate the correlations and understate the variances, so
+        # a draw of their errors is added to the sums of products.
         white = jax.random.rademacher(jax.random.fold_in(key, step), y.shape, y.dtype)
         x, error = jax.lax.map(
             lambda task: state.modes.impute(task[0], gaps, ROUGH_TOLERANCE, task[1])[0],
@@ -186,9 +200,9 @@ def fit_patch(
         full = jnp.where(active, regression_mean(state.coefficients, regressors) + x, level)
         coefficients = fit_mean(full, regressors, design, jnp.ones(times, bool), active)
         x = active * (full - regression_mean(coefficients, regressors))
-        own = learn_blend(jnp.stack([x, error]), times, geometry) if blend is None else blend
-        covariance = blended((x.T @ x + error.T @ error) / times, own, geometry)
-        return PatchFit(coefficients, x, error, Modes.of(covariance, x + error, active), own)
+        weights = learn_blend(jnp.stack([x, error]), times, geometry) if blend is None else blend
+        covariance = blended((x.T @ x + error.T @ error) / times, weights, geometry)
+        return PatchFit(coefficients, x, error, Modes.of(covariance, x + error, active), weights)
 
     modes = Modes.of(rough_covariance(x, seen & active, geometry.distances)[1], x, active)
     coefficients = jnp.pad(level[None], ((0, regressors.shape[2]), (0, 0)))

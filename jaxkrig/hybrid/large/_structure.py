@@ -1,4 +1,4 @@
-"""Gaps filled a patch at a time, and kriging from the nearest sites."""
+"""The large structure: gaps are filled patch by patch, and places kriged from the nearest sites."""
 
 from typing import ClassVar
 
@@ -25,11 +25,26 @@ from ..space import Ensemble, NearestWeights, SpatialFactors, krige_nearest, loc
 from ._forecaster import Forecaster
 from ._patches import TOLERANCE, Modes, Patches
 
-NEIGHBOURS = 32  # farther sites are screened off by these
+NEIGHBOURS = 32  # they screen off farther sites, whose kriging weights would be near 0
 
 
 class LargeStructure(AbstractStructure[NearestWeights]):
-    """The sites are in the user's order, and nothing is padded."""
+    """What a large fit learns. The sites are in the user's order, and nothing is padded.
+
+    The mean is `design`'s regressors times each site's `coefficients`. The `factors` split the data
+    into bands, which the `ensemble` of fields carries to new places.
+
+    Attributes:
+        probes: An even sample of the sites, at which errors are measured.
+        typical: Each probe's mean squared leave-one-out error.
+        probe_weights: The weights that predict each probe from its neighbours.
+        tiles: The k-d tree in which the nearest sites are sought.
+        places: The sites' locations in the frame of the ensemble's network.
+        patches: The overlapping sets of sites within which gaps are filled.
+        modes: Each patch's process in time. It is None only during the fit.
+        gap_factor: Scales each site's gap variances to the errors found at hidden values.
+        forecaster: The dynamics of the whole network.
+    """
 
     sites: Sites
     design: Design
@@ -42,7 +57,7 @@ class LargeStructure(AbstractStructure[NearestWeights]):
     tiles: KDTree
     places: Locations
     patches: Patches
-    modes: Modes | None  # None only while it is being fitted
+    modes: Modes | None
     gap_factor: Float[Array, " site"]
     forecaster: Forecaster
     records: Records | None = None
@@ -51,33 +66,33 @@ class LargeStructure(AbstractStructure[NearestWeights]):
     def condition(
         self, data: Observations, scale: Scale, order: Int[Array, " site"], status: Count
     ) -> tuple[Posterior, Count]:
-        """See `AbstractStructure`."""
+        """Impute the gaps of `data`, one patch at a time."""
         return _condition(self, data, scale, order, status)
 
     @property
-    def own(self) -> Locations:
-        """See `AbstractStructure`."""
+    def locations(self) -> Locations:
+        """The sites' locations in the frame of the ensemble's network."""
         return self.places
 
     def weights(self, places: Locations) -> NearestWeights:
-        """See `AbstractStructure`."""
+        """Each band's kriging weights on the sites nearest to each of some `places`."""
         return krige_nearest(self.ensemble, self.tiles, self.places, places, NEIGHBOURS)
 
     def leave_one_out(self) -> tuple[Int[Array, " probe"], NearestWeights]:
-        """See `AbstractStructure`."""
+        """The probes, and the weights that predict each from its neighbours."""
         return self.probes, self.probe_weights
 
     def from_others(self, sites: Int[Array, " place"]) -> NearestWeights:
-        """See `AbstractStructure`."""
+        """The weights that predict each of some `sites` from its neighbours."""
         given = self.ensemble, self.tiles, self.places, self.places.subset(sites)
         return krige_nearest(*given, NEIGHBOURS + 1, leave_out=True)
 
     def entries_per_place(self, times: int) -> int:
-        """See `AbstractStructure`."""
+        """The array entries needed to krige one place: its neighbours' data, and its weights."""
         return NEIGHBOURS * times + entries_for_weights(NEIGHBOURS) + len(self.tiles.members)
 
     def extrapolate(self, posterior: Posterior, steps: int) -> Extrapolation:
-        """See `AbstractStructure`."""
+        """Forecast the anomalies. A place's variance is a weighted mean of its neighbours'."""
         ahead = self.forecaster.forecast(posterior.anomalies, posterior.gap_variance[:, -1], steps)
         x, variance = (part * self.sites.active for part in ahead)
 
@@ -90,28 +105,28 @@ class LargeStructure(AbstractStructure[NearestWeights]):
 
     @property
     def memory(self) -> int:
-        """See `AbstractStructure`."""
+        """How many of the latest times a forecast depends on."""
         return self.forecaster.dynamics.memory
 
     def advance(self, x: Float[Array, "site latest"], steps: int) -> Float[Array, "step site"]:
-        """See `AbstractStructure`."""
+        """The expected anomalies for some `steps` after `x`."""
         return self.forecaster.forecast(x, 0 * x[:, 0], steps).mean * self.sites.active
 
     def error_covariance(self, places: Locations, around: int) -> Float[Array, "band place place"]:
-        """See `AbstractStructure`."""
+        """Each band's covariance of kriging errors among `places`, from `around` sites near by."""
         return local_error_covariance(
             self.ensemble, self.tiles, self.places, places, NEIGHBOURS, around
         )
 
     def band_errors(self, posterior: Posterior) -> Float[Array, "band time probe"]:
-        """See `AbstractStructure`."""
+        """Each band's leave-one-out errors at the probes."""
         z = self.design.regressors(posterior.steps, at_places(posterior.covariates, self.probes))
         given = self.coefficients, jnp.mean(z, axis=1), posterior.anomalies, posterior.length
         return self.factors.errors(*given, self.probes, self.probe_weights)
 
 
 def entries_for_weights(count: int) -> int:
-    """The working memory for one place's weights: a matrix for each member and band, and more."""
+    """The array entries needed to solve for one place's weights on `count` neighbours."""
     return 40 * count**2
 
 
@@ -126,8 +141,8 @@ def _condition(
     rows = data.y.T
 
     def complete(members: Array, real: Array, modes: Modes) -> tuple[list[Array], Array]:
-        own = data._replace(y=rows[members].T, covariates=at_places(data.covariates, members))
-        x, seen = structure.departures(own, scale, members)
+        in_patch = data._replace(y=rows[members].T, covariates=at_places(data.covariates, members))
+        x, seen = structure.departures(in_patch, scale, members)
         active = real & structure.sites.active[members]
         filled, converged = modes.impute(active * x, ~seen & active, TOLERANCE)
         variance = structure.gap_factor[members] * modes.gap_variance(~seen & active)

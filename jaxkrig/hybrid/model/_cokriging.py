@@ -51,7 +51,7 @@ def _in_parts(bands: Float[Array, "band time site"]) -> Float[Array, "3 time sit
 
 
 def _weights_at_sites(structure: DenseStructure) -> Float[Array, "band site site"]:
-    return structure.weights(structure.own).weights
+    return structure.weights(structure.locations).weights
 
 
 @compiled(effort="least")

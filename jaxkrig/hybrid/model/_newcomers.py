@@ -126,7 +126,7 @@ class _ErrorSums(NamedTuple):
     def at(structure: AbstractStructure, places: Locations) -> "_ErrorSums":
         sites, weights = structure.weights(places).support()
         identity = jnp.tile(jnp.eye(weights.shape[2], dtype=weights.dtype), (len(BANDS), 1, 1))
-        both = places.join(structure.own.subset(sites))
+        both = places.join(structure.locations.subset(sites))
         return _ErrorSums(both, sites, jnp.concatenate([identity, -weights], axis=1))
 
     @property
@@ -135,7 +135,7 @@ class _ErrorSums(NamedTuple):
 
     def with_sites(self, structure: AbstractStructure) -> Float[Array, "band site new"]:
         """The errors' covariances with the values at all the fitted sites."""
-        ensemble, sites = structure.ensemble, structure.own
+        ensemble, sites = structure.ensemble, structure.locations
         shared = map_blocks(
             lambda some: ensemble.between(sites.subset(some), self.places) @ self.weights,
             jnp.arange(len(sites.position)),

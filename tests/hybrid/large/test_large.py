@@ -54,7 +54,7 @@ def test_maps_gaps_and_forecasts_are_near_the_best():
 
     y[40:60] = np.nan  # neighbours that are missing together err together
     hole = np.where(far & (np.abs(np.arange(99) - 50) < 8)[:, None], truth[:99, 300:], np.nan)
-    assert cover(model.condition(y, start=0).predict(places[300:]), hole) > 0.8
+    assert 0.8 < cover(model.condition(y, start=0).predict(places[300:]), hole) < 0.97
 
 
 def test_no_program_holds_a_matrix_of_all_sites():
