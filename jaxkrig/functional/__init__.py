@@ -6,6 +6,8 @@ spatial dependency", 2021. Equation and section numbers in this package are that
 
 from ._fit import fit
 from ._model import FunctionalModel
-from ._simulate import Simulation, simulate
+from ._simulate import FunctionalSimulation, simulate
 
-__all__ = ["FunctionalModel", "Simulation", "fit", "simulate"]
+Simulation = FunctionalSimulation  # its name in earlier releases
+
+__all__ = ["FunctionalModel", "FunctionalSimulation", "Simulation", "fit", "simulate"]

@@ -1,4 +1,4 @@
-"""What the distances among a sample of the sites suggest: Δ, and the knots in distance."""
+"""Defaults from the distances among a sample of the sites: Δ, and the knots in distance."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,17 +11,17 @@ from ..core.geometry import arcs, chords, embed
 from ..core.linalg import divide
 from ..core.runtime import map_blocks
 from ..core.stats import Probes, Smoother, Splines
-from ._readings import Readings
+from ._readings import ScaledReadings
 
 # The pilot correlogram's bins in distance, and the periods within which times count as equal.
 _PILOT_BINS, _PILOT_PERIODS = 40, 8
-_PILOT_NEIGHBOURS = 12  # with fewer within Δ, (8) is too noisy
-_FADED = 0.05  # the correlation that defines a practical range
+_PILOT_NEIGHBOURS = 12  # the fewest sites within Δ; with fewer, (8) is too noisy
+_UNCORRELATED = 0.05  # the correlation that defines a practical range
 _QUANTILE_BINS = 256  # far finer than the knots
 
 
 class SitePairs(NamedTuple):
-    """The pairs of each of some `probes` with every other site that is `present`."""
+    """The pairs of each site in a sample (the `probes`) with every other site that has data."""
 
     positions: Float[Array, "site axis"]
     present: Bool[Array, " site"]
@@ -32,13 +32,13 @@ class SitePairs(NamedTuple):
     def of(
         sites: Float[Array, "site dim"], present: Bool[Array, " site"], metric: str
     ) -> "SitePairs":
-        """Pairs that do not depend on the order of the sites."""
+        """Sample the sites, in a way that does not depend on their order."""
         order = jnp.lexsort(list(jax.lax.stop_gradient(sites).T))
         probes = Probes(Smoother(sites, present, metric, "constant"), order)
         return SitePairs(embed(sites, metric), present, probes, metric)
 
-    def pilot_range(self, data: Readings) -> Float[Array, ""]:
-        """The distance at which readings of about the same time have lost their correlation.
+    def pilot_range(self, data: ScaledReadings) -> Float[Array, ""]:
+        """A default Δ: the distance at which readings of about the same time are uncorrelated.
 
         It lies between that which gives a site a dozen neighbours and half the network's extent.
         """
@@ -53,12 +53,12 @@ class SitePairs(NamedTuple):
         ).T
         neighbours = jnp.cumsum(neighbours) / jnp.maximum(jnp.sum(self.present[probes.index]), 1)
         nearest = jnp.concatenate([jnp.zeros_like(neighbours[:1]), neighbours[:-1]]) < 2
-        faded = total < _FADED * pairs * divide(nearest @ total, nearest @ pairs)
-        enough = (neighbours >= _PILOT_NEIGHBOURS) & (faded | (edges >= probes.extent / 2))
+        uncorrelated = total < _UNCORRELATED * pairs * divide(nearest @ total, nearest @ pairs)
+        enough = (neighbours >= _PILOT_NEIGHBOURS) & (uncorrelated | (edges >= probes.extent / 2))
         return jnp.where(jnp.any(enough), edges[jnp.argmax(enough)], 1.5 * edges[-1])
 
     def quantile_spacing(self, reach: Float[Array, ""]) -> Callable[[Int[Array, ""], int], Splines]:
-        """A maker of splines whose cells hold equally many of the pairs at distances in (0, Δ]."""
+        """A function that makes splines with knots at quantiles of the distances in (0, Δ]."""
         shares = jnp.linspace(0, 1, _QUANTILE_BINS + 1, dtype=reach.dtype)
         ones = jnp.ones((len(self.present), 1), reach.dtype)
         counts = self._binned(lambda _: ones, reach * shares)[1:, 0]
@@ -77,7 +77,7 @@ class SitePairs(NamedTuple):
         terms: Callable[[Int[Array, ""]], Float[Array, "site term"]],
         edges: Float[Array, " bin"],
     ) -> Float[Array, "bin term"]:
-        """The sums of each probe's `terms`, over the distances up to each edge from the last."""
+        """The sums of `terms` over the pairs, in the bins of distance that end at `edges`."""
         positions, present = self.positions, self.present
 
         def one(site: Int[Array, ""]) -> Float[Array, "bin term"]:

@@ -1,4 +1,4 @@
-"""From a checked request to a model."""
+"""Estimation of a functional model from checked arguments."""
 
 import functools
 
@@ -17,28 +17,28 @@ from ._pairs import IMPOSSIBLE_VARIANCE, MAX_KNOTS, TensorSpline, fit_tensor
 from ._process import Process
 from ._readings import (
     Curve,
-    Readings,
-    Scales,
+    CurveScales,
+    ScaledReadings,
     fit_curve,
     levelled_mean_equations,
     mean_equations,
     same_site_equations,
 )
 from ._refine import refine
-from ._request import MIN_SITES, Request, is_sound
-from ._spatial import Spectrum
+from ._request import MIN_SITES, FunctionalRequest, is_sound
+from ._spatial import RepairedSpectrum
 
 _TILE = 64  # sites, enough for efficient matrix products
 _MAX_MEAN_KNOTS = 24  # a mean needs far fewer data for a knot than a covariance does
 _SPARSITY_KNOTS = 5  # so that only long stretches without readings count
-# As a mere start for `refine`, the estimates may trade a little bias for steadiness.
+# When the estimates only start `refine`, a little smoothing is worth its bias.
 _START_SMOOTHING = 1e-3
-_START_KNOTS = 1  # in distance, at most: of that start, only the average over near sites is used
+_START_KNOTS = 1  # the most in distance, since `refine` starts from an average over distances
 _LEAST_NOISE = 1e-3  # as a share of the variance; (16) can be negative
 _WEIGHT_POINTS = 32  # in each of the splines' cells, for a W(u) or a Matérn function in (10)
 
 
-def _centred(request: Request) -> tuple[Readings, Scales, Curve]:
+def _centred(request: FunctionalRequest) -> tuple[ScaledReadings, CurveScales, Curve]:
     """The readings less their mean (22), with the scales and the mean itself."""
     seen, dtype = ~jnp.isnan(request.values), request.values.dtype
     span = request.time_range
@@ -52,8 +52,8 @@ def _centred(request: Request) -> tuple[Readings, Scales, Curve]:
     y = jnp.where(seen, request.values - level, 0)
     unit = masked_mean(jnp.abs(y), seen)
     unit = constant(unit) if request.refine else unit
-    scales = Scales(span, level, jnp.where(unit > 0, unit, 1))
-    data = Readings.of(
+    scales = CurveScales(span, level, jnp.where(unit > 0, unit, 1))
+    data = ScaledReadings.of(
         request.values, request.site_index, request.times, len(request.sites), scales
     )
     if not request.center:
@@ -77,14 +77,14 @@ def _orthonormal(
 
 
 def _as_published(
-    request: Request,
-    data: Readings,
+    request: FunctionalRequest,
+    data: ScaledReadings,
     tensor: TensorSpline,
     reach: Float[Array, ""],
     components: Float[Array, "basis component"],
     sparsity: Curve,
 ) -> tuple[Process, SplineEstimates]:
-    """Sections 3.3 to 3.5 and 5.1."""
+    """The paper's spatial covariances, nugget and noise (sections 3.3 to 3.5 and 5.1)."""
     onto, into = _orthonormal(tensor.time, reach)
     loaded = into @ components
     spatial = jnp.einsum("uab,aj,bj->uj", tensor.coefficients, loaded, loaded)  # (12)
@@ -118,13 +118,13 @@ def _as_published(
     nugget = across @ same_site.coefficients @ across.T - into.T @ tensor.coefficients[0] @ into
     sizes, shapes = descending_eigh(nugget)  # of (14)
     process = Process(
-        components, Spectrum.of(tensor.space, spatial, taper), shapes * root(sizes), noise
+        components, RepairedSpectrum.of(tensor.space, spatial, taper), shapes * root(sizes), noise
     )
     return process, SplineEstimates(tensor, spatial, same_site)
 
 
 def _weighted_distances(
-    request: Request, space: Splines, reach: Float[Array, ""]
+    request: FunctionalRequest, space: Splines, reach: Float[Array, ""]
 ) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
     """The nodes and weights of the integral (10), with distances in units of Δ."""
     upto = reach if request.weight_distance is None else request.weight_distance
@@ -142,10 +142,10 @@ def _is_impossible(process: Process, sums: GroupSums) -> Bool[Array, ""]:
 
 
 @compiled(effort="batches")
-def estimate(request: Request) -> FunctionalModel:
-    """Sections 3 and 5, refined if asked."""
+def estimate(request: FunctionalRequest) -> FunctionalModel:
+    """The model of sections 3 and 5, refined by composite likelihood if that was asked for."""
     data, scales, mean = _centred(request)
-    # A descent has no useful derivative, so there the data count only through the predictor.
+    # The refinement is not differentiated, so with it gradients pass through the predictor only.
     learned = constant(data) if request.refine else data
     sparsity = data.sparsity(Splines(jnp.array(_SPARSITY_KNOTS, int), _SPARSITY_KNOTS))
     sample = SitePairs.of(request.sites, data.counts > 0, request.metric)
@@ -237,7 +237,7 @@ def _principal(
 
 
 def _projected(process: Process, components: Float[Array, "basis component"]) -> Process:
-    """A refined process in the span of `components`. The rest still varies, as nugget."""
+    """The refined process projected on `components`. The variance left over joins the nugget."""
     loadings, spatial, nugget, noise = process
     kept = components @ (components.T @ loadings)
     dropped = (loadings - kept) * root(spatial(jnp.zeros_like(noise)))
@@ -248,6 +248,6 @@ def _projected(process: Process, components: Float[Array, "basis component"]) ->
 def _signed(
     components: Float[Array, "basis component"], basis: Curve
 ) -> Float[Array, "basis component"]:
-    """The same, each with a positive third moment."""
+    """The components, with signs chosen so that each has a positive third moment."""
     nodes, weights = basis.splines.quadrature(jnp.ones((), components.dtype))
     return components * jnp.where(weights @ (basis(nodes) @ components) ** 3 < 0, -1, 1)

@@ -21,8 +21,8 @@ from ._model import FunctionalModel, trimmed
 from ._pairs import MAX_KNOTS
 from ._request import (
     MIN_SITES,
+    FunctionalRequest,
     Pair,
-    Request,
     Weight,
     check_curve_knots,
     check_knots,
@@ -73,7 +73,7 @@ def fit(
     """Fit Y(s, t) = μ(t) + Σ_j ξ_j(s) ψ_j(t) + U_s(t) + ε, after Zhang and Li.
 
     The scores ξ_j are uncorrelated, stationary and isotropic fields. The functional nugget U is
-    each site's own curve, and drops out of the covariance between sites, from which the
+    an independent curve at each site, and drops out of the covariance between sites, from which the
     components ψ_j are estimated. Every site may have its own few times.
 
     Args:
@@ -106,6 +106,9 @@ def fit(
             default 1.
         trim: Drops the zeros that pad the components beyond `rank`. A traced fit cannot, so False
             gives a model with the shapes that `jax.eval_shape` and `vmap` give.
+
+    Returns:
+        The fitted model.
 
     Example:
         >>> import jax
@@ -152,7 +155,7 @@ def fit(
     )
     if refine:
         sites, times, time_range, reach = without_gradient((sites, times, time_range, reach))
-    request = Request(
+    request = FunctionalRequest(
         values=y,
         site_index=index,
         times=times,

@@ -16,16 +16,16 @@ from ..core.stats import GroupSums, effect_posterior
 from ..core.storage import Saveable
 from ._pairs import TensorSpline
 from ._process import Process, krige_scores
-from ._readings import Curve, Readings, Scales
+from ._readings import Curve, CurveScales, ScaledReadings
 from ._request import check_readings, is_sound
-from ._spatial import Spectrum
+from ._spatial import RepairedSpectrum
 
 Given = Real[ArrayLike, "..."]
 GivenPlaces = Real[ArrayLike, "place dim"]
 Targets = Float[Array, "place dim"]
 
 NEIGHBOURS = 32
-# The variance of a normal reading, in units of its mean distance from the overall level.
+# A normal variable's variance is π/2 times the square of its mean absolute deviation, the unit.
 _OVERALL_VARIANCE = jnp.pi / 2
 
 
@@ -46,7 +46,7 @@ class FunctionalModel(eqx.Module, Saveable):
     Attributes:
         rank: The number of components.
         knots: The interior knots in space and in time.
-        max_distance: Δ.
+        max_distance: Δ, the distance up to which pairs of sites were used.
         eigenvalues: The ω̂_j of (11), for the refined covariance if there is one.
         sites: The coordinates that the model was fitted on.
         status: A `jaxkrig.Status` code, which is 0 when all is well.
@@ -58,7 +58,7 @@ class FunctionalModel(eqx.Module, Saveable):
     eigenvalues: Float[Array, " basis"]
     sites: Float[Array, "site dim"]
     status: Int[Array, ""]
-    _scales: Scales
+    _scales: CurveScales
     _mean: Curve
     _sparsity: Curve
     _basis: Curve
@@ -92,17 +92,38 @@ class FunctionalModel(eqx.Module, Saveable):
 
     @one_replicate
     def mean(self, t: Given) -> Float[Array, "..."]:
-        """The mean curve (22)."""
+        """The mean curve μ(t) of (22).
+
+        Args:
+            t: Times, of any shape.
+
+        Returns:
+            The mean, in the shape of `t`.
+        """
         return _mean(self, _check(t, "t"))
 
     @one_replicate
     def components(self, t: Given) -> Float[Array, "... component"]:
-        """The principal components ψ_j (11), along a last axis."""
+        """The principal components ψ_j(t) of (11).
+
+        Args:
+            t: Times, of any shape.
+
+        Returns:
+            Their values, in the shape of `t` with a last axis for the component.
+        """
         return _curves(self, _check(t, "t"), self._components)
 
     @one_replicate
     def nugget_components(self, t: Given) -> Float[Array, "... basis"]:
-        """The nugget's own components, in the order of `nugget_variances`."""
+        """The principal components of the functional nugget U.
+
+        Args:
+            t: Times, of any shape.
+
+        Returns:
+            Their values, in the shape of `t` with a last axis in the order of `nugget_variances`.
+        """
         shapes = self._process.nugget_root
         return _curves(self, _check(t, "t"), divide(shapes, root(jnp.sum(shapes**2, axis=0))))
 
@@ -110,9 +131,17 @@ class FunctionalModel(eqx.Module, Saveable):
     def covariance(
         self, u: Given, t1: Given, t2: Given, *, repaired: bool = False
     ) -> Float[Array, "..."]:
-        """R(u, t₁, t₂) for arguments that broadcast.
+        """The covariance R(u, t₁, t₂) of X at two places and two times.
 
-        Unrefined, it is (8) up to Δ and 0 beyond or, if `repaired`, the valid covariance (20).
+        Args:
+            u: The distances between the places.
+            t1: The times at the first place.
+            t2: The times at the second place.
+            repaired: For an unrefined model, True gives the valid covariance (20), and False the
+                estimate (8) up to Δ and 0 beyond.
+
+        Returns:
+            The covariances, in the shape to which `u`, `t1` and `t2` broadcast.
         """
         arguments = _check(u, "u", 0.0), _check(t1, "t1"), _check(t2, "t2")
         return _covariance(self, *arguments, bool(repaired))
@@ -121,12 +150,30 @@ class FunctionalModel(eqx.Module, Saveable):
     def spatial_covariance(
         self, u: Given, *, repaired: bool = True
     ) -> Float[Array, "... component"]:
-        """The C_j(u), along a last axis. Unrefined, they are (19), or (12) if not `repaired`."""
+        """The spatial covariance functions C_j(u) of the scores.
+
+        Args:
+            u: Distances, of any shape.
+            repaired: For an unrefined model, True gives the valid covariances (19), and False (12).
+
+        Returns:
+            The covariances, in the shape of `u` with a last axis for the component.
+        """
         return _spatial_covariance(self, _check(u, "u", 0.0), bool(repaired))
 
     @one_replicate
     def nugget_covariance(self, t1: Given, t2: Given) -> Float[Array, "..."]:
-        """Λ(t₁, t₂). Unrefined, it is (14), which need not be positive definite."""
+        """The nugget's covariance Λ(t₁, t₂).
+
+        For an unrefined model it is (14), which need not be positive definite.
+
+        Args:
+            t1: The first times.
+            t2: The second times.
+
+        Returns:
+            The covariances, in the shape to which `t1` and `t2` broadcast.
+        """
         return _nugget_covariance(self, _check(t1, "t1"), _check(t2, "t2"))
 
     @one_replicate
@@ -138,9 +185,17 @@ class FunctionalModel(eqx.Module, Saveable):
         neighbours: int = NEIGHBOURS,
         signal: bool = False,
     ) -> Prediction:
-        """Kriging (23) from the nearest `neighbours`, with shape (time, new site).
+        """The curves X(s, t) at new sites, by kriging their scores (23).
 
-        The variance is that of a new reading or, with `signal`, that of the error in X(s, t).
+        Args:
+            new_sites: Coordinates with shape (new site, dim).
+            times: The times at which to evaluate the curves.
+            neighbours: How many of the nearest sites each curve is kriged from.
+            signal: True gives the variance of the error in X(s, t), and False that of a new
+                reading, which adds the nugget and the noise.
+
+        Returns:
+            The mean and variance, each with shape (time, new site).
         """
         targets, count = self._check_sites(new_sites), check_count(neighbours, "neighbours", 1)
         return _predict(self, targets, _check_times(times), count, bool(signal))
@@ -149,9 +204,16 @@ class FunctionalModel(eqx.Module, Saveable):
     def smooth(
         self, times: Real[ArrayLike, " time"], *, neighbours: int = NEIGHBOURS, signal: bool = False
     ) -> Prediction:
-        """Each site's own curve X + U, nugget included, with shape (time, site).
+        """The curves X + U at the model's sites, with each site's nugget included.
 
-        The variance is that of a new reading or, with `signal`, that of the curve's error.
+        Args:
+            times: The times at which to evaluate the curves.
+            neighbours: How many of the nearest sites each curve is estimated from.
+            signal: True gives the variance of the curve's error, and False that of a new reading,
+                which adds the noise.
+
+        Returns:
+            The mean and variance, each with shape (time, site).
         """
         count = check_count(neighbours, "neighbours", 1)
         return _smooth(self, _check_times(times), count, bool(signal))
@@ -160,7 +222,15 @@ class FunctionalModel(eqx.Module, Saveable):
     def scores(
         self, sites: GivenPlaces | None = None, *, neighbours: int = NEIGHBOURS
     ) -> Prediction:
-        """The scores ξ_j (23), with shape (site, component), at the model's sites or at `sites`."""
+        """The kriged scores ξ_j(s) of (23).
+
+        Args:
+            sites: Coordinates with shape (site, dim); by default the model's sites.
+            neighbours: How many of the nearest sites the scores are kriged from.
+
+        Returns:
+            The scores and their errors' variances, each with shape (site, component).
+        """
         targets = self.sites if sites is None else self._check_sites(sites)
         return _scores(self, targets, check_count(neighbours, "neighbours", 1))
 
@@ -172,10 +242,20 @@ class FunctionalModel(eqx.Module, Saveable):
         times: Real[ArrayLike, " reading"],
         sites: GivenPlaces | None = None,
     ) -> "FunctionalModel":
-        """The same learned structure with other readings, at the model's sites or at `sites`."""
-        own = self.sites if sites is None else self._check_sites(sites)
+        """Apply the fitted model to other readings, without refitting.
+
+        Args:
+            values: One for each reading. NaN means missing.
+            site_index: The row of `sites` for each reading.
+            times: The time of each reading, within `time_range`.
+            sites: Coordinates with shape (site, dim); by default the model's sites.
+
+        Returns:
+            A model with the same mean and covariances, which predicts from these readings.
+        """
+        checked = self.sites if sites is None else self._check_sites(sites)
         return _condition(
-            self, *check_readings(values, site_index, times, len(own), self.time_range), own
+            self, *check_readings(values, site_index, times, len(checked), self.time_range), checked
         )
 
     def _check_sites(self, sites: ArrayLike) -> Targets:
@@ -187,7 +267,7 @@ def leading(
 ) -> tuple[Process, SplineEstimates]:
     """The paper's estimates for the components that the columns of a 0/1 matrix pick."""
     spatial = process.spatial
-    assert isinstance(spatial, Spectrum)
+    assert isinstance(spatial, RepairedSpectrum)
     return (
         process._replace(
             loadings=process.loadings @ pick, spatial=spatial._replace(masses=spatial.masses @ pick)
@@ -225,7 +305,7 @@ def _check_times(times: Given) -> Float[Array, " time"]:
 def _condition(
     model: FunctionalModel, values: Array, site: Array, times: Array, sites: Targets
 ) -> FunctionalModel:
-    data = Readings.of(values, site, times, len(sites), model._scales).less(model._mean)
+    data = ScaledReadings.of(values, site, times, len(sites), model._scales).less(model._mean)
     sound = is_sound(values, site, times, sites, model.time_range, model._metric)
     status = jnp.where(sound, model.status, int(Status.INVALID_INPUT))
     return dataclasses.replace(model, sites=sites, status=status, _sums=data.sums_on(model._basis))
@@ -246,14 +326,15 @@ def _mixing(model: FunctionalModel) -> Float[Array, "component field"]:
     return model._components.T @ model._process.loadings
 
 
-def _share(model: FunctionalModel, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _scaled_distance(model: FunctionalModel, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Distances in units of Δ. A refined model measures them along chords."""
     apart = u if model._estimates else chord_of(u, model._metric)
     return (apart / model.max_distance).astype(model._scales.unit.dtype)
 
 
 @compiled
 def _spatial_covariance(model: FunctionalModel, u: Float[Array, "..."], repaired: bool) -> Array:
-    estimates, unit, share = model._estimates, model._scales.unit, _share(model, u)
+    estimates, unit, share = model._estimates, model._scales.unit, _scaled_distance(model, u)
     if estimates is None or repaired:
         return unit**2 * model._process.spatial(share) @ _mixing(model).T ** 2
     return unit**2 * (share <= 1)[..., None] * (estimates.tensor.space(share) @ estimates.spatial)
@@ -263,7 +344,7 @@ def _spatial_covariance(model: FunctionalModel, u: Float[Array, "..."], repaired
 def _covariance(
     model: FunctionalModel, u: Array, t1: Array, t2: Array, repaired: bool
 ) -> Float[Array, "..."]:
-    scales, share = model._scales, _share(model, u)
+    scales, share = model._scales, _scaled_distance(model, u)
     if model._estimates is None or repaired:
         one, two = (_curves(model, t, model._process.loadings) for t in (t1, t2))
         return scales.unit**2 * jnp.sum(model._process.spatial(share) * one * two, axis=-1)
@@ -322,6 +403,7 @@ def _in_time(
     covariance: Float[Array, "place part part"],
     extra: Float[Array, "*#time"] | float,
 ) -> Prediction:
+    """Curves at `times`, whose coefficients on `shapes` have this `mean` and `covariance`."""
     pairs = (shapes[:, :, None] * shapes[:, None]).reshape(len(times), shapes.shape[1] ** 2)
     variance = jnp.maximum(pairs @ covariance.reshape(len(mean), pairs.shape[1]).T, 0)
     scales, t = model._scales, model._scales.scaled(times)
@@ -354,7 +436,7 @@ def _smooth(
 ) -> Prediction:
     process, sums = model._process, model._sums
     scores, errors = _krige(model, model.sites, neighbours)
-    # Given the scores, the nugget is a regression on what they leave of the site's readings.
+    # Given the scores, the nugget is a random-effects regression on the site's residuals.
     spread, _ = effect_posterior(process.nugget_root, sums.gram / process.noise)
     carried = process.loadings - spread @ sums.gram @ process.loadings / process.noise
     mean = carried @ scores[..., None] + spread @ sums.moment[..., None] / process.noise

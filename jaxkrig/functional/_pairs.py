@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.geometry import KDTree, arcs, chords
 from ..core.runtime import only_if
 from ..core.stats import GroupSums, Splines
-from ._readings import Readings
+from ._readings import ScaledReadings
 from ._regression import Equations, least, live_products, products, unpack
 
 # BIC's limits in distance and in time: the cost grows as the cube of the coefficients.
@@ -35,13 +35,13 @@ class TensorSpline(NamedTuple):
 
 
 class _Columns(NamedTuple):
-    """The columns that are not padding, in bases for several counts of knots."""
+    """The columns that are not padding, in bases padded to one size for several knot counts."""
 
     live: Bool[np.ndarray, "option column"]
 
     @staticmethod
     def of(counts: Int[np.ndarray, " option"]) -> tuple["_Columns", "_Columns"]:
-        """Those of the splines' `products`, and those of the splines."""
+        """The columns of the splines' `products`, and the columns of the splines themselves."""
         live = np.arange(counts.max() + 4) < counts[:, None] + 4
         return _Columns(live_products(live)), _Columns(live)
 
@@ -50,7 +50,7 @@ class _Columns(NamedTuple):
         return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., np.flatnonzero(self.live)]
 
     def unpack(self, x: Float[Array, " live *row"]) -> Float[Array, "option column *row"]:
-        """A first axis of live columns, with its zeros back in place."""
+        """The inverse of `pack`, along the first axis: padding columns come back as zeros."""
         index = np.where(self.live, np.cumsum(self.live).reshape(self.live.shape) - 1, len(x))
         return jnp.take(x, index, 0, mode="fill", fill_value=0)
 
@@ -63,11 +63,11 @@ def _pair_equations(
     reach: Float[Array, ""],
     metric: str,
 ) -> Equations:
-    """The normal equations of (8), for each of the splines in distance with each of those in time.
+    """The normal equations of (8), for each basis in distance with each basis in time.
 
-    They are Σ B(u)B(u)′ ⊗ G_i ⊗ G_i′ and Σ B(u) ⊗ c_i ⊗ c_i′ over pairs of sites, of which one
-    pass serves all the options. Those are one set of splines, or one for every count of knots.
-    Tiles more than Δ apart are skipped, so the cost grows as the number of pairs within it.
+    They are Σ B(u)B(u)′ ⊗ G_i ⊗ G_i′ and Σ B(u) ⊗ c_i ⊗ c_i′ over pairs of sites, where G_i is Σ
+    B(t)B(t)′ and c_i is Σ y B(t) over site i's readings. One pass serves every count of knots.
+    Tiles of sites more than Δ apart are skipped, so the cost grows as the number of pairs within Δ.
     """
     in_space, in_time = (
         _Columns.of(np.arange(s.most + 1)[-np.size(s.knots) :]) for s in (spaces, times)
@@ -115,7 +115,7 @@ def _sum_over(
 
 
 def fit_tensor(
-    data: Readings,
+    data: ScaledReadings,
     tiles: KDTree,
     reach: Float[Array, ""],
     metric: str,
@@ -126,9 +126,9 @@ def fit_tensor(
 ) -> tuple[TensorSpline, Float[Array, ""]]:
     """R̂ of (8) and its number of pairs. `spacing` places the knots in distance.
 
-    Without `knots`, BIC (21) chooses among all pairs of counts up to the `most`. It takes the
-    products for independent, so it can favour splines that swing wildly at distance 0, where there
-    are no pairs. Those that imply an impossible variance are passed over, unless all do.
+    Without `knots`, BIC (21) chooses among all pairs of counts up to `most`. It treats the products
+    of readings as independent, so it can favour splines that swing wildly at distance 0, where
+    there are no pairs. Those that imply an impossible variance are passed over, unless all do.
     """
     most = knots or most
     in_space, in_time = (jnp.array([k]) if knots else jnp.arange(k + 1) for k in most)
@@ -140,8 +140,8 @@ def fit_tensor(
     def solve(option: Int[Array, ""], equations: Equations) -> tuple[TensorSpline, Array]:
         s, t = jnp.divmod(option, len(in_time))
         space, time = spacing(in_space[s], most[0]), Splines(in_time[t], most[1])
-        own = jax.tree.map(lambda x: x[s, t], equations)
-        coefficients, bic = own.solve([space, time, time], smoothing)
+        chosen = jax.tree.map(lambda x: x[s, t], equations)
+        coefficients, bic = chosen.solve([space, time, time], smoothing)
         return TensorSpline(space, time, coefficients), bic
 
     def score(option: Int[Array, ""]) -> tuple[Float[Array, ""], Bool[Array, ""]]:

@@ -1,7 +1,7 @@
 """Model (1) as a Gaussian process, with each site's readings reduced to a few numbers.
 
-Curves are coefficients on an orthonormal basis of the splines in time. Once its nugget and
-noise are integrated out, all that a site says about its scores ξ is a precision D and a vector h.
+Curves are coefficients on an orthonormal basis of the splines in time. With its nugget and noise
+integrated out, a site's likelihood for its scores ξ has a precision D and an information vector h.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.linalg import solve
 from ..core.stats import GroupSums, effect_posterior
-from ._spatial import Mixture, Spectrum
+from ._spatial import Mixture, RepairedSpectrum
 
 
 class SiteLikelihood(NamedTuple):
@@ -22,31 +22,33 @@ class SiteLikelihood(NamedTuple):
     deviance: Float[Array, "*site"]
 
     def of(self, sites: Array, real: Bool[Array, "..."]) -> "SiteLikelihood":
-        """That of some sites; none from those that are not `real`."""
+        """The terms of the given `sites`, with zeros for the padding that is not `real`."""
         return SiteLikelihood(*((x[sites].T * real.T).T for x in self))
 
 
 class Process(NamedTuple):
-    """Independent fields with their shapes in time, a root of the nugget's Λ, and σ².
+    """The parameters of model (1): independent spatial fields, a nugget and noise.
 
-    In the paper the fields are the scores ξ, and their loadings are the components ψ.
+    `loadings` are the fields' curves in time and `spatial` their covariance functions. In the paper
+    the fields are the scores ξ, and their loadings are the components ψ. `nugget_root` is a square
+    root of Λ, and `noise` is σ².
     """
 
     loadings: Float[Array, "basis component"]
-    spatial: Spectrum | Mixture
+    spatial: RepairedSpectrum | Mixture
     nugget_root: Float[Array, "basis basis"]
     noise: Float[Array, ""]
 
     def likelihood(self, sums: GroupSums) -> SiteLikelihood:
-        """What each site's readings say, by Woodbury's identity."""
+        """Each site's likelihood for its scores, by Woodbury's identity."""
         gram, moment = sums.gram / self.noise, sums.moment / self.noise
         spread, logdet = effect_posterior(self.nugget_root, gram)
         loaded = gram @ self.loadings
-        own = (spread @ moment[..., None])[..., 0]
-        deviance = sums.squares / self.noise - jnp.sum(moment * own, axis=1) + logdet
+        nugget = (spread @ moment[..., None])[..., 0]
+        deviance = sums.squares / self.noise - jnp.sum(moment * nugget, axis=1) + logdet
         return SiteLikelihood(
             self.loadings.T @ loaded - loaded.mT @ spread @ loaded,
-            moment @ self.loadings - (own[:, None] @ loaded)[:, 0],
+            moment @ self.loadings - (nugget[:, None] @ loaded)[:, 0],
             deviance + sums.counts * jnp.log(self.noise),
         )
 

@@ -1,4 +1,4 @@
-"""The observations, their sums at each site, and the estimators that need no other site."""
+"""The readings, their sums at each site, and the estimators that need no pairs of sites."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,11 +11,12 @@ from ..core.linalg import divide, masked_mean
 from ..core.stats import GroupSums, Splines
 from ._regression import Equations, least, products, unpack
 
-# A spline in time is short of readings below this share of the average, or this many if fewer.
+# A spline in time is sparsely observed if its count of readings is below both this share of the
+# average count and this number.
 _SPARSE_SHARE, _SPARSE_COUNT = 0.03, 10
 
 
-class Scales(NamedTuple):
+class CurveScales(NamedTuple):
     """The span of times, and the level and unit of the values."""
 
     span: Float[Array, " 2"]
@@ -28,19 +29,19 @@ class Scales(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """A function of one time, or of two."""
+    """A spline function of one time, or of two."""
 
     splines: Splines
     coefficients: Float[Array, " spline *second"]
 
     def __call__(self, *times: Float[Array, "..."]) -> Float[Array, "..."]:
-        """Its values."""
+        """The function's values at `times`."""
         first = self.splines(times[0]) @ self.coefficients
         return first if len(times) == 1 else jnp.sum(first * self.splines(times[1]), axis=-1)
 
 
-class Readings(NamedTuple):
-    """Values in a unit near their size, 0 where not `seen`, at times scaled to [0, 1]."""
+class ScaledReadings(NamedTuple):
+    """Values centred and scaled to about 1, or 0 where not `seen`, at times scaled to [0, 1]."""
 
     y: Float[Array, " reading"]
     t: Float[Array, " reading"]
@@ -49,15 +50,18 @@ class Readings(NamedTuple):
     counts: Float[Array, " site"]
 
     @staticmethod
-    def of(values: Array, site: Array, times: Array, sites: int, scales: Scales) -> "Readings":
+    def of(
+        values: Array, site: Array, times: Array, sites: int, scales: CurveScales
+    ) -> "ScaledReadings":
         """Checked readings, in which NaN means missing, on these `scales`."""
         seen, site = ~jnp.isnan(values), jnp.clip(site, 0, sites - 1)
         y = (jnp.where(seen, values - scales.level, 0) / scales.unit).astype(scales.unit.dtype)
         count = jax.ops.segment_sum(seen.astype(y.dtype), site, sites)
-        return Readings(y, scales.scaled(jnp.where(seen, times, scales.span[0])), site, seen, count)
+        t = scales.scaled(jnp.where(seen, times, scales.span[0]))
+        return ScaledReadings(y, t, site, seen, count)
 
-    def less(self, mean: Curve) -> "Readings":
-        """The departures from a curve."""
+    def less(self, mean: Curve) -> "ScaledReadings":
+        """The readings with the `mean` curve subtracted."""
         return self._replace(y=self.seen * (self.y - mean(self.t)))
 
     def by_site(self, x: Float[Array, " reading *rest"]) -> Float[Array, " site *rest"]:
@@ -75,13 +79,13 @@ class Readings(NamedTuple):
         return Curve(splines, jnp.maximum(1 - divide(counts, enough), 0))
 
     def sums(self, splines: Splines) -> GroupSums:
-        """The sites' sums, with G as its `products`."""
+        """Each site's sums of BB′, yB and y², with BB′ packed as in `products`."""
         basis, y = self.basis(splines), self.y
         gram, moment, squares = map(self.by_site, (products(basis), y[:, None] * basis, y**2))
         return GroupSums(gram, moment, squares, self.counts)
 
     def sums_on(self, basis: Curve) -> GroupSums:
-        """The sites' sums for some combinations of the splines, with G as a matrix."""
+        """The same sums for a `basis` of combinations of the splines, with BB′ as a matrix."""
         sums, onto = self.sums(basis.splines), basis.coefficients
         return sums._replace(gram=onto.T @ unpack(sums.gram) @ onto, moment=sums.moment @ onto)
 
@@ -96,8 +100,8 @@ def fit_curve(
 
     def solve(knots: Int[Array, ""]) -> tuple[Array, Array]:
         splines = Splines(knots, most)
-        own = equations(splines)
-        return own.solve([splines] * own.moment.ndim, smoothing)
+        normal = equations(splines)
+        return normal.solve([splines] * normal.moment.ndim, smoothing)
 
     if knots is None:
         chosen = least(jax.lax.map(lambda k: solve(k)[1], jnp.arange(most + 1)))
@@ -106,13 +110,13 @@ def fit_curve(
     return Curve(Splines(chosen, most), solve(chosen)[0])
 
 
-def mean_equations(data: Readings, splines: Splines) -> Equations:
+def mean_equations(data: ScaledReadings, splines: Splines) -> Equations:
     """Equation (22), or (15) for readings that were squared."""
     basis = data.basis(splines)
     return Equations(basis.T @ basis, data.y @ basis, data.y @ data.y, jnp.sum(data.counts))
 
 
-def levelled_mean_equations(data: Readings, splines: Splines) -> Equations:
+def levelled_mean_equations(data: ScaledReadings, splines: Splines) -> Equations:
     """Equation (22) with a random level at each site, by generalised least squares.
 
     Otherwise the mean would jump whenever a high site with many readings begins or ends.
@@ -133,15 +137,15 @@ def levelled_mean_equations(data: Readings, splines: Splines) -> Equations:
     return Equations(basis.T @ basis, y @ basis, y @ y, jnp.sum(count))
 
 
-def same_site_equations(data: Readings, splines: Splines) -> Equations:
+def same_site_equations(data: ScaledReadings, splines: Splines) -> Equations:
     """Equation (13): sums over all pairs of a site's readings, less each reading with itself."""
     sums, basis, square = data.sums(splines), data.basis(splines), data.y**2
-    own = products(basis)
+    self_pairs = products(basis)
     pairs = jnp.sum(data.counts * (data.counts - 1))
     paired = data.counts > 1
     shared = paired[data.site][:, None]
     return Equations(
-        (sums.gram.T * paired) @ sums.gram - (shared * own).T @ own,
+        (sums.gram.T * paired) @ sums.gram - (shared * self_pairs).T @ self_pairs,
         (sums.moment.T * paired) @ sums.moment - (shared * basis).T * square @ basis,
         sums.squares @ sums.squares - square @ square,
         pairs,

@@ -1,4 +1,4 @@
-"""Beyond the paper: its estimates, improved by the gradient of a composite likelihood."""
+"""Beyond the paper: its estimates, refined by maximising a composite likelihood."""
 
 from typing import NamedTuple
 
@@ -22,18 +22,18 @@ from ..core.stats import GroupSums, fit_effects, minimise
 from ._process import Process, SiteLikelihood
 from ._spatial import SMOOTHNESS, Mixture
 
-# A block costs the cube of its sites, and more blocks than these hardly steady the estimates.
+# A block costs the cube of its size, and more blocks than these hardly improve the estimates.
 _BLOCK, _COMPACT_BLOCKS, _SCATTERED_BLOCKS = 32, 48, 8
-_MANY_SITES = 512  # past which twice as many blocks of half the size do as well
+_MANY_SITES = 512  # with more sites, twice as many blocks of half the size do as well
 _EM_ROUNDS = 30
-# The descent stops once the deviance of a site falls by less than this at a step.
+# The optimiser stops once a step lowers the deviance per site by less than this tolerance.
 _TOLERANCE, _EVALUATIONS = 2e-4, 300
 # The Matérn terms' rates per Δ at the start: a long rough term, and smoother, shorter ones.
 _RATES = 6 / np.array([[4.0], [1.0], [0.7], [0.7]])
-_SHARED = (0.05, 0.9)  # the start leaves some of each shape to both the fields and the nugget
+_SHARED = (0.05, 0.9)  # limits on the fields' starting share of a variance; the nugget has the rest
 
 
-class _Parameters(NamedTuple):
+class _ProcessParameters(NamedTuple):
     """Departures from the start, scaled so that 1 is a long step."""
 
     components: Float[Array, "basis component"]
@@ -46,7 +46,7 @@ class _Parameters(NamedTuple):
     noise: Float[Array, ""]
 
 
-# Standard deviations of the weak priors that hold what few sites cannot determine.
+# Standard deviations of weak normal priors on those parameters, which matter when sites are few.
 _PRIOR_WIDTHS = (3, 1, 4, 1.5, 2, 1, 3, 5)
 
 
@@ -64,7 +64,7 @@ def independent_fit(
 def _blocks(
     positions: Float[Array, "site axis"], present: Bool[Array, " site"]
 ) -> tuple[Int[Array, "block member"], Bool[Array, "block member"]]:
-    """Compact blocks of sites, then a few scattered ones that show the long ranges."""
+    """Compact blocks of sites, then a few scattered ones that inform the long ranges."""
     split = 1 + (len(present) > _MANY_SITES)
     tiles = KDTree(positions, present, _BLOCK // split)
     count = len(tiles.members)
@@ -79,12 +79,12 @@ def _blocks(
 def block_deviance(
     likelihood: SiteLikelihood, covariance: Float[Array, "site site component"]
 ) -> Float[Array, ""]:
-    """The deviance of some sites together: their own, plus log det(I + DK) − h′K(I + DK)⁻¹h.
+    """A block's deviance: the sum of its sites' terms, plus log det(I + DK) − h′K(I + DK)⁻¹h.
 
     With D = LL′ and CC′ = I + L′KL, the matrix W = C⁻¹L′ gives (I + DK)⁻¹ = I − W′WK. The gradient
     needs only that matrix's blocks for one field or one site, and is written out with them.
     """
-    (precision, information, own), count = likelihood, len(covariance)
+    (precision, information, site_terms), count = likelihood, len(covariance)
     d, h, k = constant((precision, information, jnp.moveaxis(covariance, 2, 0)))
     slack = 100 * epsilon(d) * jnp.trace(d, axis1=1, axis2=2) + jnp.finfo(d.dtype).tiny ** 0.5
     roots = cholesky(d + slack[:, None, None] * jnp.eye(len(k), dtype=d.dtype))[0]
@@ -102,7 +102,7 @@ def block_deviance(
     by_site += scores[:, :, None] * scores[:, None]
     slope = jnp.sum(jnp.moveaxis(by_field, 0, 2) * covariance) + jnp.sum(by_site * precision)
     slope -= 2 * jnp.sum(information * scores)
-    return jnp.sum(own) + jax.lax.stop_gradient(value - slope) + slope
+    return jnp.sum(site_terms) + jax.lax.stop_gradient(value - slope) + slope
 
 
 def refine(
@@ -112,7 +112,7 @@ def refine(
     live: Bool[Array, " basis"],
     wanted: Bool[Array, " component"],
 ) -> Process:
-    """The process that best suits blocks of sites, with `positions` in units of Δ.
+    """The process that maximises the likelihood of blocks of sites, at `positions` in units of Δ.
 
     It starts from `near`, the paper's covariance between close sites. All parameters are relative
     to the covariance of a whole curve, which keeps the descent well scaled and the start valid.
@@ -127,11 +127,11 @@ def refine(
     sizes, start = sizes[: len(wanted)] * wanted, start[:, : len(wanted)] * wanted
     nugget = turn * (1 - shares) ** 0.5 @ turn.T
     stride = 0.3 * divide(1, root(sizes + 0.1 * sizes[0] * wanted))
-    # A weak field may lean toward the shapes of stronger ones. Without that, covariance between
-    # their scores could only pass for nugget, and kriging would remove it as noise.
+    # A weak field's loadings may include part of stronger fields'. Otherwise covariance between
+    # their scores could be fitted only as nugget, and kriging would remove it as noise.
     slant = 0.3 * jnp.triu(root(divide(sizes[:, None], sizes)), 1)
 
-    def process(theta: _Parameters) -> Process:
+    def process(theta: _ProcessParameters) -> Process:
         components = orthonormalise((start + whole @ theta.components * stride).T[None])[0].T
         variances = sizes * jnp.exp(theta.sizes) * jax.nn.softmax(2 * theta.shares, axis=0)
         rates = jnp.exp(-theta.ranges - theta.term_ranges) * _RATES.astype(sizes.dtype)
@@ -148,16 +148,16 @@ def refine(
     distances = jax.vmap(chords)(positions[members], positions[members]).astype(sizes.dtype)
     count = jnp.maximum(jnp.sum(real), 1)
 
-    def loss(theta: _Parameters) -> tuple[Float[Array, ""], None]:
-        own = process(theta)
+    def loss(theta: _ProcessParameters) -> tuple[Float[Array, ""], None]:
+        trial = process(theta)
         deviances = jax.vmap(block_deviance)(
-            own.likelihood(used).of(index, real), own.spatial(distances)
+            trial.likelihood(used).of(index, real), trial.spatial(distances)
         )
         penalty = sum(jnp.sum((k / w) ** 2) for k, w in zip(theta, _PRIOR_WIDTHS, strict=True))
         return (jnp.sum(deviances) + penalty) / count, None
 
     (size, rank), terms = start.shape, len(SMOOTHNESS)
     shapes = (size, rank), (rank, rank), rank, (terms, rank), rank, (terms, rank), (size, size), ()
-    zeros = _Parameters(*(jnp.zeros(shape, sizes.dtype) for shape in shapes))
+    zeros = _ProcessParameters(*(jnp.zeros(shape, sizes.dtype) for shape in shapes))
     starts = [zeros._replace(ranges=zeros.ranges + shift) for shift in (-1.5, 0, 1.5)]
     return process(minimise(loss, starts, max_evaluations=_EVALUATIONS, tolerance=_TOLERANCE)[0])

@@ -11,8 +11,8 @@ from ..core.linalg import divide, epsilon, solve
 from ..core.stats import Splines
 
 _BANDS = 4
-# A spline shear on its neighbours if its squares over the data add up to less than this share of
-# the usual sum, for each factor of the tensor product, kept within these limits.
+# A coefficient is shrunk toward its neighbours if its spline's sum of squares is below a threshold:
+# the average sum, times this share for each axis of the tensor product, clipped to these limits.
 _SHARE, _LIMITS = 0.05, (0.01, 3.0)
 
 
@@ -52,10 +52,11 @@ class Equations(NamedTuple):
     def solve(
         self, axes: Sequence[Splines], smoothing: float = 0.0
     ) -> tuple[Array, Float[Array, ""]]:
-        """The coefficients, and their BIC (21).
+        """The least squares coefficients, and their BIC (21).
 
-        Differences between neighbouring coefficients are penalised by the share `smoothing`, or
-        else by rounding errors: that settles what the data leave open, and moves nothing else.
+        Differences between neighbouring coefficients are penalised with the relative weight
+        `smoothing`. If that is 0, a weight near rounding error is used, which fixes the
+        coefficients that the data leave undetermined and barely moves the others.
         """
         shape, eps = self.moment.shape, epsilon(self.gram)
         place, unknown = _unknowns(shape)
@@ -75,14 +76,14 @@ class Equations(NamedTuple):
         ridge = copies * (~live + 10 * eps * support + eps**0.5 * lacking)
         beta = solve(gram - links + jnp.diag(jnp.sum(links, axis=1) + ridge), moment[:, None])[:, 0]
 
-        # The log of the share left unexplained keeps its digits when the count is in the millions.
+        # log1p of the explained share stays accurate when the count is in the millions.
         explained = divide(beta @ (2 * moment - gram @ beta), self.squares)
         fit = self.counts * jnp.log1p(-jnp.minimum(explained, 1 - 100 * eps))
         return beta[unknown], fit + size * jnp.log(jnp.maximum(self.counts, 2))
 
 
 def _unknowns(shape: tuple[int, ...]) -> tuple[Int[np.ndarray, "axis unknown"], np.ndarray]:
-    """The index of each distinct coefficient, and which of them stands at every index."""
+    """The indices of the distinct coefficients, given symmetry in time, and the map to them."""
     place = np.indices(shape).reshape(len(shape), -1)
     place[-2:] = np.sort(place[-2:], axis=0)
     place, unknown = np.unique(place, axis=1, return_inverse=True)
@@ -103,5 +104,5 @@ def _folded(packed: Float[Array, "..."]) -> Float[Array, "unknown unknown"]:
 
 
 def least(bic: Float[Array, " option"]) -> Int[Array, ""]:
-    """The option that BIC prefers."""
+    """The index of the least BIC, ignoring NaN."""
     return jnp.argmin(jnp.where(jnp.isnan(bic), jnp.inf, bic))

@@ -20,8 +20,8 @@ Pair = Sequence[ArrayLike] | ArrayLike
 Weight = Callable[[Array], ArrayLike]
 
 
-class Request(eqx.Module):
-    """Checked data and options. What is None is still to be chosen."""
+class FunctionalRequest(eqx.Module):
+    """Checked data and options. An option that is None is still to be chosen."""
 
     values: Float[Array, " reading"]
     site_index: Int[Array, " reading"]
@@ -72,7 +72,7 @@ def is_sound(
 
 
 def without_gradient(design: Design) -> Design:
-    """The same sites, times, span and Δ, in which a refined fit refuses to be differentiated."""
+    """The sites, times, span and Δ, marked so that differentiating in them raises an error."""
     return without_derivative(
         design,
         "A refined fit has no gradient in `sites`, `times`, `time_range` or `max_distance`, since "
@@ -84,7 +84,7 @@ def without_gradient(design: Design) -> Design:
 def check_used_sites(
     sites: Float[Array, "..."], values: Array, index: Array, metric: str
 ) -> Float[Array, "site dim"]:
-    """Coordinates. A site that only pads a data set need not be located."""
+    """Checked coordinates. A site without readings only pads a data set, and may be NaN."""
     if sites.ndim == 2:
         used = jnp.zeros(len(sites), bool).at[index].max(~jnp.isnan(values))
         sites = jnp.where(used[:, None] | jnp.isfinite(sites), sites, 0)
@@ -92,7 +92,7 @@ def check_used_sites(
 
 
 def check_taper(taper: Pair, like: Array) -> Float[Array, " 2"]:
-    """(D1, D2), which are equal for w₁."""
+    """The taper's distances (D1, D2), which are equal for w₁."""
     taper = as_float(taper, "taper")
     pair = jnp.stack([taper, taper]) if taper.ndim == 0 else taper
     pair = check_span(pair, "taper", like, "a distance D, or (D1, D2)", empty=True)
@@ -147,14 +147,14 @@ def check_span(span: Pair, name: str, like: Array, form: str, *, empty: bool) ->
 
 
 def check_curve_knots(count: int | None, name: str, knots: tuple[int, int] | None) -> int | None:
-    """A function of time has its own `count` of knots, or else the covariance's, or else BIC's."""
+    """A curve's number of knots: `count`, or else that of `knots` in time, or None for BIC."""
     if count is None:
         return knots and knots[1]
     return check_count(count, name, 0, int(_MAX_COEFFICIENTS**0.5) - 4)
 
 
 def check_knots(knots: Sequence[int]) -> tuple[int, int]:
-    """The counts in space and in time."""
+    """The checked numbers of knots in space and in time."""
     if np.shape(knots) != (2,):
         raise ValueError(f"`knots` is {knots!r}. Pass a pair: the counts in space and in time.")
     space, time = (check_count(k, "knots", 0) for k in knots)

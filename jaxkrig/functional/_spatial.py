@@ -25,7 +25,7 @@ _NO_CURVATURE = (
 )
 
 
-class Spectrum(NamedTuple):
+class RepairedSpectrum(NamedTuple):
     """The repaired covariances (19), as non-negative mixtures of J₀(θu), with u in units of Δ."""
 
     frequencies: Float[Array, " frequency"]
@@ -34,7 +34,7 @@ class Spectrum(NamedTuple):
     @staticmethod
     def of(
         splines: Splines, coefficients: Float[Array, "spline component"], taper: Float[Array, " 2"]
-    ) -> "Spectrum":
+    ) -> "RepairedSpectrum":
         """The Hankel transform's non-negative part (18), under w₂, or w₁ if `taper`'s ends meet.
 
         With w₁'s jump, (19) diverges at u = 0. It is cut at two periods to a spline's cell, which
@@ -49,10 +49,10 @@ class Spectrum(NamedTuple):
         step = (4 * np.pi * (jnp.asarray(splines.knots) + 1) / _FREQUENCIES).astype(dtype)
         theta = step * (jnp.arange(_FREQUENCIES, dtype=dtype) + 0.5)
         transform = (bessel_j0(theta[:, None] * u) * u * du) @ (splines(u) @ coefficients)
-        return Spectrum(theta, jnp.maximum(transform, 0) * (theta * step)[:, None])
+        return RepairedSpectrum(theta, jnp.maximum(transform, 0) * (theta * step)[:, None])
 
     def __call__(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape component"]:
-        """The covariances; 0 many Δ away, where the frequencies' spacing would bring an echo."""
+        """The covariances, set to 0 many Δ away, where the discrete frequencies would alias."""
         values = map_blocks(
             lambda u: bessel_j0(u[:, None] * self.frequencies) @ self.masses,
             u.ravel(),
@@ -61,7 +61,7 @@ class Spectrum(NamedTuple):
         return (u * self.frequencies[0] < np.pi / 2)[..., None] * values.reshape(*u.shape, -1)
 
     def tabulated(self) -> Covariances:
-        """The same up to 2Δ, from a table."""
+        """The covariance functions up to 2Δ, interpolated from a table for speed."""
         table = self(jnp.linspace(0, 2, _TABLE + 1, dtype=self.masses.dtype))
 
         def look_up(u: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -79,10 +79,10 @@ class Mixture(NamedTuple):
     rates: Float[Array, "term component"]
 
     def __call__(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape component"]:
-        """The covariances."""
+        """The covariances at the distances `u`."""
         terms = zip(self.variances, self.rates, SMOOTHNESS, strict=True)
         return jnp.asarray(sum(size * matern(u[..., None] * rate, nu) for size, rate, nu in terms))
 
     def tabulated(self) -> Covariances:
-        """The same: it needs no table."""
+        """The covariance functions themselves, which are cheap enough to need no table."""
         return self

@@ -7,6 +7,17 @@ Johannes and Subba Rao, "Nonparametric prediction of nonstationary spatio-tempor
 from ._fit import cv_loss, fit
 from ._model import KernelModel
 from ._optimal import OptimalModel, fit_optimal
-from ._simulate import Simulation, simulate
+from ._simulate import KernelSimulation, simulate
 
-__all__ = ["KernelModel", "OptimalModel", "Simulation", "cv_loss", "fit", "fit_optimal", "simulate"]
+Simulation = KernelSimulation  # its name in earlier releases
+
+__all__ = [
+    "KernelModel",
+    "KernelSimulation",
+    "OptimalModel",
+    "Simulation",
+    "cv_loss",
+    "fit",
+    "fit_optimal",
+    "simulate",
+]

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..core.linalg import without_second_derivative
-from ._kernels import Kernel, Sums
+from ._kernels import Kernel, KernelSums
 
 NODES = {1: 512, 2: 192, 3: 48}  # on each axis, by the number of axes
 _NO_CURVATURE = (
@@ -63,16 +63,16 @@ class Grid(NamedTuple):
         points: Float[Array, "term axis"],
         values: Float[Array, " term"],
         counts: Float[Array, " term"],
-    ) -> Sums:
-        """The terms, shared among the nodes."""
+    ) -> KernelSums:
+        """The kernel sums' terms, shared linearly among the nodes of their cells."""
         nodes, weights = self.corners(points)
         numerator, denominator = (
             jnp.zeros(np.prod(self.shape), values.dtype).at[nodes].add(weights * x[:, None])
             for x in (counts * values, counts)
         )
-        return Sums(numerator, denominator, jnp.sum(counts))
+        return KernelSums(numerator, denominator, jnp.sum(counts))
 
-    def smooth(self, bins: Sums, kernel: Kernel, bandwidth: Float[Array, " axis"]) -> "Table":
+    def smooth(self, bins: KernelSums, kernel: Kernel, bandwidth: Float[Array, " axis"]) -> "Table":
         """The kernel sums of `bins`, on a grid that reaches a little past them."""
         width = self.high - self.low
         margin = jnp.where(width > 0, jnp.minimum(4 * bandwidth, width / 2), 4 * bandwidth)
@@ -84,20 +84,20 @@ class Grid(NamedTuple):
                 for g in (self, wider)
             )
             both = jnp.tensordot(both, kernel.weights(old, new, bandwidth[axis, None]), (1, 0))
-        return Table(wider, Sums(both[0].ravel(), both[1].ravel(), bins.counts))
+        return Table(wider, KernelSums(both[0].ravel(), both[1].ravel(), bins.counts))
 
 
 class Table(NamedTuple):
     """Kernel sums at a grid's nodes."""
 
     grid: Grid
-    sums: Sums
+    sums: KernelSums
 
-    def __call__(self, queries: Float[Array, "query axis"]) -> Sums:
+    def __call__(self, queries: Float[Array, "query axis"]) -> KernelSums:
         """The sums at any points; 0 outside the grid."""
         nodes, weights = self.grid.corners(queries)
         numerator, denominator = (jnp.sum(x[nodes] * weights, axis=1) for x in self.sums[:2])
-        return Sums(numerator, denominator, self.sums.counts)
+        return KernelSums(numerator, denominator, self.sums.counts)
 
 
 def bounds(points: Float[Array, "*term axis"], counts: Float[Array, "*term"]) -> Grid:

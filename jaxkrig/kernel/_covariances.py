@@ -1,7 +1,7 @@
 """Estimates (4.5) stored so that the predictor can read them cheaply, at any places.
 
-A nonstationary covariance is kept among landmarks, and any other as a table over H. Each form has
-sums that add up over blocks of time, so that a block can be withheld by subtracting it.
+A nonstationary covariance is kept as a matrix among landmark places, and any other as a table over
+H. Both are ratios of sums over time, so a block of time can be withheld by leaving out its sums.
 """
 
 import dataclasses
@@ -16,26 +16,26 @@ from ..core.geometry import chords, coincident_squares
 from ..core.linalg import Eigensystem, divide, epsilon, masked_mean, solve
 from ..core.stats import matern, matern_curvature
 from ._bins import NODES, Grid, Table
-from ._kernels import Kernel, Sums
+from ._kernels import Kernel, KernelSums
 from ._pairs import Pairs
-from ._structure import Structure
-from ._survey import Survey
+from ._structure import PairStructure
+from ._survey import SlotData
 
 Places = Float[Array, "place dim"]
 LagBandwidths = dict[int, Float[Array, " axis"]]
 
-# An estimate with hardly a pair behind it is shrunk to 0, as if by this many more.
+# The weight of a prior at 0, in pairs, which shrinks estimates that rest on almost no pairs.
 _PRIOR = 0.5
 _CANDIDATES = 4096  # places among which the landmarks are chosen
-_EXACT_PAIRS = 2**14  # every entry of the predictor's matrix sums over these
+_EXACT_PAIRS = 2**14  # the size of the sample of pairs, when H has too many axes to bin
 _SAME_PLACE = 1e-3  # in standard deviations of the places
-_REMOTE = 6  # likewise: such gaps say nothing of the landmarks' spacing
+_REMOTE = 6  # in the same units; larger gaps are left out of the landmarks' mean spacing
 
 
 def filter_factors(
     values: Float[Array, "*value"], cutoff: Float[Array, ""]
 ) -> Float[Array, "*value"]:
-    """The share to keep of each eigenvector: none if its value is negative, half at `cutoff`."""
+    """Filter factors λ² / (λ² + `cutoff`²) for eigenvalues λ, or 0 for negative ones."""
     square = jnp.maximum(values, 0) ** 2
     return divide(square, square + cutoff**2)
 
@@ -48,8 +48,8 @@ class Landmarks(eqx.Module):
     lengths: Float[Array, " dim"]
     inverse: Float[Array, "landmark landmark"]
 
-    def __init__(self, data: Survey, count: int):
-        """Each next landmark is the place farthest from those before it."""
+    def __init__(self, data: SlotData, count: int):
+        """Choose landmarks one at a time, each at the place farthest from those before it."""
         slots = min(data.y.shape[1], 256)
         _, candidates, seen = data.thinned(_CANDIDATES // slots, slots).flat()
         spread = data.spread()
@@ -76,7 +76,7 @@ class Landmarks(eqx.Module):
         return self._closeness(places) @ (self.inverse @ values)
 
     def weights(self, places: Places) -> Float[Array, "place landmark"]:
-        """The weights by which `interpolate` works."""
+        """The matrix that takes values at the landmarks to their interpolation at `places`."""
         return self._closeness(places) @ self.inverse
 
     def _closeness(self, places: Places) -> Float[Array, "place landmark"]:
@@ -86,9 +86,11 @@ class Landmarks(eqx.Module):
 
 
 class LandmarkCovariance(NamedTuple):
-    """Covariances among landmarks at each lag, and variances less the overall one.
+    """A nonstationary covariance, stored as a matrix among the landmarks at each lag.
 
-    A refined model has one noise variance, and `excess` is that less the overall variance.
+    `excess` is the variance of an observation at each landmark, less the overall variance. In a
+    refined model it is one number: the noise variance less the overall variance. `filter` removes
+    the eigenvectors that are mostly estimation error.
     """
 
     landmarks: Landmarks
@@ -103,7 +105,7 @@ class LandmarkCovariance(NamedTuple):
         return self.landmarks.weights(u) @ (self.lagged[lag] @ self.landmarks.weights(v).T)
 
     def at(self, places: Places) -> tuple[Float[Array, " place"], Float[Array, " place"]]:
-        """The variance of Φ, and that of an observation less the overall one."""
+        """The variance of Φ, and the variance of an observation less the overall variance."""
         weights = self.landmarks.weights(places)
         signal = jnp.sum(weights @ self.lagged[0] * weights, axis=1)
         if self.excess.ndim:
@@ -121,9 +123,12 @@ class PairSample(NamedTuple):
 
 
 class StructuredCovariance(NamedTuple):
-    """Covariances at each lag, and variances less the overall one, as functions of H."""
+    """A covariance that depends on H(u, v), stored as kernel sums at each lag.
 
-    structure: Structure
+    `excess` has the sums for the variance of an observation less the overall variance.
+    """
+
+    structure: PairStructure
     kernel: Kernel
     bandwidth: Float[Array, " axis"]
     lagged: dict[int, Table | PairSample]
@@ -137,7 +142,7 @@ class StructuredCovariance(NamedTuple):
         return self._read(self.lagged[lag], self.structure(u[:, None], v), lag)
 
     def at(self, places: Places) -> tuple[Float[Array, " place"], Float[Array, " place"]]:
-        """The variance of Φ, and that of an observation less the overall one."""
+        """The variance of Φ, and the variance of an observation less the overall variance."""
         points = self.structure(places, places)
         return self._read(self.lagged[0], points), self._read(self.excess, points)
 
@@ -155,9 +160,9 @@ Covariance = LandmarkCovariance | StructuredCovariance
 
 
 class Estimator(eqx.Module):
-    """Everything that defines (4.5) but the data, with `landmarks` if it is nonstationary."""
+    """The settings of the kernel estimator (4.5), with `landmarks` if it is nonstationary."""
 
-    structure: Structure
+    structure: PairStructure
     kernel: Kernel
     bandwidth: Float[Array, " axis"]
     landmarks: Landmarks | None
@@ -170,9 +175,10 @@ class Estimator(eqx.Module):
         return dataclasses.replace(self, bandwidth=bandwidth)
 
     def grid(self, pairs: Pairs) -> Grid | None:
-        """The grid on which these pairs are binned, if they are.
+        """The grid on which these pairs are binned, or None if they are not binned.
 
-        Its cells are no wider than the bandwidth, so remote pairs may count as uncorrelated.
+        It is cut so that its cells are no wider than the bandwidth. Pairs beyond it are left out,
+        and count as uncorrelated.
         """
         if self.landmarks is not None or len(self.bandwidth) not in NODES:
             return None
@@ -181,14 +187,14 @@ class Estimator(eqx.Module):
         half = NODES[len(bandwidth)] * bandwidth / 2
         return pairs.grid(structure).within(centre - half, centre + half)
 
-    def collect(self, pairs: Pairs, grid: Grid | None) -> Sums | PairSample:
-        """What is kept of some pairs."""
+    def collect(self, pairs: Pairs, grid: Grid | None) -> KernelSums | PairSample:
+        """The statistics of `pairs` for (4.5): sums on the grid or at landmarks, or a sample."""
         if grid:
             return pairs.total(grid.collect, self.structure, 16 * 2 ** len(grid.low))
         if self.landmarks is None:
             return PairSample(*pairs.sample(self.structure, _EXACT_PAIRS))
         places = self.landmarks.places
-        if pairs.pairing == "own":
+        if pairs.pairing == "squared":
             now = pairs.now.flat()
             points, queries = (self.structure(x, x) for x in (now.places, places))
             return self.kernel.sums(points, now.y**2, now.seen, queries, self.bandwidth)
@@ -196,23 +202,23 @@ class Estimator(eqx.Module):
 
     def covariances(
         self,
-        kept: list[Sums | PairSample],
+        kept: list[KernelSums | PairSample],
         grids: list[Grid | None],
         variance: Float[Array, ""],
         cutoff: Float[Array, ""],
     ) -> Covariance:
-        """The estimates from what was kept of the squares, and of the pairs at lag 0.
+        """The covariance estimate, from `collect`'s results for the squares and the lag-0 pairs.
 
-        Negative eigenvalues among the landmarks show how large the estimate's own noise is. Those
-        within `cutoff` times that size of zero are filtered out.
+        The most negative eigenvalue among the landmarks measures the error of estimation.
+        Eigenvalues within `cutoff` times that size of zero are filtered out.
         """
-        own, pairs = kept
-        if isinstance(own, PairSample):
-            own = own._replace(values=own.values - variance)
+        squares, pairs = kept
+        if isinstance(squares, PairSample):
+            squares = squares._replace(values=squares.values - variance)
         else:
-            own = own._replace(numerator=own.numerator - variance * own.denominator)
+            squares = squares._replace(numerator=squares.numerator - variance * squares.denominator)
         if self.landmarks is None:
-            excess, lagged = map(self._smooth, (own, pairs), grids)
+            excess, lagged = map(self._smooth, (squares, pairs), grids)
             return StructuredCovariance(
                 self.structure,
                 self.kernel,
@@ -227,27 +233,27 @@ class Estimator(eqx.Module):
         largest, noise = system.values[0], -jnp.minimum(system.values[-1], 0)
         least = cutoff * noise + epsilon(matrix) ** 0.5 * largest
         projector = system.matrix(lambda values: filter_factors(values, least))
-        excess = self.kernel.ratio(own, self.bandwidth, _PRIOR)  # pyright: ignore[reportArgumentType]
+        excess = self.kernel.ratio(squares, self.bandwidth, _PRIOR)  # pyright: ignore[reportArgumentType]
         return LandmarkCovariance(self.landmarks, {0: projector @ matrix}, excess, projector)
 
-    def with_lag(self, covariances: Covariance, data: Survey, lag: int) -> Covariance:
-        """`covariances` with those at one more lag."""
-        own, pairs = self.at_lag(lag), Pairs.of(data, lag, self.pairs)
-        grid = own.grid(pairs)
-        kept = own.collect(pairs, grid)
+    def with_lag(self, covariances: Covariance, data: SlotData, lag: int) -> Covariance:
+        """`covariances`, with the estimate at one more lag added."""
+        estimator, pairs = self.at_lag(lag), Pairs.of(data, lag, self.pairs)
+        grid = estimator.grid(pairs)
+        kept = estimator.collect(pairs, grid)
         if isinstance(covariances, LandmarkCovariance):
-            new = covariances.filter @ own.among_landmarks(kept) @ covariances.filter
+            new = covariances.filter @ estimator.among_landmarks(kept) @ covariances.filter
         else:
-            new = own._smooth(kept, grid)
+            new = estimator._smooth(kept, grid)
         return covariances._replace(lagged=covariances.lagged | {lag: new})  # pyright: ignore[reportArgumentType, reportOperatorIssue]
 
-    def among_landmarks(self, sums: Sums | PairSample) -> Float[Array, "landmark landmark"]:
-        """The unrepaired estimate."""
-        assert self.landmarks is not None and isinstance(sums, Sums)
+    def among_landmarks(self, sums: KernelSums | PairSample) -> Float[Array, "landmark landmark"]:
+        """The estimate (4.5) among the landmarks, before its eigenvalues are filtered."""
+        assert self.landmarks is not None and isinstance(sums, KernelSums)
         real = self.landmarks.real
         return self.kernel.ratio(sums, self.bandwidth, _PRIOR) * real[:, None] * real
 
-    def _smooth(self, kept: Sums | PairSample, grid: Grid | None) -> Table | PairSample:
+    def _smooth(self, kept: KernelSums | PairSample, grid: Grid | None) -> Table | PairSample:
         if isinstance(kept, PairSample):
             return kept
         assert grid is not None

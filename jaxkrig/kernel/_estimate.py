@@ -1,4 +1,4 @@
-"""From a checked request to a model."""
+"""Estimation of a kernel model from checked arguments, and its cross-validated errors."""
 
 import dataclasses
 
@@ -11,14 +11,14 @@ from ..core.linalg import divide, masked_mean
 from ..core.runtime import compiled, constant
 from ._covariances import Estimator, Landmarks
 from ._levels import Levels, needs_levels, step_means
-from ._linear import Calibration, Predictor
+from ._linear import KernelCalibration, Predictor
 from ._mean import Mean, mean_bandwidth
 from ._model import KernelModel
 from ._pairs import Pairs
 from ._refine import refine, refined_calibration
-from ._request import Request
+from ._request import KernelRequest
 from ._structure import LEARNED
-from ._survey import Scales, Survey, evenly
+from ._survey import SlotData, SurveyScales, evenly
 from ._tuning import (
     SCORED_STEPS,
     SLOTS,
@@ -31,16 +31,18 @@ from ._tuning import (
 )
 
 
-def _residuals(request: Request, data: Survey) -> tuple[Survey, Mean | None, Levels | None]:
+def _residuals(
+    request: KernelRequest, data: SlotData
+) -> tuple[SlotData, Mean | None, Levels | None]:
     """The data less their mean over places and, if asked or needed, less each step's level."""
     chosen = None
     if request.step_levels is None:
         chosen = needs_levels(*constant((data, request.kernel)), request.center)
 
-    def level(data: Survey) -> Float[Array, "time 1"]:
+    def level(data: SlotData) -> Float[Array, "time 1"]:
         return step_means(data) * (bool(request.step_levels) if chosen is None else chosen)
 
-    def levelled(data: Survey) -> Survey:
+    def levelled(data: SlotData) -> SlotData:
         return data._replace(y=data.seen * (data.y - level(data)))
 
     mean = levels = None
@@ -55,8 +57,8 @@ def _residuals(request: Request, data: Survey) -> tuple[Survey, Mean | None, Lev
     return levelled(data), mean, levels
 
 
-def _estimator(request: Request, data: Survey) -> Estimator:
-    """The estimator as given, with stand-ins for what is still to be learned."""
+def _estimator(request: KernelRequest, data: SlotData) -> Estimator:
+    """The estimator as given, with starting values for what is still to be learned."""
     structure, bandwidth = request.structure, request.bandwidth
     if structure.name in LEARNED and structure.weights is None:
         structure = dataclasses.replace(structure, weights=first_weights(structure, data))
@@ -69,11 +71,11 @@ def _estimator(request: Request, data: Survey) -> Estimator:
 
 
 @compiled
-def cross_validated(request: Request, folds: int | GivenFolds) -> Float[Array, ""]:
+def cross_validated(request: KernelRequest, folds: int | GivenFolds) -> Float[Array, ""]:
     """The error of the unrefined predictor on blocks of time withheld from its covariance."""
-    scales = Scales.of(request.y, request.locations, request.center, request.metric)
+    scales = SurveyScales.of(request.y, request.locations, request.center, request.metric)
     data = _residuals(request, scales.survey(request.y, request.locations))[0]
-    calibration = Calibration.none(data.y)
+    calibration = KernelCalibration.none(data.y)
     steps = data.even_steps(tuning_steps(data))
     withheld = folds if isinstance(folds, int) else folds.withheld[:, steps]
     sample = tuning_sample(data)
@@ -82,12 +84,12 @@ def cross_validated(request: Request, folds: int | GivenFolds) -> Float[Array, "
 
 
 @compiled
-def estimate(request: Request) -> KernelModel:
-    """Section 4.1."""
-    scales = Scales.of(request.y, request.locations, request.center, request.metric)
+def estimate(request: KernelRequest) -> KernelModel:
+    """The kernel mean and covariance of section 4.1, tuned and refined as `request` asks."""
+    scales = SurveyScales.of(request.y, request.locations, request.center, request.metric)
     raw = scales.survey(request.y, request.locations)
     data, mean, levels = _residuals(request, raw)
-    estimator, calibration = _estimator(request, data), Calibration.none(data.y)
+    estimator, calibration = _estimator(request, data), KernelCalibration.none(data.y)
     free = {
         "bandwidth": request.bandwidth is None,
         "weights": request.structure.weights is None and estimator.structure.weights is not None,
@@ -117,16 +119,16 @@ def estimate(request: Request) -> KernelModel:
             ),
         }
     )
-    varied = masked_mean(
+    explained = masked_mean(
         (raw.y - data.y - (levels.values[:, None] if levels else 0)) ** 2, data.seen > 0
     )
     return KernelModel(
-        status, scales, mean, levels, data, estimator, predictor, scores, varied, request.binned
+        status, scales, mean, levels, data, estimator, predictor, scores, explained, request.binned
     )
 
 
 @compiled
-def refitted(request: Request, folds: int | GivenFolds, lag: int) -> Float[Array, ""]:
+def refitted(request: KernelRequest, folds: int | GivenFolds, lag: int) -> Float[Array, ""]:
     """The error of `predict` at a `lag` on blocks of time, each withheld from a whole fit."""
     seen, steps = ~jnp.isnan(request.y), jnp.arange(len(request.y))
     used, weights = jnp.any(seen, axis=1), seen.astype(request.y.dtype)

@@ -76,6 +76,9 @@ def fit(
         lag_bandwidths: The b^(s) of (4.5), like {1: 0.2}, for lags that should not use `bandwidth`.
             A refined predictor needs none, so there they change `covariance` only.
 
+    Returns:
+        The fitted model.
+
     Example:
         >>> import jax
         >>> from jaxkrig import kernel
@@ -108,7 +111,8 @@ def cv_loss(
     call refuses makes it NaN.
 
     Args:
-        y: As for `fit`, like `locations` and the other options.
+        y: Values with shape (time, slot), at equally spaced steps. Unused slots are NaN.
+        locations: Shape (time, slot, dim).
         bandwidth: As for `fit`. None needs `refit`.
         refit: Scores the predictor that `fit` gives, by a whole fit without each block. Otherwise
             only the unrefined covariance is withheld, which is quicker. `refine=True` for a
@@ -116,6 +120,7 @@ def cv_loss(
         lag: The steps from the values given to those predicted.
         folds: How many blocks of time; or each step's fold as a whole number, where a negative one
             is never withheld; or a boolean (fold, time) array that is True for the steps withheld.
+        **options: The other options of `fit`.
 
     Returns:
         The mean over the values predicted, in the data's units squared.

@@ -18,8 +18,8 @@ _POLYNOMIALS = {
 }
 
 
-class Sums(NamedTuple):
-    """Σ x K and Σ K at some points, and the number of terms."""
+class KernelSums(NamedTuple):
+    """The sums Σ x K and Σ K of a kernel regression at some points, and the number of terms."""
 
     numerator: Float[Array, "..."]
     denominator: Float[Array, "..."]
@@ -53,7 +53,7 @@ class Kernel(eqx.Module):
 
     @property
     def spread(self) -> float:
-        """The bandwidth that smooths about as much as a plain Gaussian kernel's 1."""
+        """The bandwidth at which this kernel smooths about as much as a standard Gaussian one."""
         return (1 if self.name == "gaussian" else 2.2) * (self.order / 2) ** 0.6
 
     def weights(
@@ -78,15 +78,15 @@ class Kernel(eqx.Module):
         counts: Float[Array, " term"],
         queries: Float[Array, "query axis"],
         bandwidth: Float[Array, " axis"],
-    ) -> Sums:
+    ) -> KernelSums:
         """The sums of (3.4) at `queries`, term by term. A term with count 0 is absent."""
 
-        def block(real: Array, points: Array, values: Array, counts: Array) -> Sums:
+        def block(real: Array, points: Array, values: Array, counts: Array) -> KernelSums:
             counts = real * counts
             numerator, denominator = jnp.stack([counts * values, counts]) @ self.weights(
                 points, queries, bandwidth
             )
-            return Sums(numerator, denominator, jnp.sum(counts))
+            return KernelSums(numerator, denominator, jnp.sum(counts))
 
         return sum_blocks(block, points, values, counts, entries_per_row=4 * len(queries))
 
@@ -99,7 +99,7 @@ class Kernel(eqx.Module):
         """`ridge` and `threshold` on the scale of a sum of `weights`, over the axes `used`."""
         peak = _POLYNOMIALS[self.name][self.order][0]
         peak *= (2 * math.pi) ** -0.5 if self.name == "gaussian" else 0.75
-        # The weight that a density of 1 has; in logarithms, since a bandwidth can have any units.
+        # The kernel sum at a density of 1, in logarithms since a bandwidth can have any units.
         volume = jnp.sum(used * jnp.log(bandwidth / peak), -1) + jnp.log(jnp.maximum(terms, 1))
         ridge, least = (
             jnp.where(h > 0, h * jnp.exp(jnp.where(h > 0, volume, 0)), 0)
@@ -108,9 +108,9 @@ class Kernel(eqx.Module):
         return ridge, least
 
     def ratio(
-        self, sums: Sums, bandwidth: Float[Array, " axis"], prior: float = 0.0
+        self, sums: KernelSums, bandwidth: Float[Array, " axis"], prior: float = 0.0
     ) -> Float[Array, "..."]:
-        """ĝ / f̂ as regularised, and shrunk to 0 as if by `prior` more terms at the centre."""
+        """The regularised ratio ĝ / f̂ of (3.8) and (3.9), with `prior` added to f̂'s sum."""
         ridge, least = self.regularisers(bandwidth, sums.counts)
         enough = sums.denominator > jnp.maximum(least, jnp.finfo(least.dtype).tiny ** 0.4)
         return divide(sums.numerator, enough * (sums.denominator + ridge + prior))

@@ -1,4 +1,4 @@
-"""The linear predictor (4.6), with R̂ repaired."""
+"""The linear predictor (4.6), with the estimated covariance matrix R̂ made positive definite."""
 
 from typing import NamedTuple
 
@@ -9,45 +9,51 @@ from ..core import Prediction
 from ..core.linalg import Eigensystem, divide, masked_mean, solve
 from ..core.runtime import map_blocks
 from ._covariances import Covariance, Places, filter_factors
-from ._survey import Survey
+from ._survey import SlotData
 
 _LEAST_NOISE = 1e-3  # as a share of the variance; v̂ − ĉ can be negative
 _LEAST_CUTOFF = 1e-3  # in units of the noise: smaller eigenvalues predict nothing
 
 
-class Calibration(NamedTuple):
-    """Factors on the noise, on the cutoff for eigenvalues, and on the variances."""
+class KernelCalibration(NamedTuple):
+    """Multipliers of the noise variance, the eigenvalue cutoff and the predicted variances."""
 
     noise: Float[Array, ""]
     cutoff: Float[Array, ""]
     variance: Float[Array, ""]
 
     @staticmethod
-    def none(like: Array) -> "Calibration":
-        """Factors of 1."""
-        return Calibration(*jnp.ones(3, like.dtype))
+    def none(like: Array) -> "KernelCalibration":
+        """Multipliers of 1, which change nothing."""
+        return KernelCalibration(*jnp.ones(3, like.dtype))
 
 
 class LevelPrior(NamedTuple):
-    """Each given step has an unknown level of this `variance`; the targets' is a sum of them."""
+    """The prior of the given steps' unknown levels, which are independent with this `variance`.
+
+    The level at the targets' time is predicted as their sum with these `weights`.
+    """
 
     variance: Float[Array, ""]
     weights: Float[Array, " step"]
 
 
 class Predictor(NamedTuple):
-    """Covariances, with the overall variance of an observation and that of its noise."""
+    """The predictor (4.6), from covariances and the overall variances of Y and of its noise."""
 
     covariances: Covariance
     variance: Float[Array, ""]
     noise: Float[Array, ""]
-    calibration: Calibration
+    calibration: KernelCalibration
 
     @staticmethod
     def of(
-        covariances: Covariance, data: Survey, variance: Float[Array, ""], calibration: Calibration
+        covariances: Covariance,
+        data: SlotData,
+        variance: Float[Array, ""],
+        calibration: KernelCalibration,
     ) -> "Predictor":
-        """The noise is what v̂ has over ĉ at a sample of the places."""
+        """The predictor whose noise variance is the mean of v̂ − ĉ over a sample of the places."""
         _, places, seen = data.thinned(32, 16).flat()
         signal, excess = covariances.at(places)
         noise = masked_mean(variance + excess - signal, seen > 0)
@@ -55,14 +61,18 @@ class Predictor(NamedTuple):
         return Predictor(covariances, variance, noise, calibration)
 
     def __call__(
-        self, given: Survey, lags: tuple[int, ...], targets: Places, prior: LevelPrior | None = None
+        self,
+        given: SlotData,
+        lags: tuple[int, ...],
+        targets: Places,
+        prior: LevelPrior | None = None,
     ) -> Prediction:
-        """The estimate from residuals `given` at each of `lags` steps before the targets' time.
+        """The prediction at `targets`, from residuals `given` at each of `lags` steps earlier.
 
-        R̂ is split into the noise D and the rest. In units of the noise, the eigenvectors of the
-        rest keep their weight 1 / (1 + λ) as far as λ stands out from the negative eigenvalues,
-        which only errors of estimation can make. The others get none. The levels of a `prior`
-        are estimated by generalised least squares, as in ordinary kriging.
+        R̂ is the diagonal noise D plus the signal's covariance C. An eigenvector of D^(−1/2) C
+        D^(−1/2) has the usual weight 1 / (1 + λ) times a filter factor. That factor is near 0
+        unless λ is large beside the most negative eigenvalue, which measures the error of
+        estimation. With a `prior`, the steps' levels are estimated by generalised least squares.
         """
 
         def block(i: int, j: int) -> Float[Array, "slot slot"]:
@@ -72,8 +82,8 @@ class Predictor(NamedTuple):
 
         flat, steps = given.flat(), range(len(lags))
         scale = flat.seen * self._parts(flat.places)[1] ** -0.5
-        rest = scale[:, None] * jnp.block([[block(i, j) for j in steps] for i in steps]) * scale
-        system = Eigensystem.of((rest + rest.T) / 2)
+        whitened = scale[:, None] * jnp.block([[block(i, j) for j in steps] for i in steps]) * scale
+        system = Eigensystem.of((whitened + whitened.T) / 2)
         # Applied afterwards, so that a `vmap` over calibrations shares the decomposition.
         inflation = self.calibration.noise
         lowest = jnp.minimum(system.values[-1] / inflation, 0)
@@ -113,9 +123,13 @@ class Predictor(NamedTuple):
         return map_blocks(at, targets, entries_per_row=16 * len(scale) + 512)
 
     def _parts(self, places: Places) -> tuple[Float[Array, " place"], Float[Array, " place"]]:
-        """The variances of Φ and of the noise, which is a small difference and is steadied."""
+        """The variances of Φ and of the noise at `places`.
+
+        The local noise v̂ − ĉ is a small difference of estimates, so it is shrunk to the overall
+        one.
+        """
         signal, excess = self.covariances.at(places)
         local = self.variance + excess - signal
-        clear = jnp.minimum(local, 1.25 * local - self.noise)  # well above the noise, it is real
+        clear = jnp.minimum(local, 1.25 * local - self.noise)  # shrinks a large local noise less
         noise = jnp.maximum((self.noise + local) / 2, jnp.maximum(clear, self.noise / 2))
         return jnp.maximum(signal, 0), noise

@@ -26,7 +26,7 @@ from ._linear import Predictor
 from ._mean import Mean
 from ._pairs import Pairs
 from ._refine import Scores
-from ._survey import Scales, Survey, check_survey
+from ._survey import SlotData, SurveyScales, check_survey
 
 GivenPlaces = Real[ArrayLike, "_place dim"]
 
@@ -42,10 +42,10 @@ class KernelModel(eqx.Module, Saveable):
     """
 
     status: Int[Array, ""]
-    _scales: Scales
+    _scales: SurveyScales
     _mean: Mean | None
     _levels: Levels | None
-    _residuals: Survey
+    _residuals: SlotData
     _estimator: Estimator
     _predictor: Predictor
     _scores: Scores | None
@@ -67,7 +67,7 @@ class KernelModel(eqx.Module, Saveable):
 
     @property
     def step_levels(self) -> Bool[Array, "*batch"]:
-        """Whether each step has a level of its own, as asked or as the data chose."""
+        """Whether each step has its own level, as the user asked or as the data chose."""
         if self._levels and self._levels.chosen is not None:
             return self._levels.chosen
         return jnp.full(self.status.shape, self._levels is not None)
@@ -75,9 +75,9 @@ class KernelModel(eqx.Module, Saveable):
     @property
     def weights(self) -> Float[Array, "..."] | None:
         """The matrix A of an anisotropic structure, or the α of an index (Remark 4.4)."""
-        own = self._estimator.structure
-        if own.name != "anisotropic":
-            return own.weights
+        structure = self._estimator.structure
+        if structure.name != "anisotropic":
+            return structure.weights
         return each_replicate(lambda m: (w := m._estimator.structure.weights).T @ w, self)
 
     @property
@@ -87,12 +87,30 @@ class KernelModel(eqx.Module, Saveable):
 
     @one_replicate
     def mean(self, u: GivenPlaces) -> Float[Array, " place"]:
-        """The kernel mean (3.3)."""
+        """The kernel mean μ̂(u) of (3.3).
+
+        Args:
+            u: Places with shape (place, dim).
+
+        Returns:
+            The mean at each place.
+        """
         return _mean(self, self._check_places(u, "u"))
 
     @one_replicate
     def covariance(self, u: GivenPlaces, v: GivenPlaces, lag: int = 0) -> Float[Array, "u v"]:
-        """ĉ of (4.5), cov(Y_t(u), Y_{t−lag}(v)), unrepaired and without the noise at u = v."""
+        """The kernel estimate ĉ (4.5) of cov(Y_t(u), Y_{t−lag}(v)).
+
+        It leaves out the noise at u = v, and need not be positive definite.
+
+        Args:
+            u: Places with shape (u, dim).
+            v: The other places, with shape (v, dim).
+            lag: The lag in steps, which may be negative.
+
+        Returns:
+            The covariances, with shape (u, v).
+        """
         most = len(self._residuals.y) - 1
         lag = check_count(lag, "lag", -most, most, ", within the times fitted")
         u, v = self._check_places(u, "u"), self._check_places(v, "v")
@@ -100,7 +118,14 @@ class KernelModel(eqx.Module, Saveable):
 
     @one_replicate
     def variance(self, u: GivenPlaces) -> Float[Array, " place"]:
-        """v̂ of (4.5), the variance of an observation."""
+        """The kernel estimate v̂ (4.5) of the variance of an observation, noise included.
+
+        Args:
+            u: Places with shape (place, dim).
+
+        Returns:
+            The variance at each place.
+        """
         return _variance(self, self._check_places(u, "u"))
 
     @one_replicate
@@ -113,8 +138,16 @@ class KernelModel(eqx.Module, Saveable):
     ) -> Prediction:
         """The linear predictor (4.6) at `new_locations`, from `values` seen `lag` steps earlier.
 
-        For several lags, `values` and `locations` have a first axis over them. Missing values
-        are NaN. To predict many steps, use `vmap`: the covariances are then estimated once.
+        To predict many steps, use `vmap`: the covariances are then estimated once.
+
+        Args:
+            values: Shape (slot,), or (lag, slot) for several lags. NaN means missing.
+            locations: Their places, with shape (slot, dim) or (lag, slot, dim).
+            new_locations: The places to predict, with shape (place, dim).
+            lag: The steps from `values` to the time predicted: one number, or one for each row.
+
+        Returns:
+            The mean and variance at each new place.
         """
         several, most = np.ndim(lag) > 0, len(self._residuals.y) - 1
         lags = tuple(
@@ -146,8 +179,8 @@ class KernelModel(eqx.Module, Saveable):
         return self._residuals.places.shape[-1]
 
     @property
-    def _anomalies(self) -> Survey:
-        """The Y of (4.5). Levels that nobody asked for serve the predictor only."""
+    def _anomalies(self) -> SlotData:
+        """The Y of (4.5): the residuals, with step levels put back unless the user asked."""
         data, levels = self._residuals, self._levels
         if levels is None or levels.chosen is None:
             return data
@@ -240,7 +273,7 @@ def _predict(
         given = given._replace(y=given.seen * (given.y - model._mean(given.places)))
     prior, drift = model._levels.prior(lags) if model._levels else (None, 0)
     mean, variance = predictor(given, lags, flat, prior)
-    if model._mean:  # where no data inform the mean, it is as uncertain as it is varied
+    if model._mean:  # far from all data, add the mean's variance over places
         variance += model._mean_variance / (1 + jnp.maximum(model._mean.sums(flat).denominator, 0))
     mean = _mean(model, targets) + scales.unit * mean
     return Prediction(mean, scales.unit**2 * (variance + drift))

@@ -19,17 +19,17 @@ from ._fit import TOO_FEW
 from ._kernels import Kernel
 from ._model import GivenPlaces, check_places
 from ._request import Numbers, check_bandwidth
-from ._survey import FOLDS, Scales, Survey, check_survey, evenly, is_sound, spread_of
+from ._survey import FOLDS, SlotData, SurveyScales, check_survey, evenly, is_sound, spread_of
 from ._tuning import variance_factor
 
 _TRIAL_QUERIES, _TRIAL_CASES = 1000, 3000  # their product is the cost of a step of tuning
-_PENALTY = 2e-4  # holds the bandwidths on which the loss hardly depends
-# Where no case is near, this pulls the estimate to the mean.
+_PENALTY = 2e-4  # a weak ridge, for the bandwidths on which the loss hardly depends
+# A tiny prior weight, which takes the estimate to the overall mean where no case is near.
 _PRIOR = 1e-9
 
 
 class Cases(NamedTuple):
-    """The Z of (5.2), 1 where an entry of it exists, and the value that followed."""
+    """The cases of the regression (5.2): regressors Z, a 0/1 mask of their entries, and y."""
 
     z: Float[Array, "*case axis"]
     exists: Float[Array, "*case axis"]
@@ -37,7 +37,7 @@ class Cases(NamedTuple):
 
 
 def describe(
-    near: Survey, target: Float[Array, " dim"], structure: str
+    near: SlotData, target: Float[Array, " dim"], structure: str
 ) -> tuple[Float[Array, " axis"], Float[Array, " axis"]]:
     """Z for one target: the neighbours' values, then all places or the distances among them."""
     places, seen = jnp.concatenate([near.places, target[None]]), jnp.append(near.seen, 1)
@@ -49,7 +49,7 @@ def describe(
     return jnp.concatenate([near.y, geometry]), jnp.concatenate([near.seen, exists])
 
 
-def nearest(step: Survey, target: Float[Array, " dim"], count: int) -> Survey:
+def nearest(step: SlotData, target: Float[Array, " dim"], count: int) -> SlotData:
     """The `count` observations nearest to `target`, nearest first."""
     step = jax.tree.map(
         lambda x: jnp.pad(x, [(0, max(count - len(x), 0))] + [(0, 0)] * (x.ndim - 1)), step
@@ -59,27 +59,27 @@ def nearest(step: Survey, target: Float[Array, " dim"], count: int) -> Survey:
     return jax.tree.map(lambda x: x[chosen], step)
 
 
-def collect(data: Survey, count: int, lag: int, structure: str, groups: str) -> Cases:
+def collect(data: SlotData, count: int, lag: int, structure: str, groups: str) -> Cases:
     """A case for every observation, or for the last of each of the paper's disjoint groups."""
     steps, slots = data.y.shape
 
     def case(step: Int[Array, ""], slot: Int[Array, ""]) -> Cases:
-        own = jax.tree.map(lambda x: x[step, slot], data)
+        target = jax.tree.map(lambda x: x[step, slot], data)
         before = jax.tree.map(lambda x: x[step - lag], data)
         if groups == "disjoint":
             near = jax.tree.map(lambda x: x[slot - count + jnp.arange(count)], before)
         else:
             others = (jnp.arange(slots) != slot) | (lag > 0)
-            near = nearest(before._replace(seen=before.seen * others), own.places, count)
-        z, exists = describe(near, own.places, structure)
-        return Cases(z, exists * own.seen, own.y)
+            near = nearest(before._replace(seen=before.seen * others), target.places, count)
+        z, exists = describe(near, target.places, structure)
+        return Cases(z, exists * target.seen, target.y)
 
     chosen = jnp.arange(count, slots, count + 1) if groups == "disjoint" else jnp.arange(slots)
     step, slot = (x.ravel() for x in jnp.meshgrid(jnp.arange(lag, steps), chosen, indexing="ij"))
     return map_blocks(jax.vmap(case), step, slot, entries_per_row=8 * slots)
 
 
-def _units(scales: Scales, neighbours: int, axes: int) -> Float[Array, " axis"]:
+def _units(scales: SurveyScales, neighbours: int, axes: int) -> Float[Array, " axis"]:
     """The unit of each axis of Z: the neighbours' values are scaled, and the places are not."""
     return jnp.where(np.arange(axes) < neighbours, scales.unit, 1)
 
@@ -127,7 +127,7 @@ class OptimalModel(eqx.Module, Saveable):
     lag: int = eqx.field(static=True)
     neighbours: int = eqx.field(static=True)
     status: Int[Array, ""]
-    _scales: Scales
+    _scales: SurveyScales
     _cases: Cases
     _kernel: Kernel
     _bandwidth: Float[Array, " axis"]
@@ -152,7 +152,17 @@ class OptimalModel(eqx.Module, Saveable):
         new_locations: GivenPlaces,
         lag: int | None = None,
     ) -> Prediction:
-        """The estimate at `new_locations` from the nearest `values`, seen `lag` steps earlier."""
+        """The estimate (5.2) at `new_locations`, from the nearest of the `values`.
+
+        Args:
+            values: One step's values, with shape (slot,). NaN means missing.
+            locations: Their places, with shape (slot, dim).
+            new_locations: The places to predict, with shape (place, dim).
+            lag: The steps from `values` to the time predicted. If given, it must be the model's.
+
+        Returns:
+            The mean and variance at each new place.
+        """
         if lag not in (None, self.lag):
             raise ValueError(f"This model predicts at lag {self.lag}. Fit another with lag={lag}.")
         metric = "euclidean" if self._scales.centre is None else "great_circle"
@@ -220,7 +230,7 @@ def _tuned_bandwidth(cases: Cases, trial: _Holdout, kernel: Kernel) -> Float[Arr
 
     starts = [jnp.full_like(spread, start) for start in (-1.2, -0.4)]
     best = minimise(loss, starts, max_evaluations=16, tolerance=2e-4)[1]
-    # More cases than were tried bear a narrower kernel.
+    # The fit has more cases than the tuning sample, so its best bandwidth is smaller.
     share = divide(0.75 * jnp.sum(tried), jnp.sum(jnp.min(cases.exists, axis=1)))
     return best * (share + (share == 0)) ** (1 / 8)
 
@@ -237,7 +247,7 @@ def _estimate(
     groups: str,
     metric: str,
 ) -> OptimalModel:
-    scales = Scales.of(y, locations, True, metric)
+    scales = SurveyScales.of(y, locations, True, metric)
     cases = collect(scales.survey(y, locations), count, lag, structure, groups)
     trial = _Holdout.of(cases, _units(scales, count, cases.z.shape[1]))
     if bandwidth is None:
@@ -252,18 +262,9 @@ def _estimate(
             Status.INVALID_INPUT: ~(is_sound(y, locations, metric) & valid),
         }
     )
-    variance_factor = trial.variance_factor(kernel, bandwidth)
+    factor, dim = trial.variance_factor(kernel, bandwidth), locations.shape[2]
     return OptimalModel(
-        lag,
-        count,
-        status,
-        scales,
-        cases,
-        kernel,
-        bandwidth,
-        variance_factor,
-        structure,
-        locations.shape[2],
+        lag, count, status, scales, cases, kernel, bandwidth, factor, structure, dim
     )
 
 
@@ -284,8 +285,12 @@ def fit_optimal(
 ) -> OptimalModel:
     """Estimate E[Y_t(u₀) | a few neighbours' values and places], whatever its form (5.2).
 
+    With Z those values and places, it is the kernel regression
+    Σ_i Y_i K((Z_i − Z) / b) / Σ_i K((Z_i − Z) / b) over the cases i in the data.
+
     Args:
-        y: As for `fit`, like `locations`, `kernel`, `order` and `metric`.
+        y: Values with shape (time, slot), at equally spaced steps. Unused slots are NaN.
+        locations: Shape (time, slot, dim).
         neighbours: How many values to predict from. Each adds dimensions, so keep it small.
         lag: The steps from those values to the one predicted.
         bandwidth: One number, or one for each neighbour's value and then for each entry of the
@@ -294,8 +299,22 @@ def fit_optimal(
             and "nonstationary" the neighbours' places and then the target's.
         groups: Learns from each observation's "nearest" neighbours, or from the paper's
             "disjoint" groups of consecutive slots.
+        kernel: "gaussian" or "epanechnikov".
+        order: The kernel's order: 2, 4 or 6.
+        metric: "euclidean", or "great_circle" as for `fit`.
         ridge: The h added to the density of Z in (3.8), which shrinks toward the overall mean.
         threshold: The h of (3.9): where that density is no higher, the estimate is that mean.
+
+    Returns:
+        The fitted model.
+
+    Example:
+        >>> import jax
+        >>> from jaxkrig import kernel
+        >>> data = kernel.simulate(jax.random.key(0), times=50, slots=20)
+        >>> model = kernel.fit_optimal(data.y, data.locations, lag=1, bandwidth=0.5)
+        >>> model.predict(data.y[-1], data.locations[-1], data.locations[0, :5]).mean.shape
+        (5,)
     """
     y, locations = check_survey(y, locations, metric, ("time", "slot"))
     check_choice(structure, "structure", ("isotropic", "nonstationary"))
@@ -309,7 +328,7 @@ def fit_optimal(
     widths = None
     if bandwidth is not None:
         widths = check_bandwidth(bandwidth, "bandwidth", count + geometry, y)
-    own = Kernel.checked(kernel, order, ridge, threshold, y)
-    model = _estimate(y, locations, widths, own, count, lag, structure, groups, metric)
+    checked = Kernel.checked(kernel, order, ridge, threshold, y)
+    model = _estimate(y, locations, widths, checked, count, lag, structure, groups, metric)
     report(model.status, too_few=TOO_FEW)
     return model

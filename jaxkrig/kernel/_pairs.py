@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from ..core.runtime import map_blocks, sum_blocks
 from ._bins import Grid, bounds
-from ._kernels import Kernel, Sums
-from ._structure import Structure
-from ._survey import Survey
+from ._kernels import Kernel, KernelSums
+from ._structure import PairStructure
+from ._survey import SlotData
 
 PAIRS = ("all", "disjoint")
 
@@ -23,13 +23,14 @@ T = TypeVar("T")
 class Pairs(eqx.Module):
     """Each step's observations `now`, paired with those of a step `before` it."""
 
-    now: Survey
-    before: Survey
-    # All slots "crossed", or only "distinct" ones; slot by slot, "matched" or each with its "own".
+    now: SlotData
+    before: SlotData
+    # Which slots pair up: "crossed" is all with all, "distinct" all with all others, "matched" each
+    # with the same slot of `before`, and "squared" each observation with itself.
     pairing: str = eqx.field(static=True)
 
     @staticmethod
-    def of(data: Survey, lag: int, pairs: str) -> "Pairs":
+    def of(data: SlotData, lag: int, pairs: str) -> "Pairs":
         """The pairs `lag` steps apart: all, or the paper's disjoint slots (2i − 1, 2i)."""
         steps, slots = data.y.shape
         now, before = (jax.tree.map(lambda x, s=s: x[s : s + steps - lag], data) for s in (lag, 0))
@@ -43,16 +44,16 @@ class Pairs(eqx.Module):
         )
 
     @staticmethod
-    def with_themselves(data: Survey) -> "Pairs":
+    def with_themselves(data: SlotData) -> "Pairs":
         """Each observation with itself, for the variance."""
-        return Pairs(data, data, "own")
+        return Pairs(data, data, "squared")
 
     @property
     def size(self) -> int:
         """The number of pairs, the absent ones included."""
         return self.now.y.size * self._partners
 
-    def total(self, fn: Callable[..., T], structure: Structure, entries_per_pair: int) -> T:
+    def total(self, fn: Callable[..., T], structure: PairStructure, entries_per_pair: int) -> T:
         """The sum of `fn(points, values, counts)` over blocks of the pairs."""
 
         def block(real: Array, rows: Int[Array, " row"]) -> T:
@@ -67,7 +68,7 @@ class Pairs(eqx.Module):
             block, jnp.arange(self.now.y.size), entries_per_row=self._partners * entries_per_pair
         )
 
-    def grid(self, structure: Structure) -> Grid:
+    def grid(self, structure: PairStructure) -> Grid:
         """The range of H over the pairs."""
 
         def ends(rows: Int[Array, " row"]) -> tuple[Array, Array]:
@@ -85,7 +86,7 @@ class Pairs(eqx.Module):
         u: Float[Array, "u dim"],
         v: Float[Array, "v dim"],
         bandwidth: Float[Array, " axis"],
-    ) -> Sums:
+    ) -> KernelSums:
         """The sums for H = (u, v), where the kernel is K(U − u) K(U′ − v).
 
         With a_t(u) = Σ_i y_ti K(U_ti − u), all pairs give Σ_t a_t(u) a_{t−s}(v), from which those
@@ -93,12 +94,12 @@ class Pairs(eqx.Module):
         """
 
         def weighted(
-            data: Survey, places: Array, width: Array
+            data: SlotData, places: Array, width: Array
         ) -> Float[Array, "2 step slot place"]:
             weights = kernel.weights(data.flat().places, places, width).reshape(*data.y.shape, -1)
             return jnp.stack([data.y, data.seen])[..., None] * weights
 
-        def block(real: Array, steps: Int[Array, " step"]) -> Sums:
+        def block(real: Array, steps: Int[Array, " step"]) -> KernelSums:
             now, before = jax.tree.map(lambda x: x[steps], (self.now, self.before))
             now = now._replace(y=real[:, None] * now.y, seen=real[:, None] * now.seen)
             a = weighted(now, u, bandwidth[: u.shape[1]])
@@ -117,12 +118,12 @@ class Pairs(eqx.Module):
                 )
                 count = jnp.sum(now.seen, axis=1) @ jnp.sum(before.seen, axis=1) - count
             numerator, denominator = jnp.asarray(sums)
-            return Sums(numerator, denominator, jnp.asarray(count))
+            return KernelSums(numerator, denominator, jnp.asarray(count))
 
         steps, slots = self.now.y.shape
         return sum_blocks(block, jnp.arange(steps), entries_per_row=4 * slots * (len(u) + len(v)))
 
-    def sample(self, structure: Structure, most: int) -> tuple[Array, Array, Array]:
+    def sample(self, structure: PairStructure, most: int) -> tuple[Array, Array, Array]:
         """H, the product and the count of about `most` pairs, spread over the steps."""
         size = self.now.y.size
         rows = np.random.default_rng(0).permutation(size)[: max(most // self._partners, 1)]
@@ -131,21 +132,23 @@ class Pairs(eqx.Module):
 
     @property
     def _by_slot(self) -> bool:
-        return self.pairing in ("matched", "own")
+        return self.pairing in ("matched", "squared")
 
     @property
     def _partners(self) -> int:
         return 1 if self._by_slot else self.before.y.shape[1]
 
-    def _terms(self, structure: Structure, rows: Int[Array, " row"]) -> tuple[Array, Array, Array]:
+    def _terms(
+        self, structure: PairStructure, rows: Int[Array, " row"]
+    ) -> tuple[Array, Array, Array]:
         """H, the product and the count of every pair that begins with one of these observations."""
         step, slot = jnp.divmod(rows, self.now.y.shape[1])
-        own = jax.tree.map(lambda x: x[step, slot][:, None], self.now)
+        first = jax.tree.map(lambda x: x[step, slot][:, None], self.now)
         other = jax.tree.map(
             lambda x: x[step, slot][:, None] if self._by_slot else x[step], self.before
         )
-        counts = own.seen * other.seen
+        counts = first.seen * other.seen
         if self.pairing == "distinct":
             counts *= slot[:, None] != jnp.arange(self._partners)
-        points = jnp.where(counts[..., None] > 0, structure(own.places, other.places), 0)
-        return points, own.y * other.y, counts
+        points = jnp.where(counts[..., None] > 0, structure(first.places, other.places), 0)
+        return points, first.y * other.y, counts

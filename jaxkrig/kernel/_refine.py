@@ -1,8 +1,8 @@
-"""Beyond the paper: the nonstationary estimate, improved by the likelihood of each step.
+"""Beyond the paper: the nonstationary estimate, refined by maximum likelihood.
 
-A kernel blurs the covariance, and the chance of which places were seen together roughens it. Its
-leading eigenfunctions suffer little from either. So they are kept, and the covariance of their
-coefficients is fitted by the EM algorithm.
+The kernel estimate is biased by smoothing, and noisy from the chance of which places were seen
+together. Its leading eigenfunctions suffer little from either. So they are kept, and the covariance
+of their coefficients is fitted by the EM algorithm.
 """
 
 from typing import NamedTuple
@@ -15,13 +15,14 @@ from ..core.linalg import descending_eigh
 from ..core.runtime import map_blocks
 from ..core.stats import GroupSums, delay, effect_posterior, fit_effects
 from ._covariances import Estimator, LandmarkCovariance
-from ._linear import Calibration, Predictor
+from ._linear import KernelCalibration, Predictor
 from ._pairs import Pairs
-from ._survey import Survey, evenly
+from ._survey import SlotData, evenly
 from ._tuning import step_errors, tuning_sample, variance_factor
 
 _FUNCTIONS = 32  # beyond these, a kernel estimate's eigenfunctions are mostly noise
-_ROUNDS, _PRIOR_STEPS, _MOST_STEPS = 30, 4.0, 1500  # of EM, whose start counts for a few steps
+# EM's rounds, the weight of its start as a number of steps, and the most steps that it fits.
+_ROUNDS, _PRIOR_STEPS, _MOST_STEPS = 30, 4.0, 1500
 _DOUBLINGS, _DOUBLING_COST = 4, 1.005  # of the noise: each must cut the error by 0.5%
 
 
@@ -39,7 +40,7 @@ class Scores(NamedTuple):
 
 
 def refine(
-    predictor: Predictor, kernel_estimate: Float[Array, "landmark landmark"], data: Survey
+    predictor: Predictor, kernel_estimate: Float[Array, "landmark landmark"], data: SlotData
 ) -> tuple[Predictor, Scores]:
     """`predictor` with refined covariances, starting from the unrepaired `kernel_estimate`."""
     among = predictor.covariances
@@ -65,21 +66,24 @@ def refine(
     root, noise = fit_effects(some, start, predictor.noise, _ROUNDS, _PRIOR_STEPS)
 
     def estimate(steps: Int[Array, " step"]) -> Float[Array, "step function"]:
-        own = sums(steps)
-        return (effect_posterior(root, own.gram / noise)[0] @ own.moment[..., None])[..., 0] / noise
+        by_step = sums(steps)
+        covariance = effect_posterior(root, by_step.gram / noise)[0]
+        return (covariance @ by_step.moment[..., None])[..., 0] / noise
 
     loaded = functions @ root
     covariances = among._replace(lagged={0: loaded @ loaded.T}, excess=noise - predictor.variance)
     series = map_blocks(estimate, jnp.arange(times), entries_per_row=entries)
     steps = jnp.maximum(jnp.sum(used), 1)
-    refined = Predictor(covariances, predictor.variance, noise, Calibration.none(noise))
+    refined = Predictor(covariances, predictor.variance, noise, KernelCalibration.none(noise))
     return refined, Scores(functions, series, steps)
 
 
-def refined_calibration(predictor: Predictor, estimator: Estimator, data: Survey) -> Calibration:
-    """The factors on the noise and the variances with which a refinement suits withheld steps.
+def refined_calibration(
+    predictor: Predictor, estimator: Estimator, data: SlotData
+) -> KernelCalibration:
+    """The multipliers of the noise and the variances that best suit a withheld block of time.
 
-    Eigenfunctions that follow the noise flatter the steps that they came from.
+    Eigenfunctions partly fit the noise, so errors on the steps that gave them are too small.
     """
     folds = tuning_sample(data).in_folds()
     early = jax.tree.map(lambda x: x[:-1].reshape(-1, *x.shape[2:]), folds)

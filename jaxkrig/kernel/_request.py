@@ -1,4 +1,4 @@
-"""One place where the arguments of `fit` and `cv_loss` are checked."""
+"""The checks on the arguments of `fit` and `cv_loss`."""
 
 from collections.abc import Mapping, Sequence
 
@@ -14,7 +14,7 @@ from ..core.runtime import known
 from ._covariances import LagBandwidths
 from ._kernels import Kernel
 from ._pairs import PAIRS
-from ._structure import LEARNED, STRUCTURES, PairFunction, Structure
+from ._structure import LEARNED, STRUCTURES, PairFunction, PairStructure
 from ._survey import FOLDS, check_survey, is_sound
 
 LANDMARKS = 144  # 12 by 12 in a plane, which is finer than most surveys resolve
@@ -22,15 +22,15 @@ LANDMARKS = 144  # 12 by 12 in a plane, which is finer than most surveys resolve
 Numbers = ArrayLike | Sequence[ArrayLike] | Sequence[Sequence[ArrayLike]]
 
 
-class Request(eqx.Module):
-    """Checked data and options. What is None is still to be chosen."""
+class KernelRequest(eqx.Module):
+    """Checked data and options. An option that is None is still to be chosen."""
 
     y: Float[Array, "time slot"]
     locations: Float[Array, "time slot dim"]
     bandwidth: Float[Array, " axis"] | None
     lag_bandwidths: LagBandwidths | None
     mean_bandwidth: Float[Array, " dim"] | None
-    structure: Structure
+    structure: PairStructure
     kernel: Kernel
     pairs: str
     center: bool
@@ -71,7 +71,7 @@ def check_request(
     binned: bool | None = None,
     metric: str = "euclidean",
     lag_bandwidths: Mapping[int, Numbers] | None = None,
-) -> Request:
+) -> KernelRequest:
     """Check the arguments that `fit` documents."""
     y, locations = check_survey(y, locations, metric, ("time", "slot"))
     if y.shape[1] < 2 or not len(y):
@@ -81,15 +81,15 @@ def check_request(
         )
     check_choice(pairs, "pairs", PAIRS)
     dim = locations.shape[2]
-    own = _check_structure(structure, weights, terms, space_dims, dim, metric, y)
-    if (bandwidth is None or (own.name in LEARNED and weights is None)) and len(y) < FOLDS:
+    checked = _check_structure(structure, weights, terms, space_dims, dim, metric, y)
+    if (bandwidth is None or (checked.name in LEARNED and weights is None)) and len(y) < FOLDS:
         raise ValueError(
             f"Tuning withholds blocks of time, and needs {FOLDS} steps. Pass `bandwidth`."
         )
 
     # A nonstationary H has two places, which share their bandwidths.
-    copies = 1 + (own.name == "nonstationary")
-    axes = 1 if own.name in LEARNED else own.axes(locations) // copies
+    copies = 1 + (checked.name == "nonstationary")
+    axes = 1 if checked.name in LEARNED else checked.axes(locations) // copies
 
     def on_axes(value: Numbers, name: str) -> Float[Array, " axis"]:
         return jnp.tile(check_bandwidth(value, name, axes, y), copies)
@@ -103,11 +103,11 @@ def check_request(
     }
     # The mean shares a bandwidth that is a length in the places' own units.
     if mean_bandwidth is None and bandwidth is not None:
-        lengths = own.name.endswith("stationary") or as_float(bandwidth, "bandwidth").ndim == 0
+        lengths = checked.name.endswith("stationary") or as_float(bandwidth, "bandwidth").ndim == 0
         mean_bandwidth = bandwidth if lengths else None
-    # A given bandwidth asks for the paper's estimate, to which no level belongs.
+    # A given bandwidth selects the paper's estimator, which has no step levels.
     chosen = step_levels is None and bandwidth is None
-    return Request(
+    return KernelRequest(
         y=y,
         locations=locations,
         bandwidth=None if bandwidth is None else on_axes(bandwidth, "bandwidth"),
@@ -117,7 +117,7 @@ def check_request(
             if mean_bandwidth is None
             else check_bandwidth(mean_bandwidth, "mean_bandwidth", dim, y)
         ),
-        structure=own,
+        structure=checked,
         kernel=Kernel.checked(kernel, order, ridge, threshold, y),
         pairs=pairs,
         center=bool(center),
@@ -149,7 +149,7 @@ def _check_structure(
     dim: int,
     metric: str,
     like: Array,
-) -> Structure:
+) -> PairStructure:
     if not callable(structure):
         check_choice(structure, "structure", STRUCTURES)
     name = "custom" if callable(structure) else structure
@@ -160,15 +160,15 @@ def _check_structure(
     if name == "varying_coefficient":
         space = check_count(space, "space_dims", 1, dim - 1, ", so that some axes are covariates")
     function = structure if callable(structure) else terms
-    own = Structure(None, name, function, int(space), metric == "great_circle")
+    checked = PairStructure(None, name, function, int(space), metric == "great_circle")
     if weights is None:
-        return own
+        return checked
     weights = as_float(weights, "weights").astype(like.dtype)
-    shape = (dim, dim) if name == "anisotropic" else (own.axes(jnp.zeros(dim, like.dtype)),)
+    shape = (dim, dim) if name == "anisotropic" else (checked.axes(jnp.zeros(dim, like.dtype)),)
     if weights.shape == shape and name == "anisotropic":
         weights = cholesky((weights + weights.T) / 2)[0].T
     if weights.shape != shape or known(lambda w: not np.isfinite(w).all(), weights):
         raise ValueError(
             f"`weights` must have shape {shape}, and a matrix must be positive definite."
         )
-    return Structure(weights, name, own.function, own.space, own.on_earth)
+    return PairStructure(weights, name, checked.function, checked.space, checked.on_earth)

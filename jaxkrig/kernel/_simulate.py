@@ -17,7 +17,7 @@ _MEMORY = 100
 _FREQUENCIES = 2 * np.pi / 2.6 * (np.indices((15, 15)).reshape(2, -1).T - 7)
 
 
-class Simulation(NamedTuple):
+class KernelSimulation(NamedTuple):
     """Simulated data, `y` at `locations`, with the truth: `signal` is Φ."""
 
     y: Float[Array, "time slot"]
@@ -26,7 +26,16 @@ class Simulation(NamedTuple):
     carry: Float[Array, " 2"]
 
     def covariance(self, u: ArrayLike, v: ArrayLike, lag: int = 0) -> Float[Array, "u v"]:
-        """The true cov(Φ_t(u), Φ_{t−lag}(v)) of the Gaussian design, for a `lag` of 0 or more."""
+        """The true covariance cov(Φ_t(u), Φ_{t−lag}(v)) of the Gaussian design.
+
+        Args:
+            u: Places with shape (u, 2).
+            v: The other places, with shape (v, 2).
+            lag: The lag in steps, 0 or more.
+
+        Returns:
+            The covariances, with shape (u, v).
+        """
         u, v = jnp.asarray(u)[:, None], jnp.asarray(v)
         (a, size), (b, other) = _coefficients(u, self.carry), _coefficients(v, self.carry)
         correlation = jnp.exp(-jnp.sum((u - v) ** 2, axis=2) / (2 * _LENGTH**2))
@@ -47,13 +56,22 @@ def simulate(
     design: str = "gaussian",
     carry: ArrayLike | tuple[float, float] = 0.7,
     noise: ArrayLike = 0.5,
-) -> Simulation:
+) -> KernelSimulation:
     """A field seen at new uniform places on the unit square at each step.
 
-    Its innovations ξ have a squared-exponential correlation of length 0.3. The "gaussian" design is
-    Φ_t = a(u) Φ_{t−1} + σ(u) ξ_t, where a is `carry`, or runs between two values from west to east.
-    The "nonlinear" one is Φ_t = 0.95 |Φ_{t−1}| − 0.8 + 0.6 ξ_t, whose past tells a linear predictor
-    little. `noise` is the standard deviation of the errors.
+    Its innovations ξ have a squared-exponential correlation of length 0.3.
+
+    Args:
+        key: Draws the places, the field and the noise.
+        times: The number of steps.
+        slots: The number of observations at each step.
+        design: "gaussian" is Φ_t = a(u) Φ_{t−1} + σ(u) ξ_t. "nonlinear" is Φ_t = 0.95 |Φ_{t−1}| −
+            0.8 + 0.6 ξ_t, whose past tells a linear predictor little.
+        carry: The autoregressive coefficient a, or its values in the west and the east.
+        noise: The standard deviation of the errors.
+
+    Returns:
+        The data, with the true field Φ.
     """
     check_choice(design, "design", ("gaussian", "nonlinear"))
     shape = check_count(times, "times", 1), check_count(slots, "slots", 1)
@@ -64,7 +82,7 @@ def simulate(
 @compiled
 def _simulate(
     key: PRNGKeyArray, shape: tuple[int, int], design: str, carry: Array, noise: Array
-) -> Simulation:
+) -> KernelSimulation:
     place_key, field_key, noise_key = jax.random.split(key, 3)
     locations = jax.random.uniform(place_key, (*shape, 2))
     power = np.exp(-np.sum((_LENGTH * _FREQUENCIES) ** 2, axis=1) / 2)
@@ -85,6 +103,6 @@ def _simulate(
 
     entries = weights.shape[1] * (shape[1] + _MEMORY)
     signal = map_blocks(jax.vmap(at), jnp.arange(shape[0]), locations, entries_per_row=entries)
-    return Simulation(
+    return KernelSimulation(
         signal + noise * jax.random.normal(noise_key, shape), locations, signal, carry
     )

@@ -23,8 +23,8 @@ LEARNED = ("anisotropic", "index")
 PairFunction = Callable[[Array, Array], Array]
 
 
-class Structure(eqx.Module):
-    """One of `STRUCTURES`, or a user's own `function`.
+class PairStructure(eqx.Module):
+    """The function H(u, v) of a pair of places: one of `STRUCTURES`, or a user's `function`.
 
     `weights` are the matrix L of ‖L(u − v)‖, or the α of Σ α_k ℓ_k(u, v). An index takes its ℓ_k
     from `function`, or else they are the |u_k − v_k|.

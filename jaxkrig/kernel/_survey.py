@@ -13,63 +13,63 @@ from ..core.linalg import divide, masked_mean, root
 from ..core.runtime import known
 
 FOLDS = 4
-_ENOUGH = 4096  # places, to tell their spread
+_ENOUGH = 4096  # places, to estimate their spread
 
 
-class Survey(NamedTuple):
+class SlotData(NamedTuple):
     """Values and places, with `seen` = 1 in the slots that have one and zeros in the rest."""
 
     y: Float[Array, "*step slot"]
     places: Float[Array, "*step slot dim"]
     seen: Float[Array, "*step slot"]
 
-    def flat(self) -> "Survey":
-        """All steps as one."""
-        return Survey(
+    def flat(self) -> "SlotData":
+        """The observations of all steps, along one axis."""
+        return SlotData(
             self.y.ravel(), self.places.reshape(-1, self.places.shape[-1]), self.seen.ravel()
         )
 
-    def thinned(self, steps: int, slots: int) -> "Survey":
-        """At most so many steps and slots, evenly spaced among those that are in use."""
+    def thinned(self, steps: int, slots: int) -> "SlotData":
+        """A subsample of at most `steps` by `slots`, evenly spaced among those with data."""
         some = jax.tree.map(lambda x: x[self.even_steps(steps)], self)
         chosen = jax.vmap(lambda seen: evenly(seen, slots))(some.seen)
         return jax.tree.map(lambda x: x[np.arange(len(x))[:, None], chosen], some)
 
     def even_steps(self, most: int) -> Int[Array, " chosen"]:
-        """At most so many steps, evenly spaced among those that are in use."""
+        """The indices of up to `most` steps, evenly spaced among those with data."""
         return evenly(jnp.max(self.seen, axis=1), most)
 
-    def only(self, steps: Bool[Array, " step"]) -> "Survey":
-        """The same, with no observations but at these steps."""
-        return Survey(steps[:, None] * self.y, self.places, steps[:, None] * self.seen)
+    def only(self, steps: Bool[Array, " step"]) -> "SlotData":
+        """The survey with only the observations at these `steps`."""
+        return SlotData(steps[:, None] * self.y, self.places, steps[:, None] * self.seen)
 
-    def in_folds(self, count: int = FOLDS) -> "Survey":
+    def in_folds(self, count: int = FOLDS) -> "SlotData":
         """Consecutive blocks with equal shares of the steps in use, along a new first axis."""
         used = jnp.max(self.seen, axis=1)
         ends = jnp.arange(count + 1)[:, None] * jnp.sum(used > 0) // count
         place = ends[:-1] + jnp.arange(-(-len(used) // count))
         rows = jnp.argsort(-used, stable=True)[jnp.minimum(place, len(used) - 1)]
         real = (place < ends[1:])[..., None]
-        return Survey(real * self.y[rows], self.places[rows], real * self.seen[rows])
+        return SlotData(real * self.y[rows], self.places[rows], real * self.seen[rows])
 
-    def sample(self, size: int) -> "Survey":
+    def sample(self, size: int) -> "SlotData":
         """About `size` of the observations."""
         slots = min(self.y.shape[1], max(size // len(self.y), 8))
         return self.thinned(size // slots, slots)
 
     def spread(self) -> Float[Array, " dim"]:
-        """`spread_of` the places."""
+        """The standard deviation of the places on each axis, as in `spread_of`."""
         flat = self.sample(_ENOUGH).flat()
         return spread_of(flat.places, flat.seen > 0)
 
     def reach(self) -> tuple[Float[Array, " dim"], Float[Array, " dim"]]:
-        """`reach_of` the places."""
+        """Limits on each axis that hold all but a few remote places, as in `reach_of`."""
         flat = self.sample(_ENOUGH).flat()
         return reach_of(flat.places, flat.seen > 0)
 
 
 def evenly(used: Float[Array, " item"], most: int) -> Int[Array, " chosen"]:
-    """Evenly spaced items among those `used`. If they are few: all of them, then the others."""
+    """The indices of `most` items, evenly spaced among those `used`; padded with unused ones."""
     most = min(most, len(used))
     stride = jnp.maximum(jnp.sum(used > 0), most) / most
     return jnp.argsort(-used, stable=True)[(jnp.arange(most) * stride).astype(int)]
@@ -78,7 +78,7 @@ def evenly(used: Float[Array, " item"], most: int) -> Int[Array, " chosen"]:
 def spread_of(
     points: Float[Array, "point axis"], present: Bool[Array, " point"]
 ) -> Float[Array, " axis"]:
-    """The standard deviation on each axis, with remote points drawn in, or 1 if there is none."""
+    """The standard deviation on each axis, with remote points clipped; 1 where it would be 0."""
     points = jnp.clip(points, *reach_of(points, present))
     points -= points[jnp.argmax(present)]
     spread = root(
@@ -87,7 +87,7 @@ def spread_of(
     return jnp.where(spread > 0, spread, 1)
 
 
-class Scales(NamedTuple):
+class SurveyScales(NamedTuple):
     """The level and unit of the values, and the centre of the map on which places lie."""
 
     level: Float[Array, ""]
@@ -100,7 +100,7 @@ class Scales(NamedTuple):
         locations: Float[Array, "time slot dim"],
         center: bool,
         metric: str,
-    ) -> "Scales":
+    ) -> "SurveyScales":
         """The scales for checked data."""
         seen = ~jnp.isnan(y)
         first = jnp.nan_to_num(y.ravel()[jnp.argmax(seen)])
@@ -111,7 +111,7 @@ class Scales(NamedTuple):
             centre = centre_of(
                 jnp.nan_to_num(locations[..., :2]).reshape(-1, 2), seen.ravel(), metric
             )
-        return Scales(level, jnp.where(unit > 0, unit, 1), centre)
+        return SurveyScales(level, jnp.where(unit > 0, unit, 1), centre)
 
     def flatten(self, locations: Float[Array, "*place dim"]) -> Float[Array, "*place dim"]:
         """Places in the values' dtype, with longitude and latitude turned to km on the map."""
@@ -124,11 +124,12 @@ class Scales(NamedTuple):
 
     def survey(
         self, y: Float[Array, "*step slot"], locations: Float[Array, "*step slot dim"]
-    ) -> Survey:
+    ) -> SlotData:
         """Checked data on these scales."""
         seen, dtype = ~jnp.isnan(y), self.unit.dtype
         x = divide(jnp.where(seen, y - self.level, 0), self.unit).astype(dtype)
-        return Survey(x, self.flatten(jnp.where(seen[..., None], locations, 0)), seen.astype(dtype))
+        places = self.flatten(jnp.where(seen[..., None], locations, 0))
+        return SlotData(x, places, seen.astype(dtype))
 
 
 def is_sound(

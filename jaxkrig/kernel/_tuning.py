@@ -10,67 +10,68 @@ from jaxtyping import Array, Bool, Float
 from ..core.linalg import divide, masked_mean
 from ..core.stats import minimise
 from ._covariances import Estimator, PairSample
-from ._kernels import Sums
-from ._linear import Calibration, Predictor
+from ._kernels import KernelSums
+from ._linear import KernelCalibration, Predictor
 from ._pairs import Pairs
-from ._structure import Structure
-from ._survey import FOLDS, Survey, spread_of
+from ._structure import PairStructure
+from ._survey import FOLDS, SlotData, spread_of
 
 # Tuning sees no more than this, so that its cost does not grow with the data.
 _OBSERVATIONS, SLOTS, SCORED_STEPS = 16_000, 64, 32
 _EVALUATIONS, _TOLERANCE = 16, 5e-4  # the loss is flat near its minimum
-_PENALTY = 1e-3  # holds the parameters on which the loss hardly depends
-_PRIOR_ERRORS = 5  # a few errors cannot move the variances far
+_PENALTY = 1e-3  # a weak ridge, for the parameters on which the loss hardly depends
+_PRIOR_ERRORS = 5  # the weight, in errors, that shrinks the variance factor toward 1
 
 
-class _Parameters(NamedTuple):
+class _TuningParameters(NamedTuple):
     bandwidth: Float[Array, " free"]
     weights: Float[Array, "..."]
     noise: Float[Array, ""]
     cutoff: Float[Array, ""]
 
 
-def tuning_sample(data: Survey) -> Survey:
-    """As much of the data as tuning needs."""
+def tuning_sample(data: SlotData) -> SlotData:
+    """The subsample of the data on which tuning runs."""
     return data.thinned(tuning_steps(data), SLOTS)
 
 
-def tuning_steps(data: Survey) -> int:
-    """The most steps that tuning needs."""
+def tuning_steps(data: SlotData) -> int:
+    """The largest number of steps in that subsample."""
     return _OBSERVATIONS // min(data.y.shape[1], SLOTS)
 
 
-def overall_variance(data: Survey) -> Float[Array, ""]:
+def overall_variance(data: SlotData) -> Float[Array, ""]:
     """The mean square of residuals, or 1 if they are all zero."""
     variance = masked_mean(data.y**2, data.seen > 0)
     return jnp.where(variance > 0, variance, 1)
 
 
 def variance_factor(ratios: Float[Array, ""], count: Float[Array, ""]) -> Float[Array, ""]:
-    """The mean of `count` ratios of squared errors to their variances, from their sum."""
+    """The mean of `count` ratios of squared error to variance, from their sum, shrunk to 1."""
     return (ratios + _PRIOR_ERRORS) / (count + _PRIOR_ERRORS)
 
 
-def step_errors(predictor: Predictor, data: Survey, turn: Array | int = 0) -> Float[Array, " 3"]:
+def step_errors(predictor: Predictor, data: SlotData, turn: Array | int = 0) -> Float[Array, " 3"]:
     """Sums of squared errors, of their ratios to the predicted variance, and of their count.
 
     At a sample of the steps, every fourth observation from `turn` on is predicted from the rest.
     """
 
-    def step(own: Survey) -> Float[Array, " 3"]:
-        own = jax.tree.map(lambda x: jnp.roll(x, -turn, axis=0), own)
-        given = own._replace(seen=own.seen.at[::4].set(0))
-        mean, expected = predictor(jax.tree.map(lambda x: x[None], given), (0,), own.places[::4])
-        squares = (mean - own.y[::4]) ** 2
-        return jnp.stack([squares, squares / expected, jnp.ones_like(mean)]) @ own.seen[::4]
+    def step(observed: SlotData) -> Float[Array, " 3"]:
+        observed = jax.tree.map(lambda x: jnp.roll(x, -turn, axis=0), observed)
+        given = observed._replace(seen=observed.seen.at[::4].set(0))
+        given = jax.tree.map(lambda x: x[None], given)
+        mean, expected = predictor(given, (0,), observed.places[::4])
+        squares = (mean - observed.y[::4]) ** 2
+        return jnp.stack([squares, squares / expected, jnp.ones_like(mean)]) @ observed.seen[::4]
 
     return jnp.sum(jax.vmap(step)(data.thinned(SCORED_STEPS, SLOTS)), axis=0)
 
 
 def withheld_errors(
     estimator: Estimator,
-    data: Survey,
-    calibration: Calibration,
+    data: SlotData,
+    calibration: KernelCalibration,
     folds: int | Bool[Array, "fold step"] = FOLDS,
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The mean squared error, and its mean ratio to the predicted variance.
@@ -80,15 +81,15 @@ def withheld_errors(
     """
     variance = overall_variance(data)
 
-    def both(data: Survey) -> list[Pairs]:
+    def both(data: SlotData) -> list[Pairs]:
         return [Pairs.with_themselves(data), Pairs.of(data, 0, estimator.pairs)]
 
     grids = [estimator.grid(pairs) for pairs in both(data)]
 
-    def collect(steps: Survey) -> list[Sums | PairSample]:
+    def collect(steps: SlotData) -> list[KernelSums | PairSample]:
         return list(map(estimator.collect, both(steps), grids))
 
-    def score(sums: list[Sums | PairSample], withheld: Survey) -> Float[Array, " 3"]:
+    def score(sums: list[KernelSums | PairSample], withheld: SlotData) -> Float[Array, " 3"]:
         covariances = estimator.covariances(sums, grids, variance, calibration.cutoff)
         return step_errors(Predictor.of(covariances, data, variance, calibration), withheld)
 
@@ -104,7 +105,9 @@ def withheld_errors(
     return divide(squares, count), variance_factor(ratios, count)
 
 
-def _pooled(blocks: Sums | PairSample, weights: Float[Array, " block"]) -> Sums | PairSample:
+def _pooled(
+    blocks: KernelSums | PairSample, weights: Float[Array, " block"]
+) -> KernelSums | PairSample:
     """The sums or the pairs of those blocks whose weight is 1."""
     if isinstance(blocks, PairSample):
         blocks = blocks._replace(counts=blocks.counts * weights[:, None])
@@ -112,7 +115,7 @@ def _pooled(blocks: Sums | PairSample, weights: Float[Array, " block"]) -> Sums 
     return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), blocks)
 
 
-def first_weights(structure: Structure, data: Survey) -> Float[Array, "..."]:
+def first_weights(structure: PairStructure, data: SlotData) -> Float[Array, "..."]:
     """Weights that give each axis, or each term of an index, the same spread."""
     if structure.name == "anisotropic":
         return jnp.diag(_balanced(data.spread()))
@@ -126,50 +129,51 @@ def _balanced(spread: Float[Array, " axis"]) -> Float[Array, " axis"]:
 
 
 def tune(
-    estimator: Estimator, data: Survey, *, bandwidth: bool, weights: bool
-) -> tuple[Estimator, Calibration]:
+    estimator: Estimator, data: SlotData, *, bandwidth: bool, weights: bool
+) -> tuple[Estimator, KernelCalibration]:
     """`estimator` with its `bandwidth` and `weights` learned as asked, and the calibration."""
     trial, structure, dtype = tuning_sample(data), estimator.structure, data.y.dtype
     points, _, counts = Pairs.of(data.thinned(32, 32), 0, "all").sample(structure, 2**15)
     spread, copies = spread_of(points, counts > 0), 1 + (structure.name == "nonstationary")
     spread = estimator.kernel.spread * spread[: len(spread) // copies]
 
-    def settings(theta: _Parameters) -> tuple[Estimator, Calibration]:
-        own = estimator
+    def settings(theta: _TuningParameters) -> tuple[Estimator, KernelCalibration]:
+        tuned = estimator
         if bandwidth:
-            own = dataclasses.replace(
-                own, bandwidth=jnp.tile(spread * jnp.exp(0.6 * theta.bandwidth), copies)
-            )
+            widths = jnp.tile(spread * jnp.exp(0.6 * theta.bandwidth), copies)
+            tuned = dataclasses.replace(tuned, bandwidth=widths)
         if weights:
             k, start = theta.weights, jnp.asarray(structure.weights)
-            # Their overall size is the bandwidth's job, so their product stays 1.
+            # The bandwidth sets the overall scale, so the weights' product is held at 1.
             if k.ndim == 2:
                 identity = jnp.eye(len(k), dtype=dtype)
                 turn = 0.3 * ((k + k.T) / 2 - jnp.trace(k) / len(k) * identity)
                 new = jnp.linalg.matrix_power(identity + turn / 1024, 1024) @ start  # exp(turn)
             else:
                 new = jnp.exp(0.6 * (k - jnp.mean(k))) * start
-            own = dataclasses.replace(own, structure=dataclasses.replace(structure, weights=new))
-        return own, Calibration(jnp.exp(theta.noise), jnp.exp(theta.cutoff), jnp.ones((), dtype))
+            weighted = dataclasses.replace(structure, weights=new)
+            tuned = dataclasses.replace(tuned, structure=weighted)
+        noise, cutoff = jnp.exp(theta.noise), jnp.exp(theta.cutoff)
+        return tuned, KernelCalibration(noise, cutoff, jnp.ones((), dtype))
 
-    def loss(theta: _Parameters) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        own, calibration = settings(theta)
-        error, ratio = withheld_errors(own, trial, calibration)
+    def loss(theta: _TuningParameters) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        tuned, calibration = settings(theta)
+        error, ratio = withheld_errors(tuned, trial, calibration)
         penalty = theta.noise**2 + theta.cutoff**2 + len(spread) * jnp.var(theta.bandwidth)
         return jnp.log(error + 1e-30) + _PENALTY * penalty, ratio
 
     zero = jnp.zeros((), dtype)
     none = jnp.zeros_like(jnp.asarray(structure.weights if weights else []), dtype)
     starts = [
-        _Parameters(jnp.full_like(spread, k), none, zero, zero)
+        _TuningParameters(jnp.full_like(spread, k), none, zero, zero)
         for k in ((-3.5, -2, -0.5) if bandwidth else (0,))
     ]
     theta, ratio = minimise(
         loss, starts, max_evaluations=_EVALUATIONS + 8 * weights, tolerance=_TOLERANCE
     )
-    own, calibration = settings(theta)
-    if bandwidth:  # more data than were tried bear a narrower kernel
+    tuned, calibration = settings(theta)
+    if bandwidth:  # the fit has more data than the sample, so its best bandwidth is smaller
         share = divide(jnp.sum(trial.seen), jnp.sum(data.seen))
-        factor = jnp.where(share > 0, share, 1) ** (1 / (4 + len(own.bandwidth)))
-        own = dataclasses.replace(own, bandwidth=own.bandwidth * factor)
-    return own, calibration._replace(variance=ratio)
+        factor = jnp.where(share > 0, share, 1) ** (1 / (4 + len(tuned.bandwidth)))
+        tuned = dataclasses.replace(tuned, bandwidth=tuned.bandwidth * factor)
+    return tuned, calibration._replace(variance=ratio)

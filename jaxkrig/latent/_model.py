@@ -261,18 +261,16 @@ def _forecast(
 
     if targets is not None:
         return at(targets)
-    at_sites = Prediction(
-        regression_mean(panel.coefficients, covariates) + ahead.latent, ahead.error
-    )
+    mean = regression_mean(panel.coefficients, covariates) + ahead.latent
+    at_sites = Prediction(mean, ahead.error)
     return where_present(model._smoother.present, at_sites, lambda: at(model.sites))
 
 
 @compiled
 def _fill(model: LatentModel) -> Prediction:
     panel, y, z = model._problem.panel, model._y, model._covariates
-    at_sites = Prediction(
-        regression_mean(panel.coefficients, z) + model._residuals, model._gap_variance
-    )
+    kriged = regression_mean(panel.coefficients, z) + model._residuals
+    at_sites = Prediction(kriged, model._gap_variance)
     mean, variance = where_present(
         model._smoother.present, at_sites, lambda: _predict(model, model.sites, z)
     )

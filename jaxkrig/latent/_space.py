@@ -64,9 +64,8 @@ class LeaveOneOut(eqx.Module):
         # probe's weight (its leverage) and rescaling the rest gives the error at a new site.
         effective = factors.project(weights)
         leverage = jnp.minimum(effective[jnp.arange(len(index)), index], _MAX_LEVERAGE)
-        latent = (panel.residuals @ effective.T - leverage * panel.residuals[:, index]) / (
-            1 - leverage
-        )
+        others = panel.residuals @ effective.T - leverage * panel.residuals[:, index]
+        latent = others / (1 - leverage)
         estimate = regression_mean(panel.coefficients @ weights.T, self.covariates) + latent
         errors = masked_mean((estimate - y) ** 2, seen, 0)
         variance = masked_mean((y - masked_mean(y, seen)) ** 2, seen)

@@ -82,9 +82,8 @@ class Arima(AbstractDynamics):
             process = Sarima(estimates.orders, estimates.coefficients, self.period)
             return process.forecast(z, noise, observed, steps)
 
-        mean, variance, psi = jax.vmap(one, (0, 1, 1), 1)(
-            self.estimates, z, divide(variances, shock_variance)
-        )
+        noise = divide(variances, shock_variance)
+        mean, variance, psi = jax.vmap(one, (0, 1, 1), 1)(self.estimates, z, noise)
         start = shock_variance * jnp.maximum(variance - jnp.cumsum(psi**2, axis=0), 0)
         fresh = jnp.cumsum(psi[:, :, None] * self.shocks * psi[:, None], axis=0)
         return mean, fresh + jax.vmap(jnp.diag)(start)

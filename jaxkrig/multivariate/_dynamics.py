@@ -86,10 +86,8 @@ class Autoregression(AbstractDynamics):
             )
             transition = jnp.einsum("lia,lbj->labij", *self.matrices).reshape(-1, d * r)
             fitted = divide(rows**2 + columns**2 - 1, rows * columns)
-        errors, gap_variance = (
-            used * z[first:] - past @ transition,
-            variances.reshape(z.shape)[first:],
-        )
+        errors = used * z[first:] - past @ transition
+        gap_variance = variances.reshape(z.shape)[first:]
         squares = errors.T @ errors + jnp.diag(jnp.sum(used * gap_variance, 0))
         self.shocks = squares / count * final_prediction_error(len(lags) * fitted, count)
         self.transition, self.lags = transition.reshape(len(lags), d * r, d * r), lags

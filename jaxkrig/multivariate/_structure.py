@@ -104,9 +104,8 @@ def withheld_errors(
         _, _, loadings = learn(request, training, training_seen, (ranks[0], ranks[1]))
         if request.gaps:
             rough = loadings.factors(unbiased_start(training, training_seen))
-            training = (
-                GapModel(training, training_seen, loadings, rough).impute(training, training_seen).x
-            )
+            gap_model = GapModel(training, training_seen, loadings, rough)
+            training = gap_model.impute(training, training_seen).x
         z = loadings.factors(training)
         surface = request.surface(present, kept)
         spline = surface.fit(request.sites, kept, loadings.sites, request.penalty)

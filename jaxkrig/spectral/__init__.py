@@ -6,6 +6,8 @@ principal components. The windows, bandwidths and penalty are this library's cho
 
 from ._fit import fit
 from ._model import SpectralModel
-from ._simulate import Simulation, simulate
+from ._simulate import SpectralSimulation, simulate
 
-__all__ = ["Simulation", "SpectralModel", "fit", "simulate"]
+Simulation = SpectralSimulation  # its name in earlier releases
+
+__all__ = ["Simulation", "SpectralModel", "SpectralSimulation", "fit", "simulate"]

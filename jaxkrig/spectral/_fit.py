@@ -28,11 +28,11 @@ from ..core.stats import site_regression
 from ._lags import Field
 from ._model import SpectralModel, check_field
 from ._rank import RANK_RULES, above_noise, rank_by_ratio, stability_scan, stable_rank
-from ._spectrum import WINDOWS, Spectrum, autocovariances
+from ._spectrum import WINDOWS, SpectralDensity, autocovariances
 
 Lags = ArrayLike | Sequence[ArrayLike] | None
 
-_MAX_RANK = 8  # so many eigenvectors are kept at every frequency
+_MAX_RANK = 8  # the number of eigenvectors kept at every frequency
 _MAX_DEFAULT_LAG = 20  # the frequencies multiply with the lags on each axis
 
 
@@ -48,11 +48,11 @@ def fit(
     standardise: bool = False,
     complete: bool = False,
 ) -> SpectralModel:
-    """Split x(s) = χ(s) + ξ(s) into what the series share and what is their own.
+    """Fit x(s) = χ(s) + ξ(s), a common plus an idiosyncratic part, by dynamic principal components.
 
-    The common part χ is a two-sided filter, over time and space, of a few white noises. It is the
-    projection on the leading eigenvectors of the spectral density at each frequency. The field is
-    assumed stationary along every axis.
+    The common part is a two-sided filter, over time and space, of a few white noises. Its estimate
+    is χ̂(s) = Σ_h C(h) x(s − h), where C is the inverse Fourier transform of the projector on the
+    spectral density's leading eigenvectors. The field is assumed stationary along every axis.
 
     Args:
         x: Values with shape (time, *lattice, series), equally spaced. NaN means missing. Without
@@ -70,6 +70,9 @@ def fit(
             Results but the eigenvalues are in the data's own units either way.
         complete: Promises that `x` has no gaps, which spares a traced call from compiling their
             handling.
+
+    Returns:
+        The fitted model.
 
     Example:
         >>> import jax
@@ -147,7 +150,7 @@ def _estimate(
     standardise: bool,
     gaps: bool,
 ) -> SpectralModel:
-    """The model, without its data, which a compiled call would copy."""
+    """The fitted model, without `x`, which a compiled call would copy."""
     flat = x.reshape(-1, x.shape[-1])
     seen = ~jnp.isnan(flat if gaps else flat[:1])
     level = site_regression(jnp.where(seen, flat, 0), seen, jnp.zeros((1, 1, 0), x.dtype))[0]
@@ -163,7 +166,7 @@ def _estimate(
     covariances = autocovariances(
         (centred / unit).reshape(x.shape), seen.reshape(x.shape) if gaps else None, support
     )
-    spectrum, scan = Spectrum(covariances, bandwidth, window, support, reach), None
+    spectrum, scan = SpectralDensity(covariances, bandwidth, window, support, reach), None
     values, vectors = spectrum.components(most)
     if rank is None:
         fixed = jax.lax.stop_gradient(values)

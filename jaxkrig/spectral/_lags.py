@@ -73,6 +73,7 @@ def _shift(x: Waves, lag: Int[Array, ""], most: int) -> Waves:
 
 
 def _over_i(x: Waves) -> Waves:
+    """The complex numbers in `x`, divided by i."""
     return jnp.stack([x[:, 1], -x[:, 0]], axis=1)
 
 
@@ -108,8 +109,8 @@ def apply_filter(taps: Lagged, x: Field, reach: tuple[int, ...]) -> Field:
 
         def add(total: Waves, step: tuple[Array, Array]) -> tuple[Waves, None]:
             # The transfer function is cosines − i sines at this lag, and its adjoint at minus it.
-            lag, own = step
-            both = (forward @ own.reshape(len(lags), -1)).reshape(len(waves), 2, count, count)
+            lag, at_lag = step
+            both = (forward @ at_lag.reshape(len(lags), -1)).reshape(len(waves), 2, count, count)
             past = (plain @ both[:, 0].mT + turned @ both[:, 1].mT).reshape(waves.shape)
             future = (mirrored @ both.reshape(len(waves), -1, count)).reshape(waves.shape)
             total += _shift(past, lag, reach[0])

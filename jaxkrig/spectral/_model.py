@@ -24,8 +24,8 @@ from ._lags import Field, Lagged, apply_filter
 from ._rank import Scan
 from ._spectrum import Vectors, filter_taps
 
-_FILL_ROUNDS = 8  # each shrinks the error by about the share of values missing
-_MAX_LEVERAGE = 0.95  # keeps the error of a value left out finite
+_FILL_ROUNDS = 8  # each multiplies the error by about the share of values missing
+_MAX_LEVERAGE = 0.95  # keeps the leave-one-out error, residual / (1 − leverage), finite
 
 
 class SpectralModel(eqx.Module, Saveable):
@@ -97,12 +97,27 @@ class SpectralModel(eqx.Module, Saveable):
         return functools.reduce(np.logical_and.outer, inside)
 
     def transform(self, x: Real[ArrayLike, "time *lattice series"]) -> Field:
-        """The `signal` of other data, whose lattice may have other sides."""
+        """The common component of other data, by the fitted filter.
+
+        Args:
+            x: Values with the same axes and series. The lattice may have other sides.
+
+        Returns:
+            χ plus the series' means, in the shape of `x`.
+        """
         return self.condition(x).signal
 
     @keeps_float64
     def condition(self, x: Real[ArrayLike, "time *lattice series"]) -> "SpectralModel":
-        """The same filter, on other data. A model from `vmap` takes data for each replicate."""
+        """Apply the fitted filter to other data, without refitting.
+
+        Args:
+            x: Values with the same axes and series. NaN means missing. A model from `vmap` takes
+                data for each replicate.
+
+        Returns:
+            A model with the same filter, whose `signal` and `fill` are those of `x`.
+        """
         x, batch = check_field(x), self.status.shape
         same = x.shape[: len(batch)] == batch and x.shape[-1] == self._x.shape[-1]
         if x.ndim != self._x.ndim or not same:
@@ -114,14 +129,18 @@ class SpectralModel(eqx.Module, Saveable):
             )
         gaps = may_have_gaps(x, False)
 
-        def settled(own: "SpectralModel") -> "SpectralModel":
-            status = conditioned_status(own.status, own._x)
-            return dataclasses.replace(own, status=status, _gaps=gaps)
+        def settled(model: "SpectralModel") -> "SpectralModel":
+            status = conditioned_status(model.status, model._x)
+            return dataclasses.replace(model, status=status, _gaps=gaps)
 
         return each_replicate(settled, eqx.tree_at(lambda m: m._x, self, x.astype(self._x.dtype)))
 
     def fill(self) -> Prediction:
-        """The data with `signal` in their gaps. Observed values are kept, with variance 0."""
+        """The data with `signal` in their gaps.
+
+        Returns:
+            The mean and variance, in the data's shape. Observed values are kept, with variance 0.
+        """
         return each_replicate(_fill, self)
 
 
@@ -135,7 +154,7 @@ def check_field(x: ArrayLike) -> Field:
 
 
 def _common(model: SpectralModel) -> tuple[Field, Field, Lagged]:
-    """The standardised data and their χ, with the filter. Gaps are set to χ, round after round."""
+    """The standardised data, their χ and the filter. Gaps are iteratively replaced by χ."""
     taps, lags = filter_taps(model._vectors, model.max_lag), model.max_lag
     seen = ~jnp.isnan(model._x)
     x = jnp.where(seen, model._x - model._level, 0) / model._unit
@@ -161,7 +180,8 @@ def _fill(model: SpectralModel) -> Prediction:
         masked_mean((z**2).reshape(-1, z.shape[-1]), seen.reshape(-1, z.shape[-1]), 0)
         for z in (x - common, x)
     )
-    # A lone gap errs as a value that is left out does; one among others, more like the mean.
+    # An isolated gap has the leave-one-out error variance. That rises to the series' whole variance
+    # as more of the other series are missing at the same point.
     leverage = jnp.minimum(jnp.diag(taps[0, taps.shape[1] // 2]), _MAX_LEVERAGE)
     alone = jnp.minimum(residual / (1 - leverage) ** 2, whole)
     variance = alone + (whole - alone) * jnp.mean(~seen, axis=-1, keepdims=True, dtype=x.dtype) ** 3

@@ -10,12 +10,12 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..core.linalg import divide, eigh, epsilon
 from ..core.stats import ratio_rank
-from ._spectrum import Spectrum, half_frequencies
+from ._spectrum import SpectralDensity, half_frequencies
 
 RANK_RULES = ("criterion", "ratio")
 
 _SUBSETS, _SMALLEST_SUBSET = 4, 0.75  # of the series: large enough to hold the same factors
-_FREQUENCIES = 96  # a mean over so many stands for that over all
+_FREQUENCIES = 96  # the size of the sample of frequencies that eigenvalues are averaged over
 _CONSTANTS = np.geomspace(1e-3, 100, 600)  # from no penalty to one that leaves no factor
 # An interval of c counts only if its end is this many times its start.
 _LEAST_SPAN = 1.5
@@ -28,7 +28,7 @@ class Scan(NamedTuple):
     ranks: Int[Array, "constant subset"]
 
 
-def stability_scan(spectrum: Spectrum, size: int, most: int) -> Scan:
+def stability_scan(spectrum: SpectralDensity, size: int, most: int) -> Scan:
     """The k ≤ `most` + 1 that minimise log(Σ_{j>k} mean_θ λ_j(θ) / n) + k c p.
 
     The penalty is p = log(1 + m) / m, where m is the smaller of n and √(N / Π(B_k + 1)), for a
@@ -42,7 +42,7 @@ def stability_scan(spectrum: Spectrum, size: int, most: int) -> Scan:
     inside = jnp.asarray(np.arange(count) < sizes[:, None], dtype)
 
     def subsets(density: Complex[Array, "block n n"]) -> Float[Array, "block subset n"]:
-        values = jax.lax.map(lambda own: eigh(density * own[:, None] * own)[0], inside)
+        values = jax.lax.map(lambda subset: eigh(density * subset[:, None] * subset)[0], inside)
         return jnp.maximum(values, 0).swapaxes(0, 1)
 
     chosen = np.random.default_rng(0).permutation(len(theta))[:_FREQUENCIES]
@@ -62,7 +62,7 @@ def stable_rank(scan: Scan, most: int) -> Int[Array, ""]:
 
 
 def rank_by_ratio(values: Float[Array, "frequency series"], most: int) -> Int[Array, ""]:
-    """The largest ratio of mean eigenvalues. A mock one of Σλ / log n ahead of them allows 0."""
+    """The eigenvalue-ratio rank. A mock first eigenvalue, Σλ / log(n + 1), lets it be 0."""
     means = jnp.maximum(jnp.mean(values, axis=0), 0)
     mock = jnp.sum(means) / math.log(len(means) + 1)
     return ratio_rank(jnp.concatenate([mock[None], means]), most + 1) - 1
@@ -73,8 +73,9 @@ def above_noise(
 ) -> Int[Array, ""]:
     """How many leading eigenvalues are larger than white noise would make them.
 
-    From m independent `samples` of n series, its largest is (1 + √(n / m))² times their mean
-    (Marchenko and Pastur). Both rules assume that m is large, which gaps or short sides undo.
+    For m independent `samples` of n white series, the largest eigenvalue is about (1 + √(n / m))²
+    times their mean (Marchenko and Pastur). This caps the rank, since both rank rules assume a
+    large m, which gaps or short sides prevent.
     """
     means = jnp.mean(values, axis=0)
     left = jnp.maximum(varying - jnp.arange(len(means)), 0).astype(means.dtype)

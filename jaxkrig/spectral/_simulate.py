@@ -15,7 +15,7 @@ from ..core.runtime import compiled
 _REACH = {"finite": 1, "geometric": 12}
 
 
-class Simulation(NamedTuple):
+class SpectralSimulation(NamedTuple):
     """Simulated data `x`, with the truth: `signal` is their common component χ."""
 
     x: Float[Array, "time *lattice series"]
@@ -29,12 +29,22 @@ def simulate(
     *,
     rank: int = 2,
     design: str = "finite",
-) -> Simulation:
-    """χ = Σ_h A_h u(s − h) on a lattice of this `shape`, time first, plus standard normal noise.
+) -> SpectralSimulation:
+    """χ = Σ_h A_h u(s − h) on a lattice, plus standard normal noise.
 
-    The u are `rank` white noises, and the lags h in time are not negative. In the "finite" design
-    the A_h are standard normal times 0.5^|h|₁, up to lag 1 on each axis. In the "geometric" one
-    each entry is a ρ^|h|₁, with a standard normal and ρ uniform on (−0.6, 0.6), up to lag 12.
+    The u are white noises, and the lags h in time are not negative.
+
+    Args:
+        key: Draws the filters, the white noises and the errors.
+        shape: The sides of the lattice, time first.
+        series: The number of series at each point.
+        rank: The number of white noises u.
+        design: In "finite", the A_h are standard normal times 0.5^|h|₁, up to lag 1 on each axis.
+            In "geometric", each entry is a ρ^|h|₁, with a standard normal and ρ uniform on (−0.6,
+            0.6), up to lag 12.
+
+    Returns:
+        The data, with their true common component.
     """
     check_choice(design, "design", _REACH)
     sides = tuple(check_count(side, "shape", 1) for side in np.atleast_1d(shape).tolist())
@@ -45,7 +55,7 @@ def simulate(
 @compiled
 def _simulate(
     key: PRNGKeyArray, sides: tuple[int, ...], count: int, rank: int, design: str
-) -> Simulation:
+) -> SpectralSimulation:
     keys, reach = jax.random.split(key, 3), _REACH[design]
     lags = np.ix_(np.arange(reach + 1), *[np.arange(-reach, reach + 1)] * (len(sides) - 1))
     distance = np.asarray(sum(map(np.abs, lags)))
@@ -65,4 +75,4 @@ def _simulate(
         return jnp.fft.irfftn(waves, torus, axes)[*map(slice, sides)]
 
     signal = jnp.moveaxis(jax.lax.map(one, jax.random.split(keys[1], count)), 0, -1)
-    return Simulation(signal + jax.random.normal(keys[2], signal.shape), signal)
+    return SpectralSimulation(signal + jax.random.normal(keys[2], signal.shape), signal)

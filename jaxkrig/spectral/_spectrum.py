@@ -14,7 +14,8 @@ from ..core.runtime import map_blocks, only_if, sum_blocks
 from ._lags import Field, Lagged, lagged_products, phases, signed_grid
 
 WINDOWS = {"epanechnikov": lambda u: 1 - u**2, "bartlett": lambda u: 1 - u}
-_FEW_PAIRS = 0.25  # of the usual number: a covariance from fewer is shrunk, lest it be a factor
+# A covariance from under this share of the usual pairs is shrunk, lest its error seem a factor.
+_FEW_PAIRS = 0.25
 
 T = TypeVar("T")
 Vectors = Complex[Array, "frequency series factor"]
@@ -32,7 +33,7 @@ def _forward_lags(reach: tuple[int, ...]) -> Int[np.ndarray, "lag axis"]:
 
 
 def autocovariances(x: Field, seen: Bool[Array, "..."] | None, reach: tuple[int, ...]) -> Lagged:
-    """Γ(h), over the lattice's size. With gaps, the pairs that exist stand for all."""
+    """The autocovariances Γ(h) = Σ_s x(s + h) x(s)′ / N, rescaled for pairs lost to gaps."""
     sides, sums = np.array(x.shape[:-1]), lagged_products(x, reach)
     complete = sums / int(sides.prod())
     if seen is None:
@@ -48,14 +49,14 @@ def autocovariances(x: Field, seen: Bool[Array, "..."] | None, reach: tuple[int,
     return only_if(~seen, rescaled, complete)
 
 
-class Spectrum(eqx.Module):
-    """Σ(θ) = Σ_h Π_k K(h_k / B_k) Γ(h) exp(−i h·θ).
+class SpectralDensity(eqx.Module):
+    """The lag-window spectral density Σ(θ) = Σ_h Π_k K(h_k / B_k) Γ(h) exp(−i h·θ).
 
     The sum runs over lags up to `support`, and `reach` fixes the frequencies.
     """
 
     weighted: Float[Array, "lag series series"]
-    span: Float[Array, ""]  # the sum of the squared weights: so many points make one sample
+    span: Float[Array, ""]  # Σ K², the number of points per effective sample
     support: tuple[int, ...] = eqx.field(static=True)
     reach: tuple[int, ...] = eqx.field(static=True)
 
