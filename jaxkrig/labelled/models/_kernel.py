@@ -27,6 +27,7 @@ from ..read import (
     read_targets,
     read_targets_at,
     regular_steps,
+    warn_of_stray_times,
 )
 from ..results import Statistics
 from ._base import Model, Settings, centre, check_options, span
@@ -129,6 +130,7 @@ class AbstractKernel(Model[E, Readings]):
         if options.get("structure") == "varying_coefficient":
             options.setdefault("space_dims", len(data.roles.coords))
         clock, origin = Clock.infer(data.times, data.roles.time), centre(data, data.place)
+        warn_of_stray_times(data, regular_steps(data.times, clock, data.roles.time)[0], True)
         y, locations, _ = _StepArrays.of(data, clock, origin, dtype, seed)
         estimator = fit(y, locations, metric=data.roles.metric, **options)
         return cast(type[AbstractKernel], model_type)(estimator, origin, dtype, data, clock, seed)

@@ -31,6 +31,7 @@ from ._dates import as_times
 from ._ids import decoded, factorize_ids, fold_id, is_blank, tidy_id
 from ._names import (
     ANGLES,
+    GEOMETRY_Z,
     Catalogue,
     Names,
     as_names,

@@ -13,7 +13,7 @@ from ...core import warn
 if TYPE_CHECKING:
     import pyproj
 
-Pairs = Float[np.ndarray, "place 2"]
+Pairs = Float[np.ndarray, "place dim"]  # east, north and any height
 
 WGS84 = (
     'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
@@ -140,11 +140,14 @@ def agreed_crs(stated: Any, given: str | None, remedy: str) -> str | None:
 
 
 def reproject(points: Pairs, source: str, target: str) -> Pairs:
-    """Transform points, east first, from `source` to `target`. Those out of its domain are NaN."""
+    """Transform points, east first, from `source` to `target`. Those out of its domain are NaN.
+
+    A third coordinate is kept as it is.
+    """
     import pyproj
 
     move = pyproj.Transformer.from_crs(_parsed(source), _parsed(target), always_xy=True)
-    moved = np.column_stack(move.transform(*points.T))
+    moved = np.column_stack([*move.transform(*points.T[:2]), *points.T[2:]])
     return np.where(np.isfinite(moved).all(axis=1, keepdims=True), moved, np.nan)
 
 

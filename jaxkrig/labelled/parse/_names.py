@@ -9,6 +9,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 Catalogue = Mapping[Hashable, Mapping[Hashable, object]]  # each name, with its CF attributes
 Names = Hashable | Sequence[Hashable] | None
 
+GEOMETRY_Z = "geometry_z"  # the column that the heights of a GeoDataFrame's points are put in
 _FULL_TIMES = ("time", "date", "datetime", "timestamp", "valid_time", "date_time")
 _DATE_PARTS = ("year", "month", "day")
 _SITES = ("site", "station", "location", "sensor", "well")
@@ -19,6 +20,7 @@ _USUAL = {
     "latitude": ("lat", "latitude", "nav_lat", "xlat"),
     "x": ("x", "easting", "east", "x_m", "utm_x"),
     "y": ("y", "northing", "north", "y_m", "utm_y"),
+    "depth": ("z", "depth", "z_m", "depth_m", GEOMETRY_Z),
     "element": (
         *("element", "variable", "parameter", "param", "pollutant", "analyte", "datatype"),
         *("indicator", "variable_name", "parameter_name", "characteristicname"),

@@ -4,7 +4,7 @@
 from ._classes import with_seen_classes
 from ._covariates import Covariate
 from ._kinds import LEAST_TIMES, resembles_panel
-from ._panel import Panel, constant_axes, regular_steps
+from ._panel import Panel, constant_axes, regular_steps, warn_of_stray_times
 from ._places import Places, Points, located, nearest, position_tolerance, search_tree
 from ._rasters import Steps, sample, split_rasters
 from ._readings import LabelledData, Readings

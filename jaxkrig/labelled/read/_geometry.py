@@ -6,7 +6,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..parse import ANGLES, WGS84, agreed_crs, candidates, is_lon_lat, lookup, reproject, same_crs
+from ..parse import (
+    ANGLES,
+    GEOMETRY_Z,
+    WGS84,
+    agreed_crs,
+    candidates,
+    is_lon_lat,
+    lookup,
+    metres_in,
+    reproject,
+    same_crs,
+)
 from ._places import Points
 from ._reference import find_axes
 from ._roles import Roles
@@ -28,10 +39,12 @@ def locate(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles]:
     rest, shapes = _split(table)
     if shapes is None:
         return table, roles
+    rest = rest if roles.coords else _with_height(rest, shapes, GEOMETRY_Z)
     names, crs = catalogue_of(rest), agreed_crs(shapes.crs, roles.crs, _CONVERT)
     given = [lookup(names, name) for name in roles.coords]
     if given and None not in given:
-        held = not _others(shapes) and _hold(rest, given[:: roles.east_step], _points(shapes))
+        level = given[:2] if len(given) == 3 and metres_in(crs) else given[:: roles.east_step]
+        held = not _others(shapes) and _hold(rest, level, _points(shapes))
         return rest, roles._replace(crs=crs if held else roles.crs)
     if all(candidates(names, role) for role in ANGLES) and (not given or roles.on_earth):
         return rest, roles._replace(crs=crs if is_lon_lat(crs) else None)
@@ -42,6 +55,8 @@ def locate(table: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles]:
     free = (p for p in pairs if _hold(rest, p, points) or not any(lookup(names, n) for n in p))
     coords = next(free, ("geometry_x", "geometry_y"))
     metric = roles.metric or ("great_circle" if is_lon_lat(crs) else "euclidean")
+    if len(given) == 3:  # the third is a column, or else the points' own
+        rest, coords = _with_height(rest, shapes, roles.coords[2]), (*coords, roles.coords[2])
     return _with(rest, coords, points), roles._replace(coords=coords, metric=metric, crs=crs)
 
 
@@ -52,12 +67,14 @@ def locate_like(
     rest, shapes = _split(table)
     if shapes is None:
         return rest, given
+    rest = _with_height(rest, shapes, roles.coords[2]) if len(roles.coords) == 3 else rest
     crs, model = agreed_crs(shapes.crs, given, _CONVERT), roles.reference
     # A geometry states its system and columns do not, so it is preferred if the model has one too.
     if (model is None or roles.crs is None or _others(shapes)) and find_axes(rest, roles):
         return rest, None
     if model is None:
-        return locate(table, Roles(crs=given))[0], crs
+        flat = locate(table, Roles(crs=given))[0]
+        return _with_height(flat, shapes, roles.coords[2]) if len(roles.coords) == 3 else flat, crs
     points = _points(shapes)
     points = reproject(points, crs, model) if crs and not same_crs(crs, model) else points
     return _with(rest, roles.coords[:: roles.east_step], points), roles.crs
@@ -85,6 +102,15 @@ def _points(shapes: "GeometryArray") -> Points:
             "shape, for example with `table.set_geometry(table.centroid)`."
         )
     return np.c_[shapes.x, shapes.y]
+
+
+def _with_height(table: pd.DataFrame, shapes: "GeometryArray", name: Hashable) -> pd.DataFrame:
+    """`table` with the points' z in the column `name`, if they have one and that name is free."""
+    if _others(shapes) or lookup(catalogue_of(table), name) is not None or not shapes.has_z.any():
+        return table
+    table = table.copy(deep=False)
+    table[name] = shapes.z
+    return table
 
 
 def _hold(table: pd.DataFrame, names: Sequence[Hashable], points: Points) -> bool:

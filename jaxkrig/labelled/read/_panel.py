@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from ...core import warn
 from ...core.runtime import check_memory
 from ..parse import Clock
 from ._places import Places
@@ -13,6 +14,8 @@ from ._readings import LabelledData, Readings
 from ._rounding import without_rounding
 
 _MOST_STEPS_A_TIME = 20  # an emptier axis comes from a mistyped date, or from irregular times
+# At most this share of the times are strays, if more than so many steps part them from the rest.
+_STRAY_SHARE, _STRAY_STEPS = 0.15, 8
 _MOST_PLACES_A_ROW = 0.9  # with more places for each row, no place has a series
 
 
@@ -37,8 +40,9 @@ class Panel(LabelledData):
                 "Nearly every row has a place of its own, so there are no series to model. For "
                 'places that change at each step, use method="kernel".'
             )
-        clock = clock or Clock.infer(data.times, roles.time)
+        fitting, clock = clock is None, clock or Clock.infer(data.times, roles.time)
         steps, times, start = regular_steps(data.times, clock, roles.time)
+        warn_of_stray_times(data, steps, fitting)
         fields = (*data.values, *np.moveaxis(data.covariates, -1, 0))
         check_size(len(times), len(places), len(fields))
         cube = np.full((len(times), len(places), len(fields)), np.nan)
@@ -98,6 +102,29 @@ def regular_steps(
     absent = np.setdiff1d(np.arange(start, start + count), positions)
     times = labels.append(clock.labels(absent)) if len(absent) else labels
     return positions - start, times[np.argsort(np.r_[positions, absent])], start
+
+
+def warn_of_stray_times(data: Readings, steps: Int[np.ndarray, " label"], fitting: bool) -> None:
+    """Warn of a few times far beyond either end of the rest, as a mistyped year puts them.
+
+    `steps` numbers the data's times. Unless `fitting`, full times after an outage are expected.
+    """
+    seen, order = ~np.isnan(data.values).all(axis=0), np.argsort(steps)
+    counts = np.bincount(np.broadcast_to(data.time, seen.shape)[seen], minlength=len(steps))
+    order = order[counts[order] > 0]
+    if not (few := int(_STRAY_SHARE * len(order))):
+        return
+    usual = np.diff(steps[order[few:-few]]).max()
+    for inward in (order[::-1], order):
+        gaps = np.abs(np.diff(steps[inward[: few + 1]]))
+        last = int(np.argmax(gaps))
+        sparse = counts[inward[: last + 1]].max() < np.median(counts[order]) / 2
+        if gaps[last] > max(_STRAY_STEPS, 2 * usual, 3 * (last + 1)) and (fitting or sparse):
+            warn(
+                f"The time {data.times[inward[last]]} lies {gaps[last]} steps from the rest of the "
+                f"data, which reach {data.times[inward[last + 1]]}. The record spans that gap, and "
+                "forecasts start from its end. If the date is mistyped, correct it."
+            )
 
 
 def check_size(times: int, places: int, fields: int) -> None:

@@ -117,13 +117,13 @@ class Places:
             )
         if metric != "great_circle":
             return
-        if (far := (np.abs(self.points) > _MOST_DEGREES).any(axis=1)).any():
+        if (far := (np.abs(self.points[:, :2]) > _MOST_DEGREES).any(axis=1)).any():
             raise ValueError(
                 f"The coordinates of {self.describe(int(np.argmax(far)))} are no degrees. Replace "
                 f"a missing-value code with the true position. {_PROJECTED}"
             )
-        if (np.abs(self.points[:, -1]) > 90).any():
-            worst = int(np.nanargmax(np.abs(self.points[:, -1])))
+        if (np.abs(self.points[:, 1]) > 90).any():
+            worst = int(np.nanargmax(np.abs(self.points[:, 1])))
             raise ValueError(
                 f"The latitude of {self.describe(worst)} is beyond ±90. Are longitude and latitude "
                 f"swapped? {_PROJECTED}"

@@ -20,6 +20,7 @@ from ..parse import (
     in_unit,
     is_lon_lat,
     lookup,
+    metres_in,
     reproject,
     same_crs,
     stated_crs,
@@ -106,6 +107,11 @@ def with_reference(catalogue: Catalogue, roles: Roles, stated: str | None) -> Ro
         roles = roles._replace(coords=_pair(catalogue, _PLANE))
     roles = with_coords(catalogue, roles)
     axes = {name: catalogue[name] for name in roles.coords}
+    if len(axes) == 3 and metres_in(crs) and not _pair(axes, ANGLES):
+        first, second, third = (bare([name]) for name in axes)
+        misplaced = candidates(first | third, "y") or candidates(second | third, "x")
+        if not misplaced and (given or _pair(axes, _PLANE)):
+            return roles._replace(crs=crs)
     if crs is None or not (
         given or (len(axes) == 2 and (_pair(axes, _PLANE) or _pair(axes, ANGLES)))
     ):
@@ -121,8 +127,8 @@ def with_reference(catalogue: Catalogue, roles: Roles, stated: str | None) -> Ro
     if given:
         raise ValueError(
             f"`crs=` is not the reference system of the coordinates {list(axes)}. It says what two "
-            "coordinates are in, and longitude and latitude need none. Leave it out, or leave out "
-            "`metric=` and name the projected ones with `coords=`."
+            "coordinates are in, or east and north before a height. Longitude and latitude need "
+            "none. Leave it out, or leave out `metric=` and name the projected ones with `coords=`."
         )
     return roles  # longitude and latitude beside a projected grid's own axes
 
@@ -130,6 +136,14 @@ def with_reference(catalogue: Catalogue, roles: Roles, stated: str | None) -> Ro
 def find_axes(source: Source, roles: Roles, given: str | None = None) -> InputAxes | None:
     """The coordinates of an input that correspond to a model's, or None if it has none."""
     names, model, crs = catalogue_of(source), roles.reference, declared_crs(source, given)
+    if len(roles.coords) == 3 and model:  # the height is found by name, and never converted
+        level = find_axes(source, roles._replace(coords=roles.coords[:2]), given)
+        height = lookup(names, roles.coords[2])
+        return (
+            None
+            if level is None or height is None
+            else level._replace(names=(*level.names, height))
+        )
     if isinstance(source, xr.Dataset):
         # A dimension without values would count 0, 1, 2, so any real coordinates come first.
         real = {name: attrs for name, attrs in names.items() if name in source.variables}
@@ -160,7 +174,9 @@ def require_axes(source: Source, roles: Roles, given: str | None = None) -> Inpu
     if (axes := find_axes(source, roles, given)) is not None:
         return axes
     names = catalogue_of(source)
-    if _pair(names, ANGLES) and not roles.on_earth:
+    if len(roles.coords) == 3 and lookup(names, roles.coords[2]) is None:
+        remedy = f"Add {roles.coords[2]!r} or, for a model of the map alone, fit with two `coords=`"
+    elif _pair(names, ANGLES) and not roles.on_earth:
         remedy = (
             "Degrees cannot be converted, since the model has no reference system. Fit again with "
             "the `crs=` of its coordinates"

@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 from ...core import warn
 from ..parse import (
+    GEOMETRY_Z,
     Catalogue,
     bare,
     candidates,
@@ -147,7 +148,7 @@ def _check_no_stand_in(
 
 def _taken(roles: Roles) -> tuple[Hashable, ...]:
     """The names that already have a role."""
-    return (*roles.fields, *roles.coords, roles.time, roles.site)
+    return (*roles.fields, *roles.coords, roles.time, roles.site, GEOMETRY_Z)
 
 
 def _named(

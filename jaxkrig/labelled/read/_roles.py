@@ -36,6 +36,7 @@ class Form(NamedTuple):
     moving: bool = False  # whether readings that share an id may differ in their place
     survey: bool = False  # whether repeated rows are separate readings, and times are optional
     timed: bool = True  # whether to look for a time
+    depth: bool = False  # whether to look for a third coordinate, as the user has named none
 
 
 class Stations(NamedTuple):

@@ -37,6 +37,7 @@ def read(
     """Read the data to fit. Names that `roles` leaves open are found from the data."""
     (source, index), stations = _plain(data, roles), as_pandas(stations)
     roles, (of_table, of_dataset) = with_time_parts(source, roles), _readers(form)
+    form = form._replace(depth=not roles.coords)
     if stations is not None and not (
         isinstance(source, pd.DataFrame) and isinstance(stations, pd.DataFrame)
     ):

@@ -14,6 +14,8 @@ from ...core.runtime import check_memory
 from ..parse import Clock, check_field, read_times, require, warn_of_lost_thousands
 from ._classes import with_classes, with_codes
 from ._conventions import fix_coords
+from ._copies import find_copies
+from ._depth import with_depth
 from ._elements import find_element
 from ._places import Places
 from ._readings import Readings
@@ -53,6 +55,7 @@ def survey_of_table(table: pd.DataFrame, roles: Roles, form: Form, clock: Clock 
     rows = np.arange(len(table))
     time = 0 * rows if roles.time is None else pd.factorize(table[roles.time])[0]
     table, roles, attrs = with_value_columns(table, element, asked, roles, form, time, rows)
+    table, roles = with_depth(table, roles) if form.depth else (table, roles)
     table = table if element is None else _by_sample(table, element, roles)
     roles = roles if clock else with_classes(table, roles)
     ids = table.index if roles.site is None else table[roles.site]
@@ -70,6 +73,10 @@ def survey_of_table(table: pd.DataFrame, roles: Roles, form: Form, clock: Clock 
 def survey_of_dataset(data: xr.Dataset, roles: Roles, form: Form, clock: Clock | None) -> Survey:
     """A survey with a reading for each entry. Names that `roles` leaves open are found."""
     roles = _with_errors(data, resolve_xarray(data, roles, form, dated=clock is None))
+    if form.depth and len(listed := data[roles.coords[0]].dims) == 1:
+        columns = {name: x.values for name, x in data.variables.items() if x.dims == listed}
+        if {*roles.coords, roles.time} - {None} <= set(columns):
+            roles = with_depth(pd.DataFrame(columns), roles)[1]
     roles = roles if clock else with_classes(data, roles)
     data = with_codes(data if roles.time is None else fix_coords(data, roles), roles)
     places = Places.of_xarray(data, roles.coords, roles.site)
@@ -117,25 +124,12 @@ def _survey(
     each = [np.full(len(fields), x) if isinstance(x, float) else columns[x] for x in roles.errors]
     errors = np.broadcast_to(np.transpose(each), (len(fields), len(values))) if each else None
     covariates = np.reshape([columns[name] for name in roles.covariates], (-1, len(fields))).T
-    copies = _copies(np.c_[places.points[place], time], fields, seen)
+    copies = np.zeros(len(seen), bool)
+    positions = places.positions(roles.metric)[place[seen]]
+    copies[seen] = find_copies(positions, time[seen], fields[seen], len(values))
     return Survey(
         times, places, roles, attrs, values, covariates, time, place, errors, crossed, copies
     )
-
-
-def _copies(
-    where: Float[np.ndarray, "reading axis"],
-    fields: Float[np.ndarray, "reading field"],
-    seen: Bool[np.ndarray, " reading"],
-) -> Bool[np.ndarray, " reading"]:
-    """Which readings duplicate an earlier one in place, time and values.
-
-    If any repeat of a place and time differs in value, all are true replicates and none is a copy.
-    """
-    repeats = np.zeros(len(seen), bool)
-    repeats[seen] = pd.DataFrame(where[seen]).duplicated()
-    agree = repeats.any() and pd.DataFrame(np.c_[where, fields]).duplicated()[repeats].all()
-    return repeats & bool(agree)
 
 
 def _with_errors(source: Source, roles: Roles) -> Roles:

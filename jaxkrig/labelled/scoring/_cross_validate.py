@@ -1,14 +1,20 @@
 """Scores on withheld sites, regions or times, for any method."""
 
+import re
 from typing import Any
 
 import pandas as pd
 
 from ...core import check_choice, check_count, check_level
 from ...core.runtime import counted
-from ..models import READING, SCHEMES, Settings, choose, model_class
+from ..models import READING, SCHEMES, Settings, choose, model_class, read_for
 from ._folds import FoldPlan, cases
 from ._scores import score, with_crps
+
+# Columns that name a borehole. `fit` needs none, but a hole must stay within one fold.
+_HOLE = re.compile(
+    r"((bore|drill)?[ _]?hole|well|boring|core|profile|bh|dh)[ _]?(id|name|no)?", re.I
+)
 
 
 def cross_validate(
@@ -28,6 +34,7 @@ def cross_validate(
     Args:
         data: A table or an xarray object, as for `fit`.
         scheme: "sites" withholds random sites, and "blocks" compact regions of equally many.
+            A survey's readings with one `site` id, or from one hole or well, stay together.
             "future" cuts the second half of the times into folds. Each is forecast from up to 12
             rolling origins, by a model fitted to half the record, up to the fold.
         folds: How many folds.
@@ -53,6 +60,15 @@ def cross_validate(
             'method="hybrid".'
         )
     cls, arranged = choose(data, method, fit_options, **reading)
+    holes = [name for name in getattr(data, "columns", ()) if _HOLE.fullmatch(str(name))]
+    if (
+        cls.method == "field"
+        and holes
+        and reading.get("site") is None
+        and arranged.roles.site not in holes
+    ):
+        errors = {"measurement_error": arranged.roles.errors}
+        arranged = read_for(data, "field", **reading | errors | {"site": holes[0]})
     plan = FoldPlan(scheme, folds, level, check_count(horizon, "horizon", 1), seed)
     settings = Settings.checked(seed, fit_options.pop("dtype", None), fit_options)
     each = cases(arranged, lambda kept: cls._fit(kept, settings._replace(keep_empty=True)), plan)

@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Int
 
-from ...core import check_count
+from ...core import check_count, warn
 from ..models import PanelModel, compact, stack
-from ..read import LabelledData, Panel, Readings, with_seen_classes
+from ..read import LabelledData, Panel, Readings, Survey, with_seen_classes
 from ..results import Result, Statistics
 from ._scores import Cube, overall_mean, persistence, spatial_mean
 
@@ -52,6 +53,8 @@ def cases(
         raise ValueError(
             'The data have no times, and so no future. Use scheme="sites" or "blocks".'
         )
+    if isinstance(data, Survey):  # a copy would be scored against its own original
+        data = data.where(~data.copies)
     if plan.scheme == "future":
         times, ahead = len(data.times), plan.horizon
         later = np.arange(times // 2 + ahead - 1, times)
@@ -112,12 +115,43 @@ def _future_cases(
         yield FoldResult(truth, result, naive, model._crps(result, truth, "forecast", horizon))
 
 
+def _groups(data: LabelledData, folds: int) -> Int[np.ndarray, " place"]:
+    """For each place that has coordinates, the number of the group that is withheld together.
+
+    Places at one position are a group. In a survey so are those with one id, such as a well's, and
+    those that lie above one another; unless that leaves fewer groups than `folds`.
+    """
+    from scipy.sparse import coo_array, csgraph  # slow to import
+
+    points, located = data.places.points[data.places.located], data.places.located
+    position = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+    if not isinstance(data, Survey) or data.places.is_grid:
+        return position
+    keys = [np.unique(points[:, :2], axis=0, return_inverse=True)[1].ravel()]
+    keys += [pd.factorize(data.places.ids[located])[0]] if data.places.named else []
+    group = position
+    for key in keys:
+        # A row without an id is linked to nothing.
+        count, pairs = group.max() + 1, (group[key >= 0], group.max() + 1 + key[key >= 0])
+        links = coo_array((np.ones(len(pairs[0])), pairs), (count + key.max() + 1,) * 2)
+        joined = csgraph.connected_components(links, directed=False)[1][group]
+        if joined.max() + 1 >= folds:
+            group = joined
+        elif joined.max() < group.max():
+            warn(
+                f"The readings belong to only {joined.max() + 1} sites or holes, so each is split "
+                f"among the {folds} folds, and the error may be too small. Use fewer `folds`."
+            )
+    return group
+
+
 def _place_folds(data: LabelledData, plan: FoldPlan) -> list[Int[np.ndarray, " place"]]:
-    """The indices of the places in each fold. Places that share a position share a fold."""
-    points = data.places.points[data.places.located]
-    _, first, location = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    """The indices of the places in each fold, whatever their order. No group is split."""
+    location = _groups(data, check_count(plan.folds, "folds", 2))
+    first = np.unique(location, return_index=True)[1]
     folds = check_count(plan.folds, "folds", 2, len(first), ", the number of locations with data")
-    positions = data.places.positions(data.roles.metric)[data.places.located][first]
+    positions = pd.DataFrame(data.places.positions(data.roles.metric)[data.places.located])
+    positions = positions.groupby(location).mean().to_numpy()
 
     def bisect(group: np.ndarray, count: int) -> list[np.ndarray]:
         """Split locations into `count` compact groups, by cuts across their longest axis."""

@@ -91,3 +91,45 @@ def test_classes_are_text_or_categories_and_may_not_be_blank(table):
         jaxkrig.fit(
             table.assign(soil=table.soil.mask(table.index == 2)), covariates="soil", value="heat"
         )
+
+
+PLOTS = pd.DataFrame(np.random.default_rng(0).uniform(0, 1000, (40, 3)), columns=["x", "y", "v"])
+
+
+@pytest.mark.parametrize(
+    ("copy", "count"),
+    [
+        (PLOTS.round({"x": 0, "y": 0}), 40),
+        (PLOTS.round(1), 40),
+        (PLOTS.astype("f4"), 40),
+        (PLOTS.assign(v=PLOTS.v + 50 * (PLOTS.index == 0)), 39),
+        (pd.concat([PLOTS[:10], PLOTS[10:].assign(v=PLOTS.v[10:] + 90)]), 10),
+    ],
+    ids=["positions rounded", "all rounded", "float32", "one corrected", "among replicates"],
+)
+def test_near_copies_are_left_out(copy, count):
+    with pytest.warns(jaxkrig.FitWarning, match=f"{count} rows repeat"):
+        data = chosen(pd.concat([PLOTS, copy]))[1]
+    assert data.copies.sum() == count and not (data.copies[:40] & data.copies[40:]).any()
+
+
+@pytest.mark.filterwarnings("error")
+def test_replicates_are_kept_though_some_tie():
+    noise = np.random.default_rng(1).normal(size=80)
+    twice = pd.concat([PLOTS, PLOTS], ignore_index=True)
+    coarse, dry = (twice.v / 30 + 0.4 * noise).round(), (twice.v - 700 + 30 * noise).clip(0)
+    for values in (twice.v + 1e-3 * noise, coarse, dry):
+        assert not chosen(twice.assign(v=values), value="v")[1].copies.any()
+    assert chosen(twice)[1].copies.tolist() == [False] * 40 + [True] * 40
+
+
+@pytest.mark.parametrize("year", [1998, 2007])
+def test_a_mistyped_year_draws_a_warning(table, year):
+    with pytest.warns(jaxkrig.FitWarning, match=f"{year}-01-01.*mistyped"):
+        chosen(table.assign(time=table.time.mask(table.index == 3, f"{year}-01-01")))
+
+
+@pytest.mark.filterwarnings("error")
+def test_real_gaps_draw_none(table):
+    for kept in (table.time.dt.year != 2002, table.time.dt.month.isin([6, 7, 8])):
+        assert chosen(table[kept])[0] == "hybrid"
