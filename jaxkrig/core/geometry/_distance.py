@@ -13,7 +13,7 @@ AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 METRICS = ("euclidean", "great_circle")
 EARTH_RADIUS = 6371.0  # kilometres
-_ROUNDINGS = 4  # that may part two computations of one point
+_ROUNDINGS = 4  # the rounding errors by which two computations of one point may differ
 
 
 def embed(sites: Float[AnyArray, "site dim"], metric: str) -> Float[AnyArray, "site axis"]:
@@ -29,7 +29,7 @@ def embed(sites: Float[AnyArray, "site dim"], metric: str) -> Float[AnyArray, "s
 def _squares(
     u: Float[Array, "*#pair axis"], v: Float[Array, "*#pair axis"]
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """Squared distances, and the most that rounding can give to a point and itself.
+    """Squared distances, and a bound on what rounding can give for a point and itself.
 
     That is not 0: XLA may fuse the last step in computing a point into one side of a difference.
     """
@@ -56,8 +56,9 @@ def chords(a: Float[Array, "a axis"], b: Float[Array, "b axis"]) -> Float[Array,
 def coincident_squares(a: Float[Array, "a axis"], b: Float[Array, "b axis"]) -> Float[Array, "a b"]:
     """The squared distances of the points that coincide, and 0 for the rest.
 
-    Only their second derivatives matter, which `chords` lacks there. A smooth function of distance
-    f has the right ones everywhere as f(`chords`) + f″(0) / 2 × `coincident_squares`.
+    Their values are zero to rounding, but they have the second derivatives that `chords` lacks
+    there. For a smooth function f of distance, f(`chords`) + f″(0) / 2 × `coincident_squares` has
+    the right second derivatives everywhere.
     """
     squares, noise = _squares(a[:, None], b)
     return jnp.where(squares > noise, 0, squares)
@@ -74,14 +75,14 @@ def distances(
 
 
 def arcs(chord: Float[Array, "*shape"], metric: str) -> Float[Array, "*shape"]:
-    """The distance between places that a straight line of this length joins."""
+    """The metric's distance between two places, from the straight-line `chord` between them."""
     if metric == "euclidean":
         return chord
     return 2 * EARTH_RADIUS * jnp.arctan2(chord, root(4 * EARTH_RADIUS**2 - chord**2))
 
 
 def chord_of(distance: Float[Array, "*shape"], metric: str) -> Float[Array, "*shape"]:
-    """The inverse of `arcs`."""
+    """The straight-line length of a `distance` in the metric: the inverse of `arcs`."""
     if metric == "euclidean":
         return distance
     return 2 * EARTH_RADIUS * jnp.sin(jnp.minimum(distance / (2 * EARTH_RADIUS), np.pi / 2))
@@ -90,7 +91,7 @@ def chord_of(distance: Float[Array, "*shape"], metric: str) -> Float[Array, "*sh
 def offsets(
     a: Float[Array, "a dim"], b: Float[Array, "b dim"], metric: str
 ) -> Float[Array, "a b dim"]:
-    """Where each of `b` lies as seen from each of `a`; on the Earth, east and north in km."""
+    """The displacement from each of `a` to each of `b`; on the Earth, km east and north."""
     step = embed(b, metric) - embed(a, metric)[:, None]
     if metric == "euclidean":
         return step
@@ -116,7 +117,7 @@ def centre_of(
 def chart(
     sites: Float[Array, "site dim"], centre: Float[Array, " dim"], metric: str
 ) -> Float[Array, "site dim"]:
-    """Flat coordinates about `centre`; on the Earth, the map that keeps distances from it."""
+    """Flat coordinates about `centre`; on the Earth, the azimuthal equidistant map in km."""
     step = offsets(centre[None], sites, metric)[0]
     if metric == "euclidean":
         return step
@@ -143,7 +144,7 @@ def unchart_distance(
 def reach_of(
     points: Float[Array, "point axis"], present: Bool[Array, " point"]
 ) -> tuple[Float[Array, " axis"], Float[Array, " axis"]]:
-    """Limits on each axis that leave out only a few points, and only if they are remote."""
+    """Outlier fences on each axis: the range of all but the outer 1%, widened by its length."""
     ordered = jnp.sort(jnp.where(present[:, None], jax.lax.stop_gradient(points), jnp.inf), axis=0)
     count = jnp.sum(present)
     few = jnp.minimum(count // 100 + 1, count // 8)

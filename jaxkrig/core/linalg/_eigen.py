@@ -1,4 +1,4 @@
-"""Leading eigenvectors of many symmetric operators at once, with their own derivative rule."""
+"""Leading eigenvectors of many symmetric operators at once, with a custom derivative rule."""
 
 import abc
 import functools
@@ -21,10 +21,10 @@ Block = Float[Array, "problem _vector size"]
 Limits = tuple[float, bool]  # `tolerance` and `brief`
 
 _MAX_STEPS = 500  # only nearly equal eigenvalues at the rank need more
-_POLISHING = 30  # steps after convergence, which often get well below the rounding allowed
-_BRIEF_POLISHING = 3  # each divides a residual severalfold, if rounding lets it
-_USUAL_GAP = 0.15  # as a share of the eigenvalue
-_LEAST_DAMPING = 0.02  # the same: keeps the preconditioner finite where λ + D vanishes
+_POLISHING = 30  # extra steps after convergence, which often lower the residuals further
+_BRIEF_POLISHING = 3  # the same if `brief`; each step divides a residual severalfold
+_USUAL_GAP = 0.15  # the relative eigenvalue gap above which the tolerance is relaxed
+_LEAST_DAMPING = 0.02  # a share of the eigenvalue, which keeps the preconditioner finite
 
 
 class AbstractOperator(eqx.Module):
@@ -62,17 +62,17 @@ def leading_eigenspace(
 ) -> Eigenspace:
     """The `rank` largest eigenpairs of each matrix, by locally optimal block iteration.
 
-    This is Knyazev's LOBPCG. Rows of `start` past `rank` only speed it up. It ends when every
-    residual is within `tolerance` of its eigenvalue, or at the level of rounding. A vector errs by
-    its residual over the gap to the unwanted eigenvalues, so a wide gap allows a larger one.
-    Unless `brief`, it goes on trying to get below the Ritz problem's own rounding.
+    This is Knyazev's LOBPCG. Rows of `start` past `rank` only speed it up. It stops when every
+    residual is below `tolerance` times its eigenvalue, or at the level of rounding. A vector's
+    error is its residual over the gap to the unwanted eigenvalues, so a wide gap allows a larger
+    residual. After convergence it takes some extra steps to gain digits, or very few if `brief`.
     """
     wanted = jnp.arange(start.shape[1]) < rank
     return _eigenspace((tolerance, brief), operator, jax.lax.stop_gradient(start), wanted)
 
 
 def dense_start(operator: AbstractOperator, dimension: int, count: int) -> Block:
-    """Starting vectors from a full decomposition, for matrices too small to repay iteration.
+    """Starting vectors from a full decomposition, for matrices too small to be worth iterating.
 
     No matrix may act on more than `dimension` entries.
     """
@@ -116,7 +116,7 @@ def _ritz_pairs(
     projected = jnp.concatenate([basis @ image.mT for image in images], axis=-1)
     quotients = jnp.diagonal(projected, axis1=1, axis2=2)
     present = jnp.any(basis != 0, axis=-1)
-    # No Ritz value is below Gershgorin's bound, though one may be below every quotient.
+    # Zero rows get a value below Gershgorin's bound on the Ritz values, so they are never chosen.
     others = jnp.sum(jnp.abs(projected), axis=-1) - jnp.abs(quotients)
     lowest = jnp.min(quotients - others, axis=-1, keepdims=True)
     below = 2 * lowest - epsilon(basis) * jnp.max(jnp.abs(quotients), axis=-1, keepdims=True)
@@ -126,7 +126,7 @@ def _ritz_pairs(
 
 
 def _damping(operator: AbstractOperator, values: Float[Array, "problem vector"]) -> Block:
-    """A positive stand-in for the diagonal of λI − A, which preconditions both solvers."""
+    """A positive approximation of the diagonal of λI − A, to precondition both solvers."""
     diagonal = operator.penalty_diagonal()[:, None]
     values = values[..., None]
     return jnp.abs(values + diagonal) + _LEAST_DAMPING * jnp.abs(values)
@@ -138,7 +138,7 @@ class _State(NamedTuple):
     values: Float[Array, "problem vector"]
     residual: Block
     converged: Bool[Array, ""]
-    left: Int[Array, ""]  # steps
+    left: Int[Array, ""]  # the steps that remain
 
 
 @functools.partial(custom_jvp, static=1, symbolic=True)
@@ -185,15 +185,15 @@ def _eigenspace(
 def _eigenspace_jvp(
     limits: Limits, primals: tuple[AbstractOperator, Block, Array], tangents: tuple[object, ...]
 ) -> tuple[Eigenspace, Eigenspace]:
-    """Differentiate A v = λ v at the solution, without the eigenpairs that were not found.
+    """Differentiate A v = λ v at the solution, using only the eigenpairs that were found.
 
-    Outside the leading space, dv solves (λI − A) dv = dA v. Inside it, vectors turn into one
-    another at the rate v' dA u / (λ − μ).
+    Outside the leading space, dv solves (λI − A) dv = dA v. Inside it, the part of dv along another
+    eigenvector u, whose eigenvalue is μ, is u' dA v / (λ − μ).
     """
     operator, _, wanted = primals
     result = _eigenspace(limits, *primals)
     values, vectors = result.values, result.vectors
-    push = push_forward(lambda a: a(vectors), operator, tangents[0])
+    change = push_forward(lambda a: a(vectors), operator, tangents[0])
 
     eps = epsilon(vectors)
     ridge = eps * jnp.max(jnp.abs(values), axis=-1, keepdims=True)
@@ -208,9 +208,9 @@ def _eigenspace_jvp(
     def precondition(v: Block) -> Block:
         return confine(divide(v, damping))
 
-    away = confine(conjugate_gradients(shifted, confine(push), precondition)[0])
+    away = confine(conjugate_gradients(shifted, confine(change), precondition)[0])
 
-    coupling = push @ vectors.mT
+    coupling = change @ vectors.mT
     turn = (turning_rates(values) * (coupling + coupling.mT) / 2) @ vectors
     d_values = jnp.diagonal(coupling, axis1=1, axis2=2)
     return result, Eigenspace(d_values, away + turn, np.zeros((), jax.dtypes.float0))  # pyright: ignore[reportArgumentType]

@@ -19,9 +19,9 @@ Gain = Callable[[Float[Array, "size 1"]], Float[Array, "size _column"]]
 class Eigensystem(NamedTuple):
     """A Hermitian matrix as V(Λ + N)V′, with the eigenvalues Λ largest first.
 
-    Where eigenvalues are equal, their vectors have no derivative. So V follows only their joint
-    space, and the change of the matrix within that space goes to the `coupling` N. Its value is
-    always zero, but its derivative is not. The methods take f(Λ + N) to the second order in N.
+    Where eigenvalues are equal, their vectors have no derivative. So V's derivative tracks only the
+    space that they span, and the matrix's change within that space is assigned to the `coupling` N.
+    N is always zero, but its derivative is not. The methods expand f(Λ + N) to second order in N.
     """
 
     values: Float[Array, "*batch size"]
@@ -68,7 +68,7 @@ def _decompose(matrix: Matrix) -> Eigensystem:
 
 @_decompose.defjvp
 def _decompose_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigensystem, ...]:
-    """With B = Λ + N and dV = VX, the turn X between distinct spaces solves XB − BX = V′ dA V."""
+    """With B = Λ + N and dV = VX, the rotation X between eigenspaces solves XB − BX = V′ dA V."""
     system = values, vectors, coupling = _decompose(*primals)
     change = vectors.conj().mT @ tangents[0] @ vectors
     change = (change + change.conj().mT) / 2
@@ -89,7 +89,7 @@ def _decompose_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigen
 
 
 def turning_rates(values: Float[Array, "*batch size"]) -> Float[Array, "*batch size size"]:
-    """1 / (λ_i − λ_j), the rate at which eigenvectors turn into one another, or 0 for a tie."""
+    """1 / (λ_i − λ_j), the rate at which a perturbation mixes two eigenvectors, or 0 for a tie."""
     eps, sizes = epsilon(values), jnp.abs(values)
     gap = values[..., :, None] - values[..., None, :]
     tied = eps**0.5 * (sizes[..., :, None] + sizes[..., None, :])

@@ -18,11 +18,11 @@ def divide(top: ArrayLike, bottom: Array) -> Float[Array, "..."]:
 
 
 def root(x: Float[Array, "*shape"], noise: Array | None = None) -> Float[Array, "*shape"]:
-    """The square root, or 0 where `x` is negative. Up to `noise`, its derivatives are 0.
+    """The square root, or 0 where `x` is negative. Its derivatives are 0 where `x` ≤ `noise`.
 
     XLA may compute `x` twice and round it two ways, so a test of `x` against 0 can give one answer
-    for the value and another for the slope. The slope is therefore a function of the root alone,
-    and a caller whose exact zeros may come out as rounding errors passes a bound on those.
+    for the value and another for the derivative. The derivative is therefore computed from the root
+    alone. If exact zeros may come out as rounding errors, pass a bound on those as `noise`.
     """
     return _root(x, jnp.zeros((), x.dtype) if noise is None else noise)
 

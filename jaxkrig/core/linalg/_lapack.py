@@ -1,8 +1,9 @@
-"""Every factorisation in the library, in a form that cannot hang a CPU.
+"""Every factorisation in the library, in a form that cannot deadlock on a CPU.
 
-There, JAX 0.10 hands a large batch of matrices to its thread pool, and waits for it on a thread of
-that same pool. As many such calls at once as there are cores wait for ever, and under `vmap` any
-two factorisations may be such calls. So batches are cut into runs too short to be handed out.
+On a CPU, JAX 0.10 hands a large batch of matrices to its thread pool, and waits for it on a thread
+of that same pool. If there are as many such calls at once as cores, all wait for ever, and under
+`vmap` any two factorisations may be such calls. So batches are cut into runs too short for the
+pool.
 """
 
 import functools
@@ -20,8 +21,8 @@ from ._rules import custom_jvp
 
 Matrix = Float[Array, "*batch size size"]
 
-_HANDED_OUT = 200_000  # the operations in a batch from which JAX does so
-_WORTH_A_THREAD = 10**8
+_HANDED_OUT = 200_000  # the operations in a batch from which JAX uses its thread pool
+_WORTH_A_THREAD = 10**8  # the operations in a batch from which parallel loops pay
 _THREADS = min(os.cpu_count() or 1, 4)
 
 
@@ -49,8 +50,8 @@ def _in_short_runs(cubes: int) -> Callable[[Callable[..., PyTree]], Callable[...
         @batched.def_vmap
         def _(size: int, mapped: list[bool], *matrices: Array) -> tuple[PyTree, PyTree]:
             whole = (
-                x if own else jnp.broadcast_to(x, (size, *x.shape))
-                for x, own in zip(matrices, mapped, strict=True)
+                x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
+                for x, is_mapped in zip(matrices, mapped, strict=True)
             )
             result = batched(*whole)
             return result, jax.tree.map(lambda _: True, result)
@@ -76,7 +77,7 @@ def _looped(fn: Callable[..., PyTree], run: int, loops: int, *matrices: Array) -
         return jnp.concatenate(parts).reshape(-1, *shape)[:count].reshape(*batch, *shape)
 
     pieces = zip(*map(cut, matrices), strict=True)
-    return jax.tree.map(join, *(jax.lax.map(lambda own: fn(*own), piece) for piece in pieces))
+    return jax.tree.map(join, *(jax.lax.map(lambda part: fn(*part), piece) for piece in pieces))
 
 
 @_in_short_runs(25)

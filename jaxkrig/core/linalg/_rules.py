@@ -1,4 +1,4 @@
-"""Derivative rules that hold at every order, and refusals of derivatives that are not offered."""
+"""Custom derivative rules that hold at every order, and errors for unsupported derivatives."""
 
 import functools
 from collections.abc import Callable
@@ -16,14 +16,15 @@ T = TypeVar("T")
 
 
 class custom_jvp(Generic[T]):
-    """`jax.custom_jvp`, with a rule that a second derivative can still find.
+    """`jax.custom_jvp`, with a rule that also applies in second derivatives.
 
     When JAX linearises a `scan`, it replaces each `jax.custom_jvp` call in the body by the plain
     function. A second derivative then runs through a solver's iterations, and is wrong. JAX does
-    not look inside a `checkpoint`, so the function here is one that holds the rule again.
+    not look inside a `checkpoint`, so the plain function here is a checkpointed second copy of the
+    function with its rule.
 
     The first `static` arguments are hashable options. With `symbolic`, the tangent of an argument
-    that does not vary is a `SymbolicZero`, as `push_forward` takes it.
+    that does not vary is a `SymbolicZero`, which `push_forward` accepts.
     """
 
     def __init__(self, fn: Callable[..., T], *, static: int = 0, symbolic: bool = False):
@@ -35,7 +36,7 @@ class custom_jvp(Generic[T]):
         functools.update_wrapper(self, fn)
 
     def defjvp(self, rule: Callable[..., tuple]) -> None:
-        """Set the rule. For the function's value it must call the function, which has the rule."""
+        """Set the rule. It must get its value from the decorated function, for higher orders."""
         for layer in self._layers:
             layer.defjvp(full_precision(rule), symbolic_zeros=self._symbolic)
 

@@ -18,7 +18,7 @@ def ridge_solve(
 ) -> Float[Array, "size column"]:
     """Solve normal equations that may be singular.
 
-    The ridge is a few roundings of each diagonal entry, so the answer is that of a plain
+    The ridge is a few rounding errors of each diagonal entry, so the answer is that of a plain
     solve wherever one exists, in any units. An all-zero regressor gets the coefficient 0.
     """
     size = len(gram)
@@ -36,10 +36,12 @@ def conjugate_gradients(
 ) -> tuple[Vectors, Bool[Array, ""]]:
     """Solve many positive semi-definite systems at once, one along each last axis of `rhs`.
 
-    Returns the solutions, and whether all stopped before `max_steps`.
+    A system stops when its residual has fallen by the factor `tolerance`, or when the search
+    direction has no positive curvature, so a singular one gives a finite answer. Derivatives come
+    from one more solve.
 
-    A system stops when its residual has fallen by `tolerance` or it runs out of curvature, so a
-    singular one gives a finite answer. Derivatives come from one more solve.
+    Returns:
+        The solutions, and whether all stopped before `max_steps`.
     """
     tolerance = jnp.maximum(tolerance, 100 * epsilon(rhs))
 

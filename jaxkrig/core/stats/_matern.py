@@ -36,6 +36,6 @@ def random_frequencies(
 def waves(
     places: Float[Array, "place dim"], frequencies: Float[Array, "wave dim"]
 ) -> Float[Array, "place _"]:
-    """Features whose sum, with standard normal weights, is a field of variance 1."""
+    """Random Fourier features. Their sum with standard normal weights is a field of variance 1."""
     phase = places @ frequencies.T
     return jnp.concatenate([jnp.cos(phase), jnp.sin(phase)], axis=1) / len(frequencies) ** 0.5

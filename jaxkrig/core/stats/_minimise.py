@@ -1,4 +1,4 @@
-"""The tuning loop: L-BFGS from optax, and the derivatives of the minimum that it finds."""
+"""Minimisation by optax's L-BFGS, and the derivatives of the minimum that it finds."""
 
 import functools
 from collections.abc import Callable
@@ -51,7 +51,7 @@ def minimise(
     evaluates one point, be it a start, a step or a shortened step, and a loss that is not
     finite just shortens the step.
     """
-    import optax  # here, since a process that finds its programs compiled never needs it
+    import optax  # imported late, since a process that loads compiled programs never needs it
 
     points = jnp.stack([ravel_pytree(start)[0] for start in starts])
     # Dropping any weak type keeps the loop from tracing the loss a second time.
@@ -66,10 +66,10 @@ def minimise(
             starting, points[state.evaluations % len(points)], state.point + state.stride
         )
         (value, aux), gradient = evaluate(trial)
-        promised = jnp.where(starting, 0, state.gradient @ state.stride)
-        better = (value < state.loss + 1e-4 * promised) & jnp.all(jnp.isfinite(gradient))
+        predicted = jnp.where(starting, 0, state.gradient @ state.stride)
+        better = (value < state.loss + 1e-4 * predicted) & jnp.all(jnp.isfinite(gradient))
 
-        # A pair of points without positive curvature would spoil the memory, so it starts anew.
+        # The L-BFGS update needs positive curvature along the step. Without it, reset the memory.
         curved = ~starting & ((gradient - state.gradient) @ state.stride > 0)
         direction, memory = lbfgs.update(gradient, _choose(curved, state.memory, blank), trial)
         longest = jnp.max(jnp.abs(jnp.asarray(direction)))
@@ -78,7 +78,7 @@ def minimise(
         )
 
         slight = ~starting & jnp.where(
-            better, state.loss - value < tolerance, -promised < tolerance
+            better, state.loss - value < tolerance, -predicted < tolerance
         )
         accepted = _Descent(
             trial, value, aux, gradient, stride, memory, state.stalls, state.evaluations
@@ -118,9 +118,9 @@ def argmin(
 
 
 def as_minimiser(loss: Callable[[T, Given], Float[Array, ""]], best: T, given: Given) -> T:
-    """`best`, a minimum of `loss(x, given)` that was found already, as a function of `given`.
+    """A minimum `best` of `loss(x, given)`, found already, made differentiable in `given`.
 
-    The slope g of the loss in x stays 0 as `given` moves. So by the implicit function theorem
+    The gradient g of the loss in x stays 0 as `given` changes. So by the implicit function theorem
     dx = −H⁻¹ dg, where H is the Hessian in x, and dg is the change of g at a fixed x. Every traced
     array that the loss uses must come through `given`.
     """
@@ -142,6 +142,6 @@ def _stationary_point_jvp(
     slope: Callable[..., Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     point, given = _stationary_point(slope, *primals), primals[1]
-    push = push_forward(functools.partial(slope, point), given, tangents[1])
-    # A parameter that the loss ignores has no curvature, and `ridge_solve` holds it still.
-    return point, -ridge_solve(jax.jacfwd(slope)(point, given), push[:, None])[:, 0]
+    change = push_forward(functools.partial(slope, point), given, tangents[1])
+    # A parameter that the loss ignores has no curvature, and `ridge_solve` gives it derivative 0.
+    return point, -ridge_solve(jax.jacfwd(slope)(point, given), change[:, None])[:, 0]

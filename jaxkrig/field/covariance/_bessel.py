@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ...core.linalg import epsilon
 
 _NODES = 128  # enough for 1e-12 down to distances of 1e-6 ranges
-_TAIL = 36.0  # the integrand is cut where it has fallen by e to this power
+_TAIL = 36.0  # the integral is cut off where the integrand has fallen by the factor e⁻³⁶
 
 
 @jax.custom_jvp

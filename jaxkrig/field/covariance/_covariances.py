@@ -1,4 +1,4 @@
-"""Covariance functions: the classical ones, their sums, and what one's own must offer."""
+"""Covariance functions: the classical ones, their sums, and the base class for a user's own."""
 
 import abc
 import math
@@ -23,15 +23,15 @@ from ._mixture import SMOOTHNESS
 Parameter = Float[Array | np.ndarray, "..."]
 Given = ArrayLike | Sequence[Any]
 
-_TURN = 30.0  # degrees: a large change of an angle, as a factor of e is of a range
+_TURN = 30.0  # degrees per unit step in learning, where a range is multiplied by e
 
 
 class AbstractCovariance(eqx.Module):
     """A covariance function. Add several with `+`.
 
     To write your own, subclass this with the parameters as fields, and define `__call__` for
-    one pair of positions. A position is a point's coordinates, or on the Earth its three
-    kilometres from the centre, followed by its time if there are times.
+    one pair of positions. A position is a point's coordinates (on the Earth, Cartesian ones in
+    kilometres from its centre), followed by its time if there are times.
     """
 
     @abc.abstractmethod
@@ -42,7 +42,7 @@ class AbstractCovariance(eqx.Module):
         return Sum(*self._terms, *check_covariance(other)._terms)
 
     def _between(self, a: Points, b: Points) -> Float[Array, "a b"]:
-        """The covariances of readings, with the nugget for those of one row."""
+        """The covariances between two sets of readings. Those of the same row share the nugget."""
         return jax.vmap(jax.vmap(self.__call__, (None, 0)), (0, None))(a.position, b.position)
 
     def _variance(self, points: Points) -> Float[Array, " reading"]:
@@ -55,19 +55,19 @@ class AbstractCovariance(eqx.Module):
         return self._variance(points) - shared
 
     def _scaled(self, position: Float[Array, "point axis"]) -> Float[Array, "point axis"]:
-        """Positions among which the nearest are the most correlated."""
+        """Positions rescaled so that the nearest neighbours are the most correlated."""
         return position
 
     def _geometry(self, points: Points) -> Float[Array, "point axis"]:
-        """The `_scaled` position of each row of readings, as seen from the first."""
+        """The `_scaled` position of each point, relative to the first point."""
         return self._scaled(points.position[:: self._variables] - points.position[0])
 
     def _moved(self, steps: Any) -> "AbstractCovariance":
-        """Other parameters, for learning: a step of 1 multiplies one by e."""
+        """The covariance with each parameter multiplied by exp(its step), for learning."""
         return jax.tree.map(lambda x, step: x if step is None else x * jnp.exp(step), self, steps)
 
     def _check(self, axes: int, timed: bool, on_earth: bool) -> None:
-        """Refuse positions that the parameters do not suit."""
+        """Raise an error if the parameters do not suit positions with this many `axes`."""
 
     @property
     def _terms(self) -> tuple["AbstractCovariance", ...]:
@@ -103,7 +103,7 @@ class AbstractStationary(AbstractCovariance):
         return self._at(a.position, b.position)
 
     def _at(self, a: Float[Array, "a axis"], b: Float[Array, "b axis"]) -> Float[Array, "a b"]:
-        origin = jax.lax.stop_gradient(a[0])  # taken off first, which saves digits
+        origin = jax.lax.stop_gradient(a[0])  # subtracted first, to keep digits
         pair = self._scaled(a - origin), self._scaled(b - origin)
         correlation = self._correlation(chords(*pair))
         if (curvature := self._curvature) is not None:
@@ -127,7 +127,7 @@ class AbstractStationary(AbstractCovariance):
         moved = super()._moved(steps)
         if self.angle is None:
             return moved
-        return eqx.tree_at(lambda own: own.angle, moved, self.angle + _TURN * steps.angle)
+        return eqx.tree_at(lambda c: c.angle, moved, self.angle + _TURN * steps.angle)
 
     def _check(self, axes: int, timed: bool, on_earth: bool) -> None:
         counts = {1 + timed} if on_earth else {axes, min(2, axes), *[1] * (not timed)}
@@ -171,9 +171,9 @@ class Matern(AbstractStationary):
         smoothness: Given = 1.5,
     ):
         super().__init__(sill, range, angle)
-        own = _parameter(smoothness, "smoothness", 0, lambda x: x > 0, "one positive number")
+        nu = _parameter(smoothness, "smoothness", 0, lambda x: x > 0, "one positive number")
         plain = isinstance(smoothness, (int, float))
-        self._free, self._fixed = (None, float(own)) if plain else (own, None)
+        self._free, self._fixed = (None, float(nu)) if plain else (nu, None)
 
     @property
     def smoothness(self) -> Any:
@@ -221,7 +221,7 @@ class Spherical(AbstractStationary):
 
 
 class Nugget(AbstractCovariance):
-    """A variance `sill` that each reading has alone, even beside another at the same place."""
+    """A variance `sill` that is independent between readings, even at the same place."""
 
     sill: Parameter
 
@@ -229,7 +229,7 @@ class Nugget(AbstractCovariance):
         self.sill = _parameter(sill, "sill", 0, lambda x: x >= 0, "one number, at least 0")
 
     def __call__(self, a: Float[Array, " axis"], b: Float[Array, " axis"]) -> Float[Array, ""]:
-        """Zero."""
+        """The covariance of two distinct readings, which is zero."""
         return jnp.zeros((), a.dtype)
 
     def _between(self, a: Points, b: Points) -> Float[Array, "a b"]:
@@ -265,11 +265,11 @@ class Coregional(AbstractCovariance):
 
     def _moved(self, steps: Any) -> "AbstractCovariance":
         # A congruence keeps the matrix positive semi-definite.
-        size, own = root(jnp.diag(self.matrix)), jnp.diag(steps.matrix)
-        mixing = (jnp.diag(jnp.exp(own / 2)) + jnp.tril(steps.matrix, -1) / 2) * size[:, None]
-        mixing = mixing / jnp.where(size > 0, size, 1)
+        size, log_scales = root(jnp.diag(self.matrix)), jnp.diag(steps.matrix)
+        lower = jnp.diag(jnp.exp(log_scales / 2)) + jnp.tril(steps.matrix, -1) / 2
+        mixing = lower * size[:, None] / jnp.where(size > 0, size, 1)
         parts = self.covariance._moved(steps.covariance), mixing @ self.matrix @ mixing.T
-        return eqx.tree_at(lambda own: (own.covariance, own.matrix), self, parts)
+        return eqx.tree_at(lambda c: (c.covariance, c.matrix), self, parts)
 
     def _check(self, axes: int, timed: bool, on_earth: bool) -> None:
         self.covariance._check(axes, timed, on_earth)
@@ -298,11 +298,11 @@ class Sum(AbstractCovariance):
 
     def _scaled(self, position: Float[Array, "point axis"]) -> Float[Array, "point axis"]:
         scaled = (term._scaled(position) for term in self.terms)
-        return next((own for own in scaled if own is not position), position)
+        return next((x for x in scaled if x is not position), position)
 
     def _moved(self, steps: Any) -> "AbstractCovariance":
-        terms = tuple(own._moved(step) for own, step in zip(self.terms, steps.terms, strict=True))
-        return eqx.tree_at(lambda own: own.terms, self, terms)
+        terms = tuple(term._moved(step) for term, step in zip(self.terms, steps.terms, strict=True))
+        return eqx.tree_at(lambda c: c.terms, self, terms)
 
     def _check(self, axes: int, timed: bool, on_earth: bool) -> None:
         for term in self.terms:
@@ -318,13 +318,13 @@ class Sum(AbstractCovariance):
 
 
 def among_variables(matrix: Parameter, a: Points, b: Points) -> Float[Array, "a b"]:
-    """A `matrix`'s entry for each pair's variables, by products, whose gradients are quick."""
+    """The entry of `matrix` for each pair's variables, by products, for a fast gradient."""
     left, right = (jax.nn.one_hot(x.variable, len(matrix), dtype=matrix.dtype) for x in (a, b))
     return left @ matrix @ right.T
 
 
 def check_covariance(covariance: Any) -> AbstractCovariance:
-    """Refuse what is no covariance."""
+    """`covariance`, after checking that it is an `AbstractCovariance`."""
     if not isinstance(covariance, AbstractCovariance):
         raise ValueError(
             f"{covariance!r} is no covariance. Pass one such as `field.Matern(sill, range) + "
@@ -354,10 +354,10 @@ def check_given(
 
 
 def _parameter(value: Any, name: str, most: int, valid: Any, wanted: str) -> Parameter:
-    """Plain numbers stay in NumPy, so that they keep their digits until a fit sets the dtype."""
+    """A checked parameter. Plain numbers stay in NumPy's float64 until a fit sets the dtype."""
     traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
-    own = (jnp if traced else np).asarray(value) * 1.0
-    own = own if traced else np.asarray(own)
-    if own.ndim > most or known(lambda x: not (np.isfinite(x).all() and np.all(valid(x))), own):
+    array = (jnp if traced else np).asarray(value) * 1.0
+    array = array if traced else np.asarray(array)
+    if array.ndim > most or known(lambda x: not (np.isfinite(x).all() and np.all(valid(x))), array):
         raise ValueError(f"`{name}` is {value}. Pass {wanted}.")
-    return own
+    return array

@@ -1,4 +1,4 @@
-"""Models under a covariance that the user gives, as it is or as a start."""
+"""Models with a covariance that the user gives, either fixed or as a start for learning."""
 
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ class FieldRequest(NamedTuple):
     mean: Float[Array, " variable"] | None
     degree: int
     metric: str
-    kinds: Int[Array, " variable"] | None  # of transform, with −1 for one to be chosen
+    kinds: Int[Array, " variable"] | None  # each variable's transform, or −1 for one to be chosen
 
 
 def adopt(
@@ -47,19 +47,19 @@ def adopt(
     learn: bool,
     exact: bool,
 ) -> FieldStructure:
-    """The structure with the request's covariance, from which it may `learn` a likelier one."""
+    """The structure for the given covariance or, with `learn`, for the REML fit from that start."""
     covariance = request.covariance
     assert covariance is not None
     design, transform, survey, z = _prepare(data, ~jnp.isnan(data.y) & ~left_out, request)
     size = constant(jnp.mean(covariance._variance(survey.points)))
-    ridge = _redundant(survey) / (epsilon(z) * size)  # which holds such a coefficient at zero
+    ridge = _redundant(survey) / (epsilon(z) * size)  # holds a redundant coefficient at zero
     if learn:
         covariance = _refine(constant(covariance), survey, z, ridge, exact)
     return FieldStructure(covariance, design, transform, ridge, False)
 
 
 def density(data: FieldData, request: FieldRequest, neighbours: int | None) -> Float[Array, ""]:
-    """The log likelihood of the request's covariance."""
+    """The restricted log likelihood of the data under the request's covariance."""
     covariance = request.covariance
     assert covariance is not None
     _, _, survey, z = _prepare(data, ~jnp.isnan(data.y), request)
@@ -86,7 +86,7 @@ def _prepare(
 
 
 def _redundant(survey: FieldSurvey) -> Bool[Array, " term"]:
-    """The terms that earlier ones make up, as the last of some classes and the constant do."""
+    """Which trend terms are linear combinations of earlier ones, such as a last class's dummy."""
     trend = jax.lax.stop_gradient(survey.trend * survey.seen[:, None])
     if trend.shape[1] <= 1:
         return jnp.zeros(trend.shape[1], bool)
@@ -109,7 +109,7 @@ def _likelihood(
 def _refine(
     start: AbstractCovariance, survey: FieldSurvey, z: Array, ridge: Array, exact: bool
 ) -> AbstractCovariance:
-    """The covariance of greatest restricted likelihood, as a function of the data."""
+    """The covariance that maximises the restricted likelihood, differentiable in the data."""
     likelihood = _likelihood(start, survey, None if exact else NEIGHBOURS, BLOCKS)
     steps = jax.tree.map(jnp.zeros_like, eqx.filter(start, eqx.is_inexact_array))
     if not jax.tree.leaves(steps):
@@ -120,7 +120,7 @@ def _refine(
 
 
 def _deviance(steps: AbstractCovariance, given: tuple) -> Float[Array, ""]:
-    """The restricted deviance for each value, less a constant, so many `steps` from the start."""
+    """The restricted deviance per value, less a constant, with the start moved by `steps`."""
     start, likelihood, survey, z, ridge = given
     sums = likelihood.sums(start._moved(steps), survey, z[:, None], likelihood.real)
     trend = TrendEstimate.of(sums, ridge)

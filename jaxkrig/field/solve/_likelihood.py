@@ -1,4 +1,4 @@
-"""The restricted likelihood, exactly or by Vecchia's approximation, with each value's error."""
+"""The restricted likelihood, exact or by Vecchia's approximation, with prediction errors."""
 
 import abc
 import math
@@ -18,17 +18,17 @@ from ._kriging import Share, invert, jitter, krige_first, precision_on, with_dia
 
 Columns = Float[Array, "reading column"]
 
-MOST_EXACT = 3000  # values, whose inverse takes a second and 72 MB
+MOST_EXACT = 3000  # the most values fitted exactly: their inverse takes a second and 72 MB
 NEIGHBOURS = 30  # in Vecchia's approximation
-BLOCKS = 4096  # of those, which fix a few dozen parameters well enough
-_WHOLE_SHARE = 1 / 8  # of a sample of blocks, which goes to the very first in the ordering
-_LEAST_EACH = 10  # neighbours of each of several variables
+BLOCKS = 4096  # the sample of Vecchia's terms, which is enough for a few dozen parameters
+_WHOLE_SHARE = 1 / 8  # the share of that sample that is spent near the start of the ordering
+_LEAST_EACH = 10  # the fewest neighbours from each of several variables
 
 
 class LikelihoodSums(NamedTuple):
-    """What the likelihood needs of some columns Z under a covariance K.
+    """The statistics that the likelihood needs, for some columns Z under a covariance K.
 
-    Each `scored` reading is also predicted from others, with a `precision`.
+    Each scored reading is also predicted from others, and `precision` is that of its error.
     """
 
     gram: Float[Array, "column column"]  # Z′K⁻¹Z
@@ -38,7 +38,7 @@ class LikelihoodSums(NamedTuple):
 
 
 class TrendEstimate(NamedTuple):
-    """The generalised least squares fit of a trend, whose terms are the last columns of `Sums`."""
+    """The generalised least squares fit of a trend, whose terms are the last columns of Z."""
 
     coefficients: Float[Array, "term value"]
     covariance: Float[Array, "term term"]
@@ -47,7 +47,7 @@ class TrendEstimate(NamedTuple):
 
     @staticmethod
     def of(sums: LikelihoodSums, ridge: Float[Array, " term"]) -> "TrendEstimate":
-        """`ridge` is each coefficient's prior precision."""
+        """The fit from `sums`, where `ridge` is each coefficient's prior precision."""
         first = len(sums.gram) - len(ridge)
         covariance, logdet = invert(with_diagonal(sums.gram[first:, first:], ridge))
         moments = sums.gram[first:, :first]
@@ -58,14 +58,17 @@ class TrendEstimate(NamedTuple):
     def withheld(
         self, sums: LikelihoodSums
     ) -> tuple[Float[Array, "scored value"], Float[Array, " scored"]]:
-        """The error and the variance of each prediction, with the trend fitted without it."""
+        """Each scored reading's prediction error and variance, with the trend fitted without it."""
         values, terms = jnp.split(sums.scaled, [len(self.squares)], axis=1)
         variance = divide(1, sums.precision - jnp.sum(terms @ self.covariance * terms, axis=1))
         return (values - terms @ self.coefficients) * variance[:, None], variance
 
 
 class AbstractLikelihood(eqx.Module):
-    """A way to the `Sums` of a survey, which scores the `real` ones of the readings `scored`."""
+    """A method of computing `LikelihoodSums`.
+
+    `scored` indexes the readings that it predicts, and `real` is False for those that are padding.
+    """
 
     scored: Int[Array, " scored"]
     real: Bool[Array, " scored"]
@@ -79,11 +82,11 @@ class AbstractLikelihood(eqx.Module):
         used: Bool[Array, " scored"],
         share: Share | None = None,
     ) -> LikelihoodSums:
-        """The sums of `values` and trend over the `used` readings, with a jitter `share`."""
+        """The sums of `values` and the trend over the `used` readings; `share` is the jitter."""
 
 
 class ExactLikelihood(AbstractLikelihood):
-    """From one factorisation. Each reading is predicted from all the others."""
+    """The exact likelihood, by one factorisation. Each reading is predicted from all the others."""
 
     def sums(
         self,
@@ -93,7 +96,7 @@ class ExactLikelihood(AbstractLikelihood):
         used: Bool[Array, " scored"],
         share: Share | None = None,
     ) -> LikelihoodSums:
-        """See `AbstractLikelihood`."""
+        """The sums, from the inverse of the `used` readings' covariance matrix."""
         columns = jnp.concatenate([values, survey.trend], axis=1)
         matrix = among(covariance, survey.points, survey.noise)
         share = jitter(jnp.sum(used), matrix) if share is None else share
@@ -111,7 +114,7 @@ def _exact_sums(
 
 @_exact_sums.defjvp
 def _exact_sums_jvp(primals: tuple, tangents: tuple) -> tuple:
-    # From dQ = −Q dK Q. The likelihood's own gradient then needs no step of n³ operations.
+    # With Q = K⁻¹, dQ = −Q dK Q. The likelihood's gradient then needs no further n³ operations.
     (sums, inverse), (d_matrix, d_columns, _) = _exact_sums(*primals), tangents
     moved, d_inverse = d_matrix @ sums.scaled, -inverse @ d_matrix @ inverse
     d_gram = d_columns.T @ sums.scaled + sums.scaled.T @ (d_columns - moved)
@@ -121,7 +124,10 @@ def _exact_sums_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 class VecchiaLikelihood(AbstractLikelihood):
-    """Each reading is predicted from the nearest that come before it in a maximin ordering."""
+    """Vecchia's approximation, which predicts each reading from its nearest predecessors.
+
+    The readings are in a maximin ordering. A block is one reading with those neighbours.
+    """
 
     near: Int[Array, "scored near"]
     found: Bool[Array, "scored near"]
@@ -134,9 +140,9 @@ class VecchiaLikelihood(AbstractLikelihood):
         most: int | None = None,
         key: PRNGKeyArray | None = None,
     ) -> "VecchiaLikelihood":
-        """The blocks of all readings in their order, or of `most` that cover all scales alike.
+        """The blocks of all the readings, or a sample of `most` that covers all scales alike.
 
-        There is a tree for each variable, over the points at each `position`.
+        `trees` has a tree for each variable, over the points at each `position`.
         """
         variables, leaves, _ = trees.members.shape
         by_rank = trees.rank(jnp.arange(leaves))
@@ -145,12 +151,12 @@ class VecchiaLikelihood(AbstractLikelihood):
         turn = jnp.arange(total) if most is None or total <= most else _sample(count, most, key)
         slot = jnp.nonzero(real, size=total)[0][turn]
         rank, variable = jnp.divmod(slot, variables)
-        each, own = neighbours_each(neighbours, variables), jnp.arange(variables)
+        each, indices = neighbours_each(neighbours, variables), jnp.arange(variables)
 
         def search(point: Array, rank: Array, variable: Array) -> tuple[Array, Array]:
             before = jax.vmap(lambda tree, rank: tree.nearest_before(position[point], rank, each))
-            near, found = before(trees, rank + (own < variable))
-            return (near * variables + own[:, None]).ravel(), found.ravel()
+            near, found = before(trees, rank + (indices < variable))
+            return (near * variables + indices[:, None]).ravel(), found.ravel()
 
         size = 8 * each * variables * (trees.depth + 1) ** 2
         near, found = map_blocks(
@@ -166,7 +172,7 @@ class VecchiaLikelihood(AbstractLikelihood):
         used: Bool[Array, " scored"],
         share: Share | None = None,
     ) -> LikelihoodSums:
-        """See `AbstractLikelihood`. Readings that are not `used` are predicted all the same."""
+        """The sums over the `used` blocks. Readings that are not `used` are still predicted."""
         columns = jnp.concatenate([values, survey.trend], axis=1)
         weights, variance = self.weights(covariance, survey, share)
         errors = columns[self.scored] - jnp.sum(weights[..., None] * columns[self.near], axis=1)
@@ -188,7 +194,7 @@ class VecchiaLikelihood(AbstractLikelihood):
         return map_blocks(jax.vmap(one), blocks, self.found, entries_per_row=size)
 
 
-ENTRIES_EACH = 32  # of working memory for an entry of a block, so that blocks stay in the cache
+ENTRIES_EACH = 32  # working memory per entry of a block, set so that blocks stay in the cache
 
 
 def among(
@@ -199,22 +205,23 @@ def among(
 
 
 def forest(position: Float[Array, "point axis"], seen: Bool[Array, " reading"]) -> KDTree:
-    """A tree for each variable, so that one that is measured rarely is found as surely."""
+    """A k-d tree for each variable, so that a rarely measured one still supplies neighbours."""
     return jax.vmap(lambda present: KDTree(position, present, 1), 1)(
         seen.reshape(len(position), -1)
     )
 
 
 def neighbours_each(neighbours: int, variables: int) -> int:
-    """How many of some neighbours each variable supplies."""
+    """The number of neighbours to take from each variable, for about `neighbours` in all."""
     return max(-(-neighbours // variables), min(neighbours, _LEAST_EACH))
 
 
 def _sample(count: Int[Array, ""], most: int, key: PRNGKeyArray | None) -> Int[Array, " scored"]:
-    """Distinct places in an ordering of `count`, about as many for each halving of the spacing.
+    """`most` distinct indices into an ordering of `count`, about equally many at each scale.
 
-    Every block's likelihood is a true one, so any choice of them is unbiased. Nearly all blocks
-    are of the finest scale, and the few coarse ones decide what happens in wide holes.
+    Each block's term is a true conditional likelihood, so any choice of blocks gives unbiased
+    estimating equations. Nearly all blocks are at the finest scale, so a uniform sample would miss
+    the few coarse ones, which determine predictions in wide gaps.
     """
     step, spare = jnp.arange(most), jnp.maximum(count - most, 0)
     offset = 0.5 if key is None else jax.random.uniform(key, (most,), jnp.float32)
@@ -226,9 +233,9 @@ def _sample(count: Int[Array, ""], most: int, key: PRNGKeyArray | None) -> Int[A
 def log_density(
     sums: LikelihoodSums, survey: FieldSurvey, live: Bool[Array, " term"]
 ) -> Float[Array, ""]:
-    """The log density of orthonormal contrasts of the first column, which no trend changes.
+    """The restricted log likelihood: the density of the first column's orthonormal contrasts.
 
-    Terms that are not `live` are zero.
+    It does not depend on the trend's coefficients. Terms that are not `live` must be zero.
     """
     trend = survey.seen[:, None] * survey.trend
     ridge, freedom = (~live).astype(trend.dtype), jnp.sum(survey.seen) - jnp.sum(live)
