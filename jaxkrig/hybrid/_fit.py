@@ -17,6 +17,7 @@ from ..core import (
     report,
     variable_name,
 )
+from ..core.linalg import without_derivative
 from ..core.runtime import check_memory, compiled, constant, counted, factorising, known, pad
 from ..observation import (
     TRANSFORMS,
@@ -40,6 +41,10 @@ from .time import MAX_RANK, Orders
 
 _MOST_DENSE = 1500  # sites; time grows with their cube, and memory with their square
 _LEAST_LARGE = 128  # a patch and its rim
+_FIXED_SITES = (
+    "The default model has no gradient in `sites`, on which all that it learns depends. Pass "
+    "`jax.lax.stop_gradient(sites)`, or use `field` or `latent`, which have one."
+)
 
 Bounds = Sequence[float | int | None] | None
 
@@ -71,7 +76,7 @@ def fit(
 
     How much each part counts is learned from withheld sites, values and times, so nothing needs
     setting. Under `grad` what was learned counts as constant: derivatives are those of
-    `model.condition(y)`.
+    `model.condition(y)`, and one in `sites` is refused.
 
     Args:
         y: Values with shape (time, site), equally spaced in time. NaN means missing. Several
@@ -111,7 +116,7 @@ def fit(
         >>> lower.shape, bool((lower < upper).all())
         ((3, 8), True)
     """
-    sites = check_sites(sites, metric)
+    sites = without_derivative(check_sites(sites, metric), _FIXED_SITES)
     several = np.ndim(y) == 3
     y = (check_variables if several else check_panel)(
         y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES

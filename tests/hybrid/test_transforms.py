@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxkrig import Status, hybrid
 from tests.support import KEY
@@ -26,3 +27,8 @@ def test_jit_vmap_and_grad(world):
     # Kriging weights sum to one, so raising every value raises the map by about as much.
     np.testing.assert_allclose(gradient[:2].sum(axis=(1, 2)), 1, atol=0.05)
     assert (gradient[0][np.isnan(y)] == 0).all()
+
+
+def test_a_gradient_in_the_sites_is_refused(world):
+    with pytest.raises(ValueError, match="no gradient in `sites`"):
+        jax.grad(lambda sites: hybrid.fit(world.y, sites, key=KEY).fill().mean.sum())(world.sites)

@@ -7,6 +7,7 @@ from typing import Any, Generic, NoReturn, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
@@ -56,7 +57,7 @@ def push_forward(fn: Callable[[PyTree], T], primal: PyTree, tangent: PyTree) -> 
 
 def without_derivative(tree: T, message: str) -> T:
     """The same arrays, but any derivative in them raises a `ValueError` with this `message`."""
-    return _refusing(message, tree)
+    return jax.tree.map(lambda x: _refusing(message, x) if isinstance(x, Tracer) else x, tree)
 
 
 def without_second_derivative(x: Float[Array, "*shape"], message: str) -> Float[Array, "*shape"]:
@@ -65,8 +66,8 @@ def without_second_derivative(x: Float[Array, "*shape"], message: str) -> Float[
 
 
 @functools.partial(custom_jvp, static=1)
-def _refusing(message: str, tree: PyTree) -> PyTree:
-    return tree
+def _refusing(message: str, x: Array) -> Array:
+    return x
 
 
 @_refusing.defjvp
