@@ -120,7 +120,8 @@ def regions(
         if not set(_names(result.attrs)) <= set(values.coords):  # the mask has its own system
             result = result.assign_attrs(axes=list(values.dims[::-1]), metric="euclidean")
         return _paint(ax, result, values, None, title, label, style)
-    polygons, crs = polygons_of(regions, None)
+    on_earth = result.attrs["metric"] == "great_circle"
+    polygons, crs = polygons_of(regions, None, WGS84 if on_earth else None)
     limits = style.pop("vmin", None), style.pop("vmax", None)
     style = {"edgecolor": "0.2", "lw": 0.5} | style
     shown = PatchCollection([_patch(x) for x in polygons], **style)
@@ -128,8 +129,7 @@ def regions(
     ax.add_collection(shown)
     ax.autoscale_view()
     colour_bar(ax, shown, label)
-    on_earth = is_lon_lat(crs) if crs else result.attrs["metric"] == "great_circle"
-    return label_map(ax, ("x", "y") if crs else _names(result.attrs), on_earth, title)
+    return label_map(ax, ("x", "y") if crs else _names(result.attrs), is_lon_lat(crs), title)
 
 
 def suggestions(

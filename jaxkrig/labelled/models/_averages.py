@@ -14,7 +14,7 @@ import xarray as xr
 from jaxtyping import Bool, Float
 
 from ...core import warn
-from ..read import Regions
+from ..read import MOST_POLYGON_POINTS, Regions
 from ..results import Result, normal_bounds
 from ._query import Inputs, Query, Rows
 
@@ -22,9 +22,13 @@ Covariance = Callable[
     [Inputs],
     tuple[Float[np.ndarray, "variable band point point"], Float[np.ndarray, "variable band point"]],
 ]
+Chunks = Iterable[tuple[Rows, list[np.ndarray]]]
 Series = Float[np.ndarray, "variable band time probe"]
 
 MOST_POINTS = 2048  # the largest error covariance matrix that is formed has so many rows
+_SETTLED = 0.1  # the share of its standard error by which sampling may move a polygon's mean
+_MASKED_POINTS = 4096  # for a polygon that is partly masked
+_MOST_VALUES, _BATCH_POINTS = 2**22, 2**20  # points × times in one polygon; points refined at once
 
 
 class Periods(NamedTuple):
@@ -73,36 +77,112 @@ def _first_rows(times: pd.Index, freq: Any) -> Any:
     return rows.groupby(np.floor(np.round(times.to_numpy() / freq, 9)).astype(int) * freq).min()
 
 
-def normalised(regions: Regions, wanted: Bool[np.ndarray, " place"]) -> Regions:
-    """The regions cut down to the `wanted` places, with weights that add up to 1 in each."""
-    kept = ((rows, areas, wanted[rows] & (areas > 0)) for rows, areas in regions.members)
-    members = [(rows[used], areas[used] / areas[used].sum()) for rows, areas, used in kept]
-    if empty := regions.labels[[not len(rows) for rows, _ in members]].tolist():
-        problem = f"The regions {empty[:5]} hold no place that has its coordinates and covariates"
-        if len(empty) == len(members):
+class RegionalMeans(NamedTuple):
+    """The weighted means of the pointwise statistics over each region, at each time."""
+
+    query: Query
+    regions: Regions  # with only the places that have an estimate, whose weights add up to 1
+    means: Result
+    masses: Float[np.ndarray, " region"]  # the area or the weight of those places
+    sampling_variance: Float[np.ndarray, "time region variable"]  # from a polygon's few points
+
+    @classmethod
+    def of(
+        cls, query: Query, regions: Regions, chunks: Callable[[np.ndarray], Chunks], blank: Result
+    ) -> "RegionalMeans":
+        """Accumulate the means. `chunks(used)` gives the statistics at the places that are used.
+
+        A polygon's points are a stratified sample whose consecutive members are neighbours. So the
+        variance of their mean is estimated by successive differences, Σ wᵢ wᵢ₊₁ (fᵢ − fᵢ₊₁)² / 2.
+        """
+        from scipy.sparse import csr_array  # slow to import, and most calls need none
+
+        regions, masses = _normalised(regions, query.wanted)
+        rows, weights = map(np.concatenate, zip(*regions.members, strict=True))
+        counts, places = np.array([len(x) for x, _ in regions.members]), len(query.places)
+        region = np.repeat(np.arange(len(counts)), counts)
+        matrix = csr_array((weights, (rows, region)), (places, len(counts)))
+        means, variance = np.zeros(blank.shape), np.zeros(blank.shape[1:])
+        for index, parts in chunks(np.bincount(rows, minlength=places) > 0):
+            some = matrix[index]
+            met = np.unique(some.indices)
+            shares = some[:, met].toarray()
+            for total, part in zip(means, parts, strict=True):
+                total[:, met] += _weighted_sums(part, shares)
+            if regions.continuous:
+                squares = np.diff(parts[0], axis=1) ** 2 / 2
+                variance[:, met] += _weighted_sums(squares, shares[1:] * shares[:-1])
+        means[:, :, counts == 0] = np.nan
+        return cls(query, regions, means, masses, variance)
+
+    def sampling_error(self, periods: Periods) -> Float[np.ndarray, "period region variable"]:
+        """The standard error that sampling adds to each period's mean, if it lasts through it."""
+        return periods.mean(np.sqrt(self.sampling_variance)[None])[0]
+
+    def settled(
+        self,
+        first: Regions,
+        sd: Float[np.ndarray, "period region variable"],
+        periods: Periods,
+        evaluate: Callable[[Regions], "RegionalMeans"],
+    ) -> "RegionalMeans":
+        """These means of the regions `first`, with more points in each polygon that needs them.
+
+        A polygon needs them while its sampling error is not small beside its kriging error `sd`, or
+        while the outline of a mask within it is known only roughly.
+        """
+        if first.refined is None:
+            return self
+        means, masses, variance = (x.copy() for x in self[2:])
+        result = self._replace(means=means, masses=masses, sampling_variance=variance)
+        counts, kept = (np.array([len(x) for x, _ in r.members]) for r in (first, self.regions))
+        least = np.where((kept > 0) & (kept < counts), _MASKED_POINTS, 0)
+        most = np.clip(_MOST_VALUES // self.query.rows, _MASKED_POINTS // 4, MOST_POLYGON_POINTS)
+        while True:
+            sampling = np.mean(result.sampling_error(periods) ** 2, axis=0)
+            excess = _over(sampling, _SETTLED**2 * np.mean(sd**2, axis=0)).max(axis=1)
+            wanted = np.maximum(counts * np.clip(excess, 4, 16), least).clip(max=most).astype(int)
+            pending = np.flatnonzero(((excess > 1) | (counts < least)) & (counts < most))
+            if not len(pending):
+                return result
+            batch = pending[np.cumsum(wanted[pending]) <= _BATCH_POINTS]
+            finer, counts[batch] = evaluate(first.refined(batch, wanted[batch])), wanted[batch]
+            means[:, :, batch], masses[batch], variance[:, batch] = finer[2:]
+
+
+def _weighted_sums(
+    x: Float[np.ndarray, "time place variable"], weights: Float[np.ndarray, "place region"]
+) -> Float[np.ndarray, "time region variable"]:
+    return np.moveaxis(np.tensordot(x, weights, (1, 0)), 2, 1)
+
+
+def _normalised(
+    regions: Regions, wanted: Bool[np.ndarray, " place"]
+) -> tuple[Regions, Float[np.ndarray, " region"]]:
+    """The regions at the `wanted` places, with weights that add up to 1; and the old sums."""
+    used = ((rows, masses, wanted[rows] & (masses > 0)) for rows, masses in regions.members)
+    kept = [(rows[index], masses[index]) for rows, masses, index in used]
+    sums = np.array([masses.sum() for _, masses in kept], float)
+    if empty := regions.labels[sums == 0].tolist():
+        problem = f"The regions {empty[:5]} hold no place with coordinates, covariates and a weight"
+        if len(empty) == len(kept):
             raise ValueError(f"{problem}. Check the mask, and its reference system.")
         warn(f"{problem}, so their results are NaN.")
-    return regions._replace(members=members)
+    return regions._replace(members=[(rows, x / x.sum()) for rows, x in kept]), sums
 
 
-def regional_means(
-    regions: Regions, chunks: Iterable[tuple[Rows, list[np.ndarray]]], blank: Result, places: int
-) -> Result:
-    """Each region's weighted mean of each statistic, accumulated over `chunks` of places."""
-    from scipy.sparse import csr_array  # slow to import, and most calls need none
-
-    rows, weights = map(np.concatenate, zip(*regions.members, strict=True))
-    counts = np.array([len(index) for index, _ in regions.members])
-    region = np.repeat(np.arange(len(counts)), counts)
-    matrix = csr_array((weights, (rows, region)), (places, len(counts)))
-    totals = np.zeros(blank.shape)
-    for index, parts in chunks:
-        some = matrix[index]
-        met = np.unique(some.indices)
-        shares = some[:, met].toarray()
-        for total, part in zip(totals, parts, strict=True):
-            total[:, met] += np.moveaxis(np.tensordot(part, shares, (1, 0)), 2, 1)
-    totals[:, :, counts == 0] = np.nan
+def as_totals(means: xr.Dataset, masses: Float[np.ndarray, " region"], unit: str) -> xr.Dataset:
+    """Regional means times their regions' `masses`, which are in `unit` if that is known."""
+    totals = means.assign_coords(amount=("region", masses, {"units": unit} if unit else {}))
+    for name, mean in means.data_vars.items():
+        attrs = {k: x for k, x in mean.attrs.items() if k not in ("units", "standard_name")}
+        attrs |= (
+            {"units": f"{mean.attrs['units']} {unit}"} if unit and "units" in mean.attrs else {}
+        )
+        totals[name] = mean.dims, (mean * totals["amount"]).values.astype(mean.dtype), attrs
+    if "units" in totals.coords:  # of each of several variables
+        units = [f"{x} {unit}" if x and unit else "" for x in totals["units"].values]
+        totals.coords["units"] = "variable", units
     return totals
 
 

@@ -186,6 +186,8 @@ class Model(Fitted[E, D], Saveable):
         times: Any = None,
         covariates: Any = None,
         crs: Any = None,
+        weights: Any = None,
+        total: bool = False,
     ) -> xr.Dataset:
         """Means weighted by area, over `time` and `region`, whose errors allow for correlation.
 
@@ -199,6 +201,10 @@ class Model(Fitted[E, D], Saveable):
             times: As for `predict`.
             covariates: As for `predict`.
             crs: As for `predict`.
+            weights: A DataArray of the amount in each cell, such as people, to weight by in place
+                of area.
+            total: Whether to multiply each mean by its region's area, in km² if the reference
+                system is known, or by its amount of `weights`. The coordinate `amount` holds that.
 
         Returns:
             `estimate`, `std_error`, `lower` and `upper` of each region's mean in each period.

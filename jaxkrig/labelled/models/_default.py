@@ -1,5 +1,6 @@
 """What the two default methods share: a learned distribution, and errors that covary."""
 
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -13,15 +14,15 @@ from ...core import Prediction, check_count
 from ...core.runtime import counted
 from ...observation import AbstractModel, ErrorCovariance
 from ..parse import require
-from ..read import Places, cell_areas, read_regions
+from ..read import Places, Regions, cell_areas, read_regions
 from ..results import Result, Statistics, label, place_columns, quantile_crps, writable
 from ._averages import (
     MOST_POINTS,
     ErrorStructure,
     Periods,
+    RegionalMeans,
     Series,
-    normalised,
-    regional_means,
+    as_totals,
     with_errors,
 )
 from ._base import Model
@@ -65,29 +66,36 @@ class DefaultModel(Model):
         times: Any = None,
         covariates: Any = None,
         crs: Any = None,
+        weights: Any = None,
+        total: bool = False,
     ) -> xr.Dataset:
         """See `Model.average`."""
         asked, roles = Statistics.checked(level), self._data.roles
         if freq is not None and roles.time is None:
             raise ValueError("The model's data have no times. Leave `freq` out.")
-        found = read_regions(regions, roles, self.sites, crs)
-        query = self._ask(found.places, times, covariates=covariates, crs=crs)
-        if query.paired:
-            raise ValueError("A region's places share their times. Pass those as `times=`.")
-        found, periods = normalised(found, query.wanted), Periods.of(query.times, freq)
-        used = np.zeros(len(query.places), bool)
-        used[np.concatenate([rows for rows, _ in found.members])] = True
-        chunks = self._chunks(query.predict, (query.rows, used), asked)
-        blank = self._blank(asked, query.rows, len(found.labels))
-        means = regional_means(found, chunks, blank, len(used))
+        found = read_regions(regions, roles, self.sites, crs, weights)
+        if total and found.unit is None:
+            raise ValueError("A mask one cell wide has no area to total over. Pass a polygon.")
 
+        def evaluate(some: Regions) -> RegionalMeans:
+            query = self._ask(some.places, times, covariates=covariates, crs=crs)
+            if query.paired:
+                raise ValueError("A region's places share their times. Pass those as `times=`.")
+            blank = self._blank(asked, query.rows, len(some.labels))
+            chunks = functools.partial(self._chunks, query.predict, asked=asked)
+            return RegionalMeans.of(query, some, lambda used: chunks((query.rows, used)), blank)
+
+        query, kept, means, *_ = first = evaluate(found)
+        periods = Periods.of(query.times, freq)
         errors = ErrorStructure(query, self._padded_covariance, self._error_series(query.times))
         sd = np.full((len(periods.rows), *means.shape[2:]), np.nan)
-        for k, (rows, weights) in enumerate(counted(found.members, "regions", len(found.labels))):
+        for k, (rows, shares) in enumerate(counted(kept.members, "regions", len(found.labels))):
             if len(rows):
-                sd[:, k] = errors.of_means(rows, weights, found.continuous, periods, means[1, :, k])
+                sd[:, k] = errors.of_means(rows, shares, found.continuous, periods, means[1, :, k])
+        final = first.settled(found, sd, periods, evaluate)
+        sd = np.hypot(sd, final.sampling_error(periods))
         limits = np.reshape(np.asarray(self.estimator.bounds), (2, -1))
-        result = with_errors(periods.mean(means), sd, asked.level, limits)
+        result = with_errors(periods.mean(final.means), sd, asked.level, limits)
         frame = xr.DataArray(
             np.zeros(len(found.labels), bool),
             {"region": found.labels.to_flat_index().rename("region")},
@@ -97,7 +105,7 @@ class DefaultModel(Model):
         labelled = self._label(result.astype(self._dtype), periods.labels, places, asked)
         if freq is not None:
             labelled.coords["steps"] = "time", [len(rows) for rows in periods.rows]
-        return labelled
+        return as_totals(labelled, final.masses, found.unit or "") if total else labelled
 
     def suggest_sites(
         self,

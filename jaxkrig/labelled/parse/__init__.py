@@ -8,6 +8,7 @@ from ._crs import (
     WGS84,
     agreed_crs,
     as_crs,
+    converted,
     grid_mapping,
     in_unit,
     is_lon_lat,
@@ -16,6 +17,7 @@ from ._crs import (
     reproject,
     same_crs,
     stated_crs,
+    wraps_round,
 )
 from ._date_parts import (
     IN_ORDER,

@@ -125,6 +125,11 @@ def is_rotated(crs: str | None) -> bool:
     return crs is not None and not is_lon_lat(crs) and _parsed(crs).is_geographic
 
 
+def wraps_round(crs: str | None) -> bool:
+    """Whether a system's first axis is a longitude, true or rotated."""
+    return is_lon_lat(crs) or is_rotated(crs)
+
+
 def same_crs(a: str, b: str) -> bool:
     """Whether two texts describe one system."""
     return a == b or _parsed(a).equals(_parsed(b), ignore_axis_order=True)
@@ -149,6 +154,13 @@ def reproject(points: Pairs, source: str, target: str) -> Pairs:
     move = pyproj.Transformer.from_crs(_parsed(source), _parsed(target), always_xy=True)
     moved = np.column_stack([*move.transform(*points.T[:2]), *points.T[2:]])
     return np.where(np.isfinite(moved).all(axis=1, keepdims=True), moved, np.nan)
+
+
+def converted(points: Pairs, source: str | None, target: str | None) -> Pairs:
+    """Points in the `target` system, or as they are if either system is unknown."""
+    if source is None or target is None or same_crs(source, target):
+        return points
+    return reproject(points, source, target)
 
 
 def grid_mapping(crs: str) -> dict[str, object]:

@@ -6,9 +6,10 @@ from ._covariates import Covariate
 from ._kinds import LEAST_TIMES, resembles_panel
 from ._panel import Panel, constant_axes, regular_steps, warn_of_stray_times
 from ._places import Places, Points, located, nearest, position_tolerance, search_tree
+from ._polygons import polygons_of
 from ._rasters import Steps, sample, split_rasters
 from ._readings import LabelledData, Readings
-from ._regions import Regions, cell_areas, layers_of, polygons_of, read_regions
+from ._regions import MOST_POLYGON_POINTS, Regions, cell_areas, layers_of, read_regions
 from ._resolve import NoTimeError
 from ._roles import Form, Raster, Roles
 from ._sources import read, reread

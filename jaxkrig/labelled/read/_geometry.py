@@ -12,11 +12,11 @@ from ..parse import (
     WGS84,
     agreed_crs,
     candidates,
+    converted,
     is_lon_lat,
     lookup,
     metres_in,
     reproject,
-    same_crs,
 )
 from ._places import Points
 from ._reference import find_axes
@@ -76,7 +76,7 @@ def locate_like(
         flat = locate(table, Roles(crs=given))[0]
         return _with_height(flat, shapes, roles.coords[2]) if len(roles.coords) == 3 else flat, crs
     points = _points(shapes)
-    points = reproject(points, crs, model) if crs and not same_crs(crs, model) else points
+    points = converted(points, crs, model)
     return _with(rest, roles.coords[:: roles.east_step], points), roles.crs
 
 

@@ -200,3 +200,28 @@ def test_mistakes(given, fit, field):
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_weights_and_totals(given):
+    people = (GRID + GRID.x**2).assign_attrs(units="people")
+    west = (GRID + GRID.x) < 4
+    weights = people.where(west).to_series().dropna().to_numpy()
+    mean, sd = block_kriging(cells(west), weights, nugget=0.3)
+    found = given.average(west, weights=people, total=True).squeeze()
+    assert_close([found.estimate, found.std_error], weights.sum() * np.array([mean, sd]))
+    assert found.amount == weights.sum() and found.amount.units == "people"
+    assert abs(given.average(shapely.box(0, 0, 4, 10), weights=people).estimate - mean) < 0.2 * sd
+    for region in (west, shapely.box(0, 0, 4, 10)):
+        assert_close(given.average(region, total=True).upper, 40 * given.average(region).upper)
+
+
+def test_a_polygon_is_refined_until_its_mean_settles_on_a_fine_raster():
+    line = np.arange(-0.5, 10.5, 1 / 16) + 1 / 32
+    stripes = xr.DataArray(np.resize([0.0, 0, 0, 80], (176, 176)), {"y": line, "x": line})
+    at_data = stripes.interp(x=SURVEY.x.to_xarray(), y=SURVEY.y.to_xarray()).values
+    data = SURVEY.assign(z=SURVEY.z + at_data)
+    model = jaxkrig.fit(data, covariates={"c": stripes}, covariance=COVARIANCE)
+    found = model.average(shapely.box(2, 2, 6, 6))
+    exact = model.average((abs(stripes.y - 4) < 2) & (abs(stripes.x - 4) < 2))
+    assert abs(found.estimate.item() - exact.estimate.item()) < 0.3 * exact.std_error.item()
+    assert 0.85 < found.std_error.item() / exact.std_error.item() < 1.2
