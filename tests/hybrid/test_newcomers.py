@@ -1,13 +1,15 @@
 """Sites that open after the fit, against the truth and against a refit."""
 
+import chex
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 from jaxkrig import FitWarning
+from jaxkrig.core.runtime import reusing
 from tests.hybrid.world import SITES, TIMES, fit
-from tests.support import KEY, assert_close, cover, mse, with_gaps
+from tests.support import KEY, assert_close, compilations, cover, mse, with_gaps
 
 NEW = 20
 
@@ -58,6 +60,19 @@ def test_forecasts_samples_and_sites_include_them(world, model, y):
     draws, mapped = larger.sample(places, 200, key=KEY), larger.predict(places)
     assert abs(draws.var(0).mean() / mapped.variance.mean() - 1) < 0.15
     assert_close(larger.condition(y, start=0).predict(places).mean, mapped.mean)
+
+
+def test_padding_changes_no_result_and_nearby_counts_share_every_program(world, model, y):
+    def results(count):
+        larger = model.condition(y[:, : SITES + count], start=0, new_sites=world.targets[:count])
+        return larger.predict(world.targets[NEW:]), larger.fill(), larger.forecast(1), larger.sites
+
+    with reusing():
+        padded = results(NEW)
+        with compilations() as compiled:
+            fewer = results(NEW - 2)
+    assert not compiled and fewer[1].mean.shape == (TIMES, SITES + NEW - 2)
+    chex.assert_trees_all_close(padded, results(NEW), rtol=0, atol=1e-6)
 
 
 def test_a_wild_value_stays_where_it_is(world, model, y):

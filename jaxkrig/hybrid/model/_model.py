@@ -52,7 +52,7 @@ from ..mean import Covariates
 from ..space import BANDS
 from . import _programs as programs
 from ._newcomers import admit
-from ._padding import observations, pad_covariates
+from ._padding import observations, pad_covariates, padded_newcomers
 
 T = TypeVar("T")
 GivenCovariates = Real[ArrayLike, "#time #place covariate"] | None
@@ -156,7 +156,7 @@ class HybridModel(programs.HybridState, AbstractModel):
         Returns:
             The means and variances of new observations, with shape (steps, site).
         """
-        steps, model, new = check_count(steps, "steps", 1), self._padded(), self._newcomers
+        steps, model = check_count(steps, "steps", 1), self._padded()
         if sites is not None:
             targets = self._check_sites(sites, "sites")
             z = self._check_covariates(covariates, steps, len(targets))
@@ -165,8 +165,10 @@ class HybridModel(programs.HybridState, AbstractModel):
         z = pad_covariates(z, steps, len(self._order))
         found = programs.forecast(model, steps, None, z, self._has_all_sites())
         found = _cropped(found, (steps, self._y.shape[1]))
-        if new is not None:
+        if (new := model._newcomers) is not None:
+            added = pad_covariates(added, steps, len(new.sites))
             found = joined([found, programs.forecast_newcomers(model, new, steps, added)], 1)
+            found = _cropped(found, (steps, len(self.sites)))
         return made_by("forecast", found)
 
     @one_replicate
@@ -318,11 +320,12 @@ class HybridModel(programs.HybridState, AbstractModel):
                 f"At most {self.most_new_sites} sites can join a fit, not {new}. Fit again."
             )
         check_memory(64.0 * count * new * len(BANDS), f"Adding {new} sites", "Fit again with them")
-        robust, z = self._screen.near is not None, pad_covariates(z, times)
-        data = pad(y, [times], np.nan), on_host(lambda _, x: x[count:], sites), z
+        robust, size = self._screen.near is not None, padded_newcomers(new, self.large)
+        places = pad(on_host(lambda _, x: x[count:], sites), [size])
+        data = pad(y, [times, size], np.nan), places, pad_covariates(z, times, size)
         found = admit(self._structure, self._posterior, self._scale, self.bounds, *data, robust)
         warn_of_outliers(found.reasons)
-        return dataclasses.replace(self, _newcomers=found)
+        return dataclasses.replace(self, _newcomers=found.resized(new))
 
     def _parted(self, x: Array, shared: bool = True) -> list[Array]:
         """The columns of the fitted sites, and the rest. One column may be `shared` by all."""
@@ -334,18 +337,22 @@ class HybridModel(programs.HybridState, AbstractModel):
 
     def _fill(self, shift: Panel | float, factor: Panel | float) -> Prediction:
         """The filled data, with a `shift` of the estimates and a `factor` on their variances."""
-        model, new = self._padded(), self._newcomers
+        model = self._padded()
         found = _cropped(programs.fill(model, shift, factor, self._has_all_sites()), self._y.shape)
-        if new is None:
+        if (new := model._newcomers) is None:
             return found
-        return joined([found, _cropped(programs.fill_newcomers(model, new), self._y.shape[:1])], 1)
+        found = joined([found, _cropped(programs.fill_newcomers(model, new), self._y.shape[:1])], 1)
+        return _cropped(found, (len(self._y), len(self.sites)))
 
     def _padded(self) -> "HybridModel":
         """A copy with all arrays padded, so that programs do not depend on the data's size."""
         shape, screen = self._posterior.anomalies.shape[::-1], self._screen
         units = pad(screen.shift, shape[1:], 0.0), pad(screen.gain, shape[1:], 1.0)
         screen = Screen(screen.bounds, None, *units, pad(screen.reasons, shape, 0.0), False)
-        return dataclasses.replace(self, _y=pad(self._y, shape, np.nan), _screen=screen)
+        y, new = pad(self._y, shape, np.nan), self._newcomers
+        if new is not None:
+            new = new.resized(padded_newcomers(len(new.sites), self.large))
+        return dataclasses.replace(self, _y=y, _screen=screen, _newcomers=new)
 
     def _has_all_sites(self) -> bool:
         """Whether it is known that no site must be kriged for want of data."""

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core import Prediction
 from ...core.linalg import diagonal, divide, masked_mean, root, solve
-from ...core.runtime import compiled, map_blocks
+from ...core.runtime import compiled, crop, map_blocks, pad
 from ...core.stats import at_places
 from ...field.covariance import Locations
 from ...field.solve import jitter, precision_on, with_diagonal
@@ -55,6 +55,27 @@ class Newcomers(NamedTuple):
     level_weights: Float[Array, " new"]
     evidence: Evidence
     persistence: Float[Array, ""]
+
+    def resized(self, count: int) -> "Newcomers":
+        """The first `count` sites, or all of them padded to so many with sites that say nothing."""
+
+        def along(x: Array, *axes: int, value: float | None = 0.0) -> Array:
+            sizes = [count if axis in axes else size for axis, size in enumerate(x.shape)]
+            return pad(x, sizes, value) if count > len(self.sites) else crop(x, sizes)
+
+        z, (dual_weights, known, volatility) = self.covariates, self.evidence
+        return Newcomers(
+            along(self.sites, 0, value=None),
+            z if z.shape[1] == 1 else along(z, 1, value=None),
+            along(self.y, 1, value=float("nan")),
+            along(self.reasons, 1),
+            along(self.with_sites, 2),
+            along(self.covariance, 1, 2),
+            along(self.precision, 1, 2),
+            along(self.level_weights, 0),
+            Evidence(along(dual_weights, 1), along(known, 1), volatility),
+            self.persistence,
+        )
 
     def ahead(self, length: Count, steps: int) -> Evidence:
         """The evidence for the `steps` after the first `length` times."""
@@ -197,7 +218,7 @@ def admit(
     level_weights = precision[0] @ means
     anomalies, known = _bridged(seen * (errors - level @ level_weights), seen, carry)
     wild = excess(anomalies, posterior.volatility[:, None] * jnp.diag(rest))
-    noise = (1 - known + jitter(len(sites), y)) * jnp.diag(rest) + wild
+    noise = (1 - known + jitter(jnp.sum(counts > 0), y)) * jnp.diag(rest) + wild
 
     def dual_weights(anomalies: Array, known: Array, noise: Array) -> Float[Array, " new"]:
         """A bridged value counts as a noisy one, of its own size over the share that is known."""

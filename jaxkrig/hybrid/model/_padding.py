@@ -14,6 +14,11 @@ def padded_sites(count: int) -> int:
     return round_up(count, least=48, step=16, per_doubling=16)
 
 
+def padded_newcomers(count: int, large: bool) -> int:
+    """The number of new sites that programs work on. A `large` network has no memory to spare."""
+    return count if large else round_up(count, least=8, step=8, per_doubling=4)
+
+
 def observations(
     y: Panel, covariates: Covariates, start: ArrayLike, sites: int, large: bool
 ) -> Observations:
