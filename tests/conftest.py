@@ -24,11 +24,13 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True, scope="module")
 def room_for_programs():
-    """Compiled code is mapped into memory, and XLA crashes at Linux's limit of 65,530 mappings."""
+    """Free memory maps between modules, and never within one, whose tests may count programs."""
+    import jaxkrig
+    from jaxkrig.core.runtime import _process
+
+    _process._next_count = float("inf")
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        import jaxkrig
-
         jaxkrig.clear_caches()
 
 
