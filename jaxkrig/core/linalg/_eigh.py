@@ -63,7 +63,8 @@ def descending_eigh(matrix: Matrix) -> tuple[Float[Array, "*batch size"], Matrix
 @custom_jvp
 def _decompose(matrix: Matrix) -> Eigensystem:
     values, vectors = eigh(-matrix)
-    return Eigensystem(-values, vectors, jnp.zeros_like(vectors))
+    # Under `vmap` a result must have every batch axis that its derivative has, as this zero does.
+    return Eigensystem(-values, vectors, 0 * vectors)
 
 
 @_decompose.defjvp
@@ -110,7 +111,7 @@ def _taylor(f: Gain, x: Float[Array, "size 1"]) -> tuple[Array, Array, Array]:
 @custom_jvp
 def _vanishing_product(a: Float[Array, "a b"], b: Float[Array, "b c"]) -> Float[Array, "a c"]:
     """a @ b where one factor is known to be zero, so that only a derivative needs computing."""
-    return jnp.zeros((len(a), b.shape[1]), a.dtype)
+    return 0 * a[:, :1] * b[:1]  # with the batch axes of both
 
 
 @_vanishing_product.defjvp

@@ -36,7 +36,7 @@ def plain(kind, e):
 @pytest.mark.parametrize("kind", ["projector", "matrix", "quadratic"])
 def test_a_function_of_a_matrix_to_the_second_order(kind):
     def function(e):
-        return ours(kind, e)
+        return jax.vmap(ours, (None, 0))(kind, jnp.stack([e, e + 1]))[0]
 
     ways = function, jax.jacrev(function), jax.hessian(function), jax.jacrev(jax.jacrev(function))
     value, first, *second = jax.jit(lambda e: [way(e) for way in ways])(0.0)
