@@ -81,4 +81,4 @@ def test_a_long_stretch_without_readings_is_bridged_and_uncertain(data):
     truth, late = np.asarray(data.new_curves(GRID)), GRID[:, None] > 0.7
     assert np.abs(curves.mean[GRID > 0.6]).max() < np.nanmax(np.abs(y))
     assert mse(curves.mean[GRID < 0.6], truth[GRID < 0.6]) < 0.25 * truth[GRID < 0.6].var()
-    assert cover(curves, np.where(late, truth, np.nan)) > 0.75
+    assert 0.75 < cover(curves, np.where(late, truth, np.nan)) < 0.98
