@@ -1,6 +1,6 @@
 """Kriging in space and time, from covariance structure learned from the data."""
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from .core import FitWarning, Prediction, Status
@@ -44,4 +44,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    # `help` loads all that is listed, and the plots cannot load without matplotlib.
+    return [name for name in __all__ if name != "plot" or importlib.util.find_spec("matplotlib")]

@@ -176,7 +176,7 @@ def _check_values(
     if len(y) < min_times or sites < min_sites:
         raise ValueError(
             f"{argument_name('y')} has {len(y)} times and {sites} sites. Supply at least "
-            f"{min_times} times and {min_sites} sites."
+            f'{min_times} times and {min_sites} sites, or fit a table of them with method="field".'
         )
     check_finite(y, "y", axes)
     return y

@@ -111,6 +111,7 @@ class Model(Fitted[E, D], Saveable):
             )
 
         if (chunks := query.chunks if chunks is None else chunks) is None:
+            self._blank(asked, query.rows, len(query.places), lazy=True)  # refuses what cannot fit
             result = at(np.arange(len(query.places)))
         else:
             shape = asked.size, query.rows, len(self._data.roles.values)

@@ -71,8 +71,8 @@ class Fitted(Generic[E, D]):
         lengths = ", ".join(f"{length:.3g}" for length in np.asarray(x).flat)
         return lengths + " km" * self._data.roles.on_earth
 
-    def _blank(self, asked: Statistics, times: int, places: int) -> Result:
-        return asked.blank(times, places, len(self._data.roles.values), self._dtype)
+    def _blank(self, asked: Statistics, times: int, places: int, lazy: bool = False) -> Result:
+        return asked.blank(times, places, len(self._data.roles.values), self._dtype, lazy)
 
     def _statistics(self, predict: Callable[[], Prediction], asked: Statistics) -> Result:
         """Call the array layer, and bring its prediction's statistics to the host."""

@@ -36,11 +36,11 @@ class Statistics(NamedTuple):
         """The number of statistics, which is the length of a result's first axis."""
         return len(STATISTICS) + len(self.quantiles) + len(self.thresholds)
 
-    def blank(self, times: int, places: int, variables: int, dtype: str) -> Result:
-        """An uninitialised result, or an error if it would not fit in memory."""
+    def blank(self, times: int, places: int, variables: int, dtype: str, lazy: bool) -> Result:
+        """An uninitialised result, or an error if memory lacks room. Some calls can be `lazy`."""
         shape = self.size, times, places, variables
         size = _WORKING_ROOM * np.prod(shape, dtype=float) * np.dtype(dtype).itemsize
-        remedy = "Ask for fewer at a time, or pass `chunks=` to `predict` for a lazy result"
+        remedy = "Ask for fewer at a time" + ", or pass `chunks=` for a lazy result" * lazy
         check_memory(size, f"A result for {times:,} times and {places:,} places", remedy, host=True)
         return np.empty(shape, dtype)
 
