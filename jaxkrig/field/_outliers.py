@@ -1,4 +1,4 @@
-"""Finding values that nothing around them bears out."""
+"""Finding a survey's outliers: values whose kriging errors dwarf those around them."""
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def screen(
     kept = survey.seen[tiles] & jnp.repeat(tree.real[leaves, 0], variables, axis=1)
     residuals = z - survey.trend @ system.coefficients
 
-    def one(tile: Int[Array, " own"], kept: Bool[Array, " own"]) -> tuple[Array, Array]:
+    def one(tile: Int[Array, " member"], kept: Bool[Array, " member"]) -> tuple[Array, Array]:
         points = survey.points.subset(tile)
         means = jax.nn.one_hot(points.variable, variables, dtype=z.dtype)
         parts = precision_on(among(covariance, points, survey.noise[tile]), kept)
@@ -59,8 +59,10 @@ def screen(
 
 
 def _strike_out(
-    contrast: Float[Array, "own own"], z: Float[Array, " own"], kept: Bool[Array, " own"]
-) -> tuple[Float[Array, " own"], Float[Array, " own"]]:
+    contrast: Float[Array, "member member"],
+    z: Float[Array, " member"],
+    kept: Bool[Array, " member"],
+) -> tuple[Float[Array, " member"], Float[Array, " member"]]:
     """Each value's absolute score, and how far it stands out if it is a suspect.
 
     The worst are struck out one by one, so that none hides another or blames its neighbours.
@@ -70,11 +72,11 @@ def _strike_out(
         return kept * divide(jnp.abs(contrast @ z), root(diagonal(contrast)))
 
     def strike(state: tuple[Array, Array], turn: Array) -> tuple[tuple, tuple]:
-        (contrast, left), own = state, scores(*state)
-        worst, live = jnp.argmax(own), turn < (_REMOVED * jnp.sum(kept)).astype(turn.dtype)
+        (contrast, left), score = state, scores(*state)
+        worst, live = jnp.argmax(score), turn < (_REMOVED * jnp.sum(kept)).astype(turn.dtype)
         row = live * contrast[worst]
         state = contrast - jnp.outer(row, divide(row, row[worst])), left.at[worst].min(~live)
-        return state, (worst, live * own[worst])
+        return state, (worst, live * score[worst])
 
     turns = jnp.arange(max(int(_REMOVED * len(z)), 1))
     rest, (worst, sizes) = jax.lax.scan(strike, (contrast, kept), turns)

@@ -1,4 +1,4 @@
-"""The data as both structures see them.
+"""A panel's sites, scale and design, which the dense and the large structure both start from.
 
 A panel may be padded at its end, past its real `length`, and with sites that are not `present`.
 Neither changes a result, so panels of nearby sizes can share their compiled programs.
@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from ..core import Status, worst_status
 from ..core.runtime import Numbers
 from ..field.covariance import Network
-from ..observation import Scale
+from ..observation import Scale, Transform
 from .mean import Covariates, Design, Waves
 
 Panel = Float[Array, "time site"]
@@ -45,12 +45,12 @@ class Sites(eqx.Module):
         return Sites(self.coordinates[index], present, active, self.metric)
 
     def network(self, drift: Float[Array, "site drift"]) -> Network:
-        """Their geometry, with the covariates that vary by site alone."""
+        """The sites' geometry. `drift` holds the covariates that vary by site alone."""
         return Network(self.coordinates, self.present, self.metric, drift)
 
 
 class Summary(NamedTuple):
-    """What a first pass over the data finds, with whether they can be fitted."""
+    """What a first pass over the data finds. `status` says whether they can be fitted."""
 
     sites: Sites
     scale: Scale
@@ -65,9 +65,9 @@ def summarise(
     covariates: Covariates,
     metric: str,
     waves: Waves,
-    transform: str | None,
+    transform: Transform,
 ) -> Summary:
-    """Summarise checked input."""
+    """Find the sites with data, the scale and the design, and whether there is enough to fit."""
 
     def tally(sofar: tuple[Array, ...], row: Array) -> tuple[tuple[Array, ...], Array]:
         (count, low, high), seen = sofar, ~jnp.isnan(row)
@@ -75,10 +75,8 @@ def summarise(
 
     (count, low, high), has_data = jax.lax.scan(tally, (jnp.zeros(y.shape[1], int), y[0], y[0]), y)
     constant = (low == high) & (count >= _CONSTANT_SHARE * length)
-    sites, scale = (
-        Sites(coordinates, count > 0, (count > 0) & ~constant, metric),
-        Scale(y, transform),
-    )
+    sites = Sites(coordinates, count > 0, (count > 0) & ~constant, metric)
+    scale = Scale(y, transform)
     order = jnp.lexsort([*coordinates.T, count <= 1])
     listed = coordinates[order]
     distinct = jnp.append(True, jnp.any(listed[1:] != listed[:-1], axis=1)) & (count[order] > 1)
@@ -112,6 +110,6 @@ def steps_since(xp: ModuleType, seen: Bool[Numbers, "time site"]) -> Int[Numbers
 def as_if_unpadded(
     draws: Shaped[Array, "row site *rest"], sites: Count
 ) -> Shaped[Array, "row site *rest"]:
-    """Random numbers, moved to where they would lie had they been drawn for so many `sites`."""
+    """Random numbers, rearranged to equal those that the same key gives for so many `sites`."""
     rows, columns, *rest = draws.shape
     return draws.reshape(-1, *rest)[jnp.arange(rows)[:, None] * sites + jnp.arange(columns)]

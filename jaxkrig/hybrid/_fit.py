@@ -20,7 +20,6 @@ from ..core import (
 from ..core.linalg import without_derivative
 from ..core.runtime import check_memory, compiled, constant, counted, factorising, known, pad
 from ..observation import (
-    TRANSFORMS,
     Scale,
     Screen,
     Transform,
@@ -118,14 +117,13 @@ def fit(
     """
     sites = without_derivative(check_sites(sites, metric), _FIXED_SITES)
     several = np.ndim(y) == 3
-    y = (check_variables if several else check_panel)(
-        y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES
-    )
-    columns = variables_of(y) if several else [y]
-    transforms = [Transform.named(name) for name in check_transforms(transform, len(columns))]
+    check = check_variables if several else check_panel
+    y = check(y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
+    columns, count = (variables_of(y), y.shape[2]) if several else ([y], 1)
+    transforms = [Transform.named(name) for name in check_transforms(transform, count)]
     kinds = np.array([g.kind for g in transforms])
     check_domain(y, Transform(kinds) if several else transforms[0])  # pyright: ignore[reportArgumentType]
-    limits = check_bounds(bounds, len(columns))
+    limits = check_bounds(bounds, count)
     z = check_covariates(covariates, y.shape[:2], y)
     periods = tuple(np.asarray(periods, float).ravel().tolist())
     if not all(2 <= period < np.inf for period in periods):
@@ -137,7 +135,7 @@ def fit(
     large = len(sites) > _MOST_DENSE if large is None else bool(large)
     if large and len(sites) < _LEAST_LARGE:
         raise ValueError(f"`large=True` needs {_LEAST_LARGE} sites. Leave it out.")
-    entries = 7 * y.size if large else (100 + 40 * len(columns)) * len(sites) ** 2 + 40 * y.size
+    entries = 7 * y.size if large else (100 + 40 * count) * len(sites) ** 2 + 40 * y.size
     remedy = "Fit a shorter period or fewer sites" if large else "Pass `large=True`, or fit less"
     check_memory(entries * y.itemsize, f"Fitting {len(y):,} times at {len(sites):,} sites", remedy)
 
@@ -155,8 +153,7 @@ def fit(
             orders = Orders.of(periods, (len(y), len(given.y)), tuple(ranks), y)
             records = first_records(constant(given.y))
             short = not known(lambda weights: not weights.any(), records.shrinkage)
-            name = TRANSFORMS[transform.kind] if transform.kind else None
-            options = metric, seasonal_waves(periods, len(y)), name, large, short
+            options = metric, seasonal_waves(periods, len(y)), transform, large, short
             fitted = _fit_one(given, pad(sites, (width,)), orders, records, key, *options)
             (status, order, structure, _, withheld, x, shares), scale, posterior = fitted
             learned = calibrations(withheld, x, given.length, scale, screen.bounds)
@@ -170,11 +167,9 @@ def fit(
         return model
 
     with factorising(0 if large else len(sites)):
-        if not several:
-            return fit_one(0)
-        return JointModel(
-            [fit_one(i) for i in counted(range(len(columns)), "variables", len(columns))]
-        )
+        if several:
+            return JointModel([fit_one(i) for i in counted(range(count), "variables", count)])
+        return fit_one(0)
 
 
 def _most_factors(times: int, sites: int) -> int:
@@ -190,10 +185,11 @@ def _fit_one(
     key: PRNGKeyArray,
     metric: str,
     waves: Waves,
-    transform: str | None,
+    transform: Transform,
     large: bool,
     short: bool,
 ) -> tuple[Fit, Scale, Posterior]:
+    """Learn one variable's structure without gradients, then condition on the data with them."""
     fixed, sites = constant((given, sites))
     summary = _summarise(fixed.y, fixed.length, sites, fixed.covariates, metric, waves, transform)
     if known(lambda status: status >= Status.TOO_FEW_VALUES, summary.status):

@@ -22,46 +22,50 @@ _STEPS = 12
 
 
 class Hurdle(NamedTuple):
-    """Each variable's bound on the model's scale, and the log odds of clearing it."""
+    """The chance of a value above the bound: logit⁻¹(intercept + slope × asinh(d)).
 
-    active: Bool[Numbers, " variable"]
-    bound: Float[Numbers, " variable"]
-    intercept: Float[Numbers, " variable"]
-    slope: Float[Numbers, " variable"]
+    Here d is the estimate's distance above the `bound`, on the transformed scale, in standard
+    errors. A variable is `active` if it has a mass on its bound.
+    """
+
+    active: Bool[Numbers, "*variable"]
+    bound: Float[Numbers, "*variable"]
+    intercept: Float[Numbers, "*variable"]
+    slope: Float[Numbers, "*variable"]
 
     @staticmethod
     def of(y: Float[Array, "point variable"], lower: Numbers, withheld: tuple) -> "Hurdle | None":
-        """None if it is known that no variable has a mass on its `lower` bound."""
+        """Fit to `withheld` values. It is None if no variable has a mass on its `lower` bound."""
         if known(lambda y, lower: ((y == lower).sum(axis=0) < _LEAST_ON_BOUND).all(), y, lower):
             return None
         return _fit(y, lower, withheld)
 
-    def chance(self, own: Prediction) -> Float[Array, "..."]:
-        """That of a value above the bound."""
-        distance = jnp.arcsinh(divide(own.mean - self.bound, root(own.variance)))
+    def chance(self, latent: Prediction) -> Float[Array, "..."]:
+        """The chance of a value above the bound, given its `latent` mean and variance."""
+        distance = jnp.arcsinh(divide(latent.mean - self.bound, root(latent.variance)))
         return jax.nn.sigmoid(self.intercept + self.slope * distance)
 
 
 @compiled(numpy=True)
 def _fit(xp: ModuleType, y: Numbers, lower: Numbers, withheld: tuple) -> Hurdle:
-    *triple, own = withheld
-    mean, variance, truth = (xp.where(own, x[:, None], 0) for x in triple)
-    bound = xp.min(xp.where(own, truth, xp.max(truth)), axis=0)
+    """The logistic regression for each variable, under Gaussian priors."""
+    *triple, scored = withheld
+    mean, variance, truth = (xp.where(scored, x[:, None], 0) for x in triple)
+    bound = xp.min(xp.where(scored, truth, xp.max(truth)), axis=0)
     distance = xp.arcsinh((mean - bound) / xp.where(variance > 0, variance, 1) ** 0.5)
     above = truth > bound
-    active = (xp.sum(y == lower, axis=0) >= _LEAST_ON_BOUND) & (xp.sum(own & ~above, axis=0) > 1)
+    active = (xp.sum(y == lower, axis=0) >= _LEAST_ON_BOUND) & (xp.sum(scored & ~above, axis=0) > 1)
     a, b = (xp.full(len(bound), x, truth.dtype) for x in _PRIOR)
     ridge_a, ridge_b = np.power(_WIDTHS, -2).tolist()
-    for _ in range(_STEPS):  # Newton's, none longer than 1
+    for _ in range(_STEPS):  # Newton's method, with no step longer than 1
         p = (1 + xp.tanh((a + b * distance) / 2)) / 2
-        misses, weights = own * (above - p), own * p * (1 - p)
+        misses, weights = scored * (above - p), scored * p * (1 - p)
         along_a = xp.sum(misses, axis=0) - ridge_a * (a - _PRIOR[0])
         along_b = xp.sum(misses * distance, axis=0) - ridge_b * (b - _PRIOR[1])
         aa, ab, bb = (xp.sum(weights * distance**k, axis=0) for k in range(3))
         aa, bb = aa + ridge_a, bb + ridge_b
-        step = xp.stack([bb * along_a - ab * along_b, aa * along_b - ab * along_a]) / (
-            aa * bb - ab**2
-        )
+        determinant = aa * bb - ab**2
+        step = xp.stack([bb * along_a - ab * along_b, aa * along_b - ab * along_a]) / determinant
         step = step / xp.maximum(xp.max(xp.abs(step), axis=0), 1)
         a, b = a + step[0], b + step[1]
     return Hurdle(active, bound, a, b)

@@ -39,31 +39,37 @@ _LEAST_GAIN = 1.4  # the usual mistakes, such as Fahrenheit for Celsius, are all
 
 
 class Comparison(NamedTuple):
-    """Each value beside its neighbours'."""
+    """How each site's series compares with the median of its neighbours'.
+
+    Attributes:
+        levels: Each site's median, once the network's common signal is taken off.
+        scores: Each value's departure from its neighbours' median, over the sum of the site's usual
+            departure and any that the neighbours share at that time.
+        amplitudes: The site's mean absolute variation, that of its neighbours' median, the
+            correlation between the two, and the number of times that they have in common.
+    """
 
     levels: BySite
-    scores: Values  # the departure, over what is usual there and what the neighbours saw too
-    amplitudes: Float[
-        Numbers, "4 site"
-    ]  # its own, its neighbours', their correlation and the count
+    scores: Values
+    amplitudes: Float[Numbers, "4 site"]
 
 
 def nearest_sites(
     xp: ModuleType, positions: Float[Numbers, "site axis"], present: Bool[Numbers, " site"]
 ) -> Neighbours:
     """The nearest `present` sites to each."""
-    order, own = xp.lexsort(positions.T), xp.arange(len(positions))[:, None]
+    order, site = xp.lexsort(positions.T), xp.arange(len(positions))[:, None]
     squares = sum((axis[:, None] - axis[order]) ** 2 for axis in positions.T)
-    squares = xp.where(present[order] & (order != own), squares, np.inf)
+    squares = xp.where(present[order] & (order != site), squares, np.inf)
     best = xp.argsort(squares, axis=1, stable=True)[:, :_NEAR]
-    return xp.where(xp.take_along_axis(squares, best, 1) < np.inf, order[best], own)
+    return xp.where(xp.take_along_axis(squares, best, 1) < np.inf, order[best], site)
 
 
 @compiled(effort="least")
 def nearest_of_many(
     positions: Float[Array, "site axis"], present: Bool[Array, " site"]
 ) -> Neighbours:
-    """`nearest_sites`, without a matrix over all the sites."""
+    """The nearest `present` sites to each, by a k-d tree, with no matrix over all the sites."""
     tiles = KDTree(positions, present, 8 * _NEAR)
 
     def around(site: Int[Array, ""]) -> Int[Array, " near"]:
@@ -75,7 +81,7 @@ def nearest_of_many(
 
 
 def compare(xp: ModuleType, x: Values, near: Neighbours) -> Comparison:
-    """Set each value beside the median of its neighbours' at that time."""
+    """Compare each value with the median of its neighbours' at that time."""
     # One sweep of median polish, so that a site seen only in summer is not thought warm.
     levels = _quantile(xp, x.T, 0.5)
     common = _quantile(xp, x - levels, 0.5)
@@ -98,7 +104,7 @@ def compare(xp: ModuleType, x: Values, near: Neighbours) -> Comparison:
 
 
 def _usual(xp: ModuleType, sizes: Float[Numbers, "site value"]) -> Float[Numbers, "site 1"]:
-    """Each site's usual size. If nearly all are 0, as on dry days, there is no such thing."""
+    """Each site's 90th percentile of `sizes`, shrunk to the network's, or NaN if that is 0."""
     usual, counts = _quantile(xp, sizes, _USUAL), xp.sum(~xp.isnan(sizes), axis=1)
     pooled = _POOLED / (counts + _POOLED).astype(sizes.dtype)
     usual = usual + pooled * (_quantile(xp, usual, 0.5) - usual)
@@ -112,27 +118,28 @@ def _compare_block(
     sites: Int[Numbers, " some"],
     near: Neighbours,
 ) -> tuple[Numbers, Numbers, Numbers]:
-    own, near = rows[sites], near[sites]
+    """For some `sites`: their departures, those that neighbours share, and their amplitudes."""
+    series, near = rows[sites], near[sites]
     others = xp.where((near == sites[:, None])[:, None], np.nan, rows[near].swapaxes(1, 2))
     ranked, count = xp.sort(others, axis=2), xp.sum(~xp.isnan(others), axis=2)
     at = functools.partial(_at_rank, xp, ranked)
     centre = xp.where(count >= _WITNESSES, (at((count - 1) // 2) + at(count // 2)) / 2, np.nan)
-    # A storm is seen by two of the ring, or by one of the nearest two.
-    side = xp.sign(own - centre)
+    # A real event, such as a storm, is seen by two of the neighbours or one of the nearest two.
+    side = xp.sign(series - centre)
     support = side * (at(xp.where(side > 0, count - 2, 1)) - centre)
     for nearest in others[..., 0], others[..., 1]:
         support = xp.fmax(support, side * (nearest - centre))
     support += xp.maximum(side * (centre - common), 0) / 2  # or by them all, at half its height
 
-    both = ~xp.isnan(own - centre)
-    pair = xp.where(both, xp.stack([own, centre]), np.nan)
+    both = ~xp.isnan(series - centre)
+    pair = xp.where(both, xp.stack([series, centre]), np.nan)
     pair = pair - _quantile(xp, pair, 0.5)[..., None]
     pair = xp.clip(pair, *(_quantile(xp, pair, share)[..., None] for share in (0.03, 0.97)))
-    pair, counts = xp.where(both, pair, 0), xp.sum(both, axis=1).astype(own.dtype)
+    pair, counts = xp.where(both, pair, 0), xp.sum(both, axis=1).astype(series.dtype)
     sizes = xp.sum(xp.abs(pair), axis=2) / xp.where(counts >= _FEWEST_VALUES, counts, np.nan)
     pair = pair / xp.where(sizes > 0, sizes, np.nan)[..., None]
-    likeness = xp.sum(pair[0] * pair[1], 1) / xp.prod(xp.sum(pair**2, axis=2), 0) ** 0.5
-    return own - centre, support, xp.stack([*sizes, likeness, counts], axis=1)
+    correlation = xp.sum(pair[0] * pair[1], 1) / xp.prod(xp.sum(pair**2, axis=2), 0) ** 0.5
+    return series - centre, support, xp.stack([*sizes, correlation, counts], axis=1)
 
 
 def spikes(xp: ModuleType, scores: Values) -> Bool[Numbers, "time site"]:
@@ -148,37 +155,39 @@ def other_units(
 ) -> tuple[BySite, BySite]:
     """The shift and gain from the network's units to each site's: 0 and 1 unless it stands out.
 
-    A level alone is no evidence if covariates may have it `levels_explained`.
+    With `levels_explained`, covariates may account for an odd level, which alone is no evidence.
     """
-    levels, (own, others, likeness, counts) = found.levels, found.amplitudes
+    levels, (size, others, correlation, counts) = found.levels, found.amplitudes
     lacking = near == xp.arange(len(near))[:, None]
     ring = xp.where(lacking, np.nan, levels[near])
     expected = _quantile(xp, ring, 0.5)
-    gain = xp.log(xp.where((own > 0) & (others > 0), own, np.nan) / xp.where(others > 0, others, 1))
+    gain = xp.log(
+        xp.where((size > 0) & (others > 0), size, np.nan) / xp.where(others > 0, others, 1)
+    )
     gain = gain - _quantile(xp, gain, 0.5)
     # A quiet site is only magnified if it follows its neighbours: it may be stuck, or sheltered.
-    fair = (xp.abs(gain) > np.log(_LEAST_GAIN)) & ((gain > 0) | (likeness > 0.5))
+    fair = (xp.abs(gain) > np.log(_LEAST_GAIN)) & ((gain > 0) | (correlation > 0.5))
 
     # A short record differs more from its neighbours' by chance.
-    evidence = (
-        xp.minimum(counts / _quantile(xp, xp.where(counts > 0, counts, np.nan), 0.5), 1) ** 0.5
-    )
+    usual_count = _quantile(xp, xp.where(counts > 0, counts, np.nan), 0.5)
+    evidence = xp.minimum(counts / usual_count, 1) ** 0.5
 
     def oddness(x: BySite, least: Numbers | float) -> BySite:
+        """Departures `x` in robust standard deviations, which are no smaller than `least`."""
         usual = xp.fmax(_quantile(xp, xp.abs(x), 0.7), least)  # a standard deviation, if Gaussian
-        # As for a storm, two of the ring or one of the nearest two can show that it is real.
+        # Two of the neighbours, or one of the nearest two, can show that a departure is real.
         alike = xp.where(lacking, np.nan, xp.sign(x)[:, None] * x[near])
         shared = functools.reduce(xp.fmax, [*alike.T[:2], _quantile(xp, alike, 1 - 1 / _NEAR)])
         usual = xp.fmax(usual, xp.minimum(_SHARED * shared, _MOST_ROUGH * usual))
         return evidence * xp.abs(x) / xp.where(usual > 0, usual, np.nan)
 
     varied = xp.fmax(
-        _quantile(xp, xp.abs(ring - expected[:, None]), 0.5), _FINEST * _quantile(xp, own, 0.5)
+        _quantile(xp, xp.abs(ring - expected[:, None]), 0.5), _FINEST * _quantile(xp, size, 0.5)
     )
     level, amplitude = oddness(levels - expected, varied), xp.where(fair, oddness(gain, _FINEST), 0)
     odd = (level > _ODD_ALONE[0]) & (not levels_explained) | (amplitude > _ODD_ALONE[1])
     odd |= (level > _ODD_TOGETHER[0]) & (amplitude > _ODD_TOGETHER[1])
-    odd &= (own > 0) & (xp.sum(own > 0) >= _FEWEST_SITES)
+    odd &= (size > 0) & (xp.sum(size > 0) >= _FEWEST_SITES)
     gain = xp.where(odd & fair, xp.exp(gain), 1)
     return xp.where(odd, levels - gain * expected, 0), gain
 
@@ -194,4 +203,4 @@ def _quantile(
 ) -> Float[Numbers, "*rest"]:
     """The nearest value to a quantile along the last axis, of those that are not NaN."""
     rank = xp.round(share * (xp.sum(~xp.isnan(x), axis=-1) - 1)).astype(int)
-    return xp.take_along_axis(xp.sort(x, axis=-1), xp.maximum(rank, 0)[..., None], axis=-1)[..., 0]
+    return _at_rank(xp, xp.sort(x, axis=-1), xp.asarray(rank))

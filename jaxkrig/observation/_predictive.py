@@ -54,16 +54,26 @@ class Predictive(eqx.Module):
     """Corrections to a model's means and variances, and the shape of the distribution about them.
 
     Each correction is linear between its knots and constant beyond them.
+
+    Attributes:
+        bounds: The least and the greatest value.
+        limits: The least and the greatest mean, since no value is sure to lie on a bound.
+        levels: Knots in the model's mean, at which `shifts` are added to it and the variance is
+            multiplied by `by_level`.
+        variances: Knots in the model's variance, at which it is multiplied by `by_variance`.
+        nearness: Knots in the nearness of a bound: −1 on the lower one, 0 when both are over three
+            standard errors away, and 1 on the upper one.
+        table: At each of those knots, the quantiles of w.
     """
 
     bounds: Float[Numbers, " 2"]
-    limits: Float[Numbers, " 2"]  # of a mean, since no value is sure to lie on a bound
+    limits: Float[Numbers, " 2"]
     levels: Knots
     shifts: Knots
-    by_level: Knots  # factors on the variance
+    by_level: Knots
     variances: Knots
     by_variance: Knots
-    nearness: Knots  # of a bound: from −1 on the lower one, through 0, to 1 on the upper
+    nearness: Knots
     table: Float[Numbers, "knot score"]
 
     @staticmethod
@@ -73,13 +83,16 @@ class Predictive(eqx.Module):
         scored: Bool[Numbers, "row cluster"],
         bounds: Float[Numbers, " 2"],
     ) -> "Predictive":
-        """Learn from the means and variances of the `scored` values. A cluster may err alike."""
+        """Learn from the `withheld` means and variances of the `scored` values.
+
+        The errors within a column, such as one site's, may be correlated.
+        """
         return _learn(*constant((*withheld, truth, scored, bounds)))
 
-    def moments(self, own: Prediction) -> Prediction:
-        """The mean and the variance, from the model's `own`."""
-        mean, variance = self._moments(jnp, *own)
-        return Prediction(jnp.where(own.variance > 0, mean, own.mean), variance)
+    def moments(self, kriged: Prediction) -> Prediction:
+        """The corrected mean and variance, from those that the model gave."""
+        mean, variance = self._moments(jnp, *kriged)
+        return Prediction(jnp.where(kriged.variance > 0, mean, kriged.mean), variance)
 
     def quantile(
         self, moments: Prediction, score: Float[Array, "*#shape"]
@@ -112,7 +125,7 @@ class Predictive(eqx.Module):
     def interval(
         self, moments: Prediction, central: Float[Array, ""], one_sided: Float[Array, ""]
     ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-        """An interval about the mean, given the normal scores of its level's two kinds.
+        """An interval about the mean, given the normal scores of a central and a one-sided one.
 
         It is central, except that no value falls past an end that lies on a bound. The other end
         then comes in, so that the level stays right.
@@ -129,12 +142,14 @@ class Predictive(eqx.Module):
         return jnp.minimum(lower, moments.mean), jnp.maximum(upper, moments.mean)
 
     def _columns(self, score: Float[Array, "*shape"]) -> Float[Array, " knot *shape"]:
+        """The table interpolated at a normal `score`, and extended in proportion beyond it."""
         knots = jnp.asarray(_SCORES, self.table.dtype)
         inside = jnp.clip(score, knots[0], knots[-1])
         rows = jax.vmap(jnp.interp, (None, None, 0))(inside, knots, self.table)
         return rows * jnp.maximum(jnp.abs(score) / knots[-1], 1)
 
     def _uncensored(self, moments: Prediction, *columns: Array) -> tuple[list[Array], Array]:
+        """mean + unit × w for each of the table's `columns`, before any clipping, and the unit."""
         unit, nearness = self._unit(jnp, moments.mean, root(moments.variance))
         each = _interpolate(jnp, nearness, self.nearness, *columns)
         return [moments.mean + unit * w for w in each], unit
@@ -149,6 +164,7 @@ class Predictive(eqx.Module):
         return xp.clip(mean + shift, *self.bounds), variance
 
     def _unit(self, xp: ModuleType, mean: Values, sd: Values) -> tuple[Values, Values]:
+        """The unit of w, and the nearness of a bound."""
         below, above = mean - self.bounds[0], self.bounds[1] - mean
         unit = xp.clip(xp.minimum(below, above), 0, _REACH * sd)
         return unit, xp.where(below < above, 1, -1) * (_ratio(xp, unit, _REACH * sd, 1.0) - 1)
@@ -180,6 +196,7 @@ def _learn(
     scored: Numbers,
     bounds: Numbers,
 ) -> Predictive:
+    """Fit the shifts, then the factors on the variance, then the table, each given the last."""
     chosen, weights = _sample(xp, (scored & (variance > 0)).T.ravel())
     weights = weights.astype(truth.dtype)
     batches = weights[:, None] * (chosen[:, None] // len(truth) % _BATCHES == xp.arange(_BATCHES))
@@ -198,31 +215,30 @@ def _learn(
         _groups(xp, x, weights) for x in (mean, variance)
     )
     table = xp.outer(one, xp.asarray(_SCORES, one.dtype))
-    own = Predictive(bounds, limits, levels, 0 * one, one, variances, one, one, table)
+    learned = Predictive(bounds, limits, levels, 0 * one, one, variances, one, one, table)
 
     # Kriging is unbiased, so its mean is corrected only where a bound bends it.
-    near = (own._unit(xp, mean, variance**0.5)[1] != 0).astype(truth.dtype)
+    near = (learned._unit(xp, mean, variance**0.5)[1] != 0).astype(truth.dtype)
     shifts = average(at_level, near) * average(at_level, truth - mean)
-    own = dataclasses.replace(
-        own, shifts=shifts * _beyond_chance(xp, at_level, truth - mean, batches)
-    )
-    centre = own._moments(xp, mean, variance)[0]
+    shifts *= _beyond_chance(xp, at_level, truth - mean, batches)
+    learned = dataclasses.replace(learned, shifts=shifts)
+    centre = learned._moments(xp, mean, variance)[0]
     squares = _ratio(xp, (truth - centre) ** 2, variance)
-    # The level explains what it can. The model's own variance may then count for more or less.
+    # The level explains what it can. A power of the model's variance then explains more.
     by_level = _factors(xp, at_level, weights, squares, batches)
     left = squares / _interpolate(xp, mean, levels, by_level)[0]
     by_variance = _power(xp, at_variance, variances, left, batches)
     left = squares / _interpolate(xp, variance, variances, by_variance)[0]
     by_level = _factors(xp, at_level, weights, left, batches)
-    own = dataclasses.replace(own, by_level=by_level, by_variance=by_variance)
+    learned = dataclasses.replace(learned, by_level=by_level, by_variance=by_variance)
 
-    centre, spread = own._moments(xp, mean, variance)
-    unit, nearness = own._unit(xp, centre, spread**0.5)
+    centre, spread = learned._moments(xp, mean, variance)
+    unit, nearness = learned._unit(xp, centre, spread**0.5)
     w = _ratio(xp, truth - centre, unit)
     w = xp.where(truth <= bounds[0], xp.minimum(w, -_ON_BOUND), w)
     w = xp.where(truth >= bounds[1], xp.maximum(w, _ON_BOUND), w)
     knots, members = _groups(xp, nearness, weights)
-    return dataclasses.replace(own, nearness=knots, table=_table(xp, w, knots, members))
+    return dataclasses.replace(learned, nearness=knots, table=_table(xp, w, knots, members))
 
 
 def _sample(xp: ModuleType, scored: Numbers) -> tuple[Numbers, Numbers]:
@@ -245,7 +261,9 @@ def _groups(xp: ModuleType, x: Sample, weights: Sample) -> tuple[Knots, Numbers]
     return xp.clip(_ratio(xp, members @ x, xp.sum(members, 1)), low[:, 0], high[:, 0]), members
 
 
-def _chance(xp: ModuleType, members: Numbers, x: Sample, batches: Numbers) -> tuple[Knots, Knots]:
+def _group_means(
+    xp: ModuleType, members: Numbers, x: Sample, batches: Numbers
+) -> tuple[Knots, Knots]:
     """Each group's mean of `x`, and that mean's variance, from the sums over batches."""
     counts = xp.sum(members, axis=1)
     means = _ratio(xp, members @ x, counts)
@@ -257,7 +275,7 @@ def _chance(xp: ModuleType, members: Numbers, x: Sample, batches: Numbers) -> tu
 
 def _beyond_chance(xp: ModuleType, members: Numbers, x: Sample, batches: Numbers) -> Knots:
     """The share of each group's mean of `x` that chance does not explain."""
-    means, noise = _chance(xp, members, x, batches)
+    means, noise = _group_means(xp, members, x, batches)
     return xp.maximum(1 - _ratio(xp, noise, means**2, 1.0), 0)
 
 
@@ -265,16 +283,15 @@ def _log_means(
     xp: ModuleType, members: Numbers, squares: Sample, batches: Numbers
 ) -> tuple[Knots, Knots]:
     """The logarithm of each group's mean of `squares`, which are about 1, and its variance."""
-    (means, noise), counts = _chance(xp, members, squares, batches), xp.sum(members, axis=1)
-    return xp.log((counts * means + 1) / (counts + 1)), _ratio(xp, noise, means**2) + 2 / (
-        counts + 1
-    )
+    (means, noise), counts = _group_means(xp, members, squares, batches), xp.sum(members, axis=1)
+    logs = xp.log((counts * means + 1) / (counts + 1))
+    return logs, _ratio(xp, noise, means**2) + 2 / (counts + 1)
 
 
 def _factors(
     xp: ModuleType, members: Numbers, weights: Sample, squares: Sample, batches: Numbers
 ) -> Knots:
-    """Each group's mean of `squares`, drawn to the overall one as James and Stein would."""
+    """Each group's mean of `squares`, shrunk to the overall one (James and Stein)."""
     overall = (weights @ squares + _PRIOR) / (xp.sum(weights) + _PRIOR)
     logs, noise = _log_means(xp, members, squares / overall, batches)
     # A mean of heavy-tailed squares looks surest where it has missed the tail.
@@ -284,7 +301,7 @@ def _factors(
 
 
 def _power(xp: ModuleType, members: Numbers, x: Knots, squares: Sample, batches: Numbers) -> Knots:
-    """The power of the groups' `x` that their means of `squares` follow."""
+    """The factors xᵖ, where p is the regression slope of log mean `squares` on log `x`."""
     logs, noise = _log_means(xp, members, squares, batches)
     x, weights = xp.log(xp.where(x > 0, x, 1)), 1 / xp.maximum(noise, xp.mean(noise))
     x = x - weights @ x / xp.sum(weights)
@@ -302,8 +319,8 @@ def _table(xp: ModuleType, w: Sample, nearness: Knots, members: Numbers) -> Numb
     found = w[order[xp.minimum(ranks, len(w) - 1)]]
     # Where a bound is near, no Gaussian is a fair prior.
     near, upper = (nearness != 0)[:, None], (nearness > 0)[:, None]
-    doubt = xp.where(near & (counts > 0), 0, _PRIOR / (counts + _PRIOR))
-    table = found + doubt * (scores / _REACH - found)
+    shrinkage = xp.where(near & (counts > 0), 0, _PRIOR / (counts + _PRIOR))
+    table = found + shrinkage * (scores / _REACH - found)
 
     def mirrored(rows: Numbers) -> Numbers:
         return xp.where(upper, -rows[:, ::-1], rows)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ..core import Prediction
 from ..core.linalg import divide
 from ..core.runtime import sum_blocks
-from ._transform import Transform
+from ._transform import TRANSFORMS, Transform
 
 
 class Scale(eqx.Module):
@@ -23,9 +23,8 @@ class Scale(eqx.Module):
     unit: Float[Array, ""]
     name: str | None = eqx.field(static=True)
 
-    def __init__(self, y: Float[Array, "time site"], name: str | None):
-        self.name = name
-        seen, transform = ~jnp.isnan(y), Transform.named(name)
+    def __init__(self, y: Float[Array, "time site"], transform: Transform):
+        self.name, seen = TRANSFORMS[transform.kind] if transform.kind else None, ~jnp.isnan(y)
         count = jnp.sum(jnp.sum(seen, axis=1).astype(y.dtype))
 
         def mean(fn: Callable[[Array], Array]) -> Float[Array, ""]:

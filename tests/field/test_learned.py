@@ -115,6 +115,8 @@ def test_spikes_are_left_out_but_a_storm_that_neighbours_saw_is_not(model):
     assert mse(robust.predict(TARGETS).mean, TRUTH[KNOWN:]) < 1.1 * clean
     assert mse(naive.predict(TARGETS).mean, TRUTH[KNOWN:]) > 2 * clean
     assert (later.outliers == spikes).all()
+    assert (later.outliers().spikes == spikes).all() and not later.outliers().out_of_bounds.any()
+    assert (jax.jit(lambda model: ~model.outliers)(later) == ~spikes).all()
     storm = 8 * np.exp(-np.sum((POINTS - 5) ** 2, axis=1) / 2)
     assert not fit(VALUES + storm).outliers.any()
 

@@ -47,7 +47,7 @@ def long_outages(world, rng):
 def test_knowing_a_little_is_no_worse_than_knowing_nothing(count):
     # Ten sites' levels are a matter of luck, so there are several worlds.
     errors, covers = np.mean([late_start(World(seed), count) for seed in range(4)], axis=0)
-    assert errors < 1 and covers > 0.85
+    assert errors < 1 and 0.85 < covers < 0.995  # wider than they need be, as the manual says
 
 
 def late_start(world, count):
@@ -67,6 +67,8 @@ def test_spikes_are_listed_and_do_no_harm(world, model, rng):
     with pytest.warns(FitWarning, match=f"distrusts {planted.sum()} values"):
         robust = fit(y, world.sites)
     np.testing.assert_array_equal(robust.outliers().spikes, planted)
+    np.testing.assert_array_equal(robust.outliers, planted)
+    np.testing.assert_array_equal(jax.jit(lambda m: m.outliers().spikes)(robust), planted)
     np.testing.assert_array_equal(robust.fill().mean[planted], y[planted])
     truth = world.truth[:TIMES, SITES:]
     errors = [mse(m.predict(world.targets).mean, truth) for m in (robust, model)]

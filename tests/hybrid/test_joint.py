@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxkrig import Prediction
 from tests.hybrid.world import SITES, TIMES, World, fit
 from tests.support import assert_close, mse, with_gaps
 
@@ -14,13 +15,18 @@ def test_a_variable_is_filled_from_another(world):
     y[:, :8, 1] = y[60:100, :, 1] = np.nan
     model = fit(y, world.sites)
     filled, alone = model.fill(), model.members[1].fill()
-    lower, upper = model.interval(filled, task="fill")
+    lower, upper = model.interval(filled)
+    assert_close(upper, model.interval(Prediction(*filled), task="fill")[1])
+    low, high = model.members[1].interval(alone)
     inside = np.asarray((lower <= truth) & (truth <= upper))[..., 1]
     for part, gain in ((np.s_[:60, :8], 0.8), (np.s_[60:100, 8:], 0.4), (np.s_[:60, 8:], 0.8)):
         hidden = np.where(np.isnan(y[..., 1]), truth[..., 1], np.nan)[part]
         assert mse(filled.mean[..., 1][part], hidden) < gain * mse(alone.mean[part], hidden)
-        assert inside[part][~np.isnan(hidden)].mean() > 0.8
-    # In the long hole the intervals are wider than they need be, which the manual says.
+        gaps = ~np.isnan(hidden)
+        assert inside[part][gaps].mean() > 0.8
+        assert (upper - lower)[..., 1][part][gaps].mean() < (high - low)[part][gaps].mean()
+    # In the long hole the intervals are wider than they need be, which the manual says. There
+    # only the narrowing above bounds them.
     assert inside[:60][np.isnan(y[:60, :, 1])].mean() < 0.96
     assert np.array_equal(filled.mean[~np.isnan(y)], y[~np.isnan(y)])
     assert_close(model.condition(y, start=0).fill().mean, filled.mean)

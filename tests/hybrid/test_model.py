@@ -109,7 +109,7 @@ def test_copied_stations_do_not_flatter_the_intervals(world):
     twice = np.arange(SITES) // 2
     model = fit(world.y[:, twice], world.sites[twice])
     result, truth = model.predict(world.targets), world.truth[:TIMES, SITES:]
-    assert cover(model, result, truth, "predict").mean() > 0.8
+    assert 0.8 < cover(model, result, truth, "predict").mean() < 0.97
     assert float(model.withheld_error["predict"]) == pytest.approx(
         mse(result.mean, truth) ** 0.5, rel=0.35
     )
@@ -121,6 +121,17 @@ def test_trends_are_followed_and_do_not_explode(world):
     model = fit(y[:TIMES], world.sites)
     assert mse(model.forecast(4).mean, y[TIMES:]) < 0.3 * mse(y[TIMES - 1], y[TIMES:])
     assert np.abs(model.forecast(1000).mean).max() < 100 * y.max()
+
+
+def test_none_is_a_transform_as_for_surveys(world, model):
+    plain = fit(world.y, world.sites, transform="none")
+    assert plain.transform is None
+    np.testing.assert_array_equal(plain.fill().mean, model.fill().mean)
+
+
+def test_draws_at_some_times_are_those_rows_of_all_draws(world, model):
+    whole, some = (model.sample(world.targets, 400, key=KEY, times=t) for t in (None, [70, 3, -1]))
+    assert_close(some, whole[:, [70, 3, -1]])
 
 
 def test_constant_data(world):

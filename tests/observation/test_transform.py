@@ -15,7 +15,7 @@ RNG = np.random.default_rng(0)
 @pytest.mark.parametrize("transform", ["log", "sqrt"])
 def test_transforms_give_the_right_moments(transform):
     y = jnp.array([[1.0, 9.0]])
-    scale = Scale(y, transform)
+    scale = Scale(y, Transform.named(transform))
     centre, unit = (np.log(3), np.log(3)) if transform == "log" else (2, 1)
     mean, sd = centre + 0.5 * unit, 0.4 * unit
     latent = scale.unscaled(Prediction(jnp.array(0.5), jnp.array(0.16)))

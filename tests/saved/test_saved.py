@@ -7,7 +7,7 @@ import pytest
 
 import jaxkrig
 
-from .write import HERE, results, study
+from .write import HERE, PLACES, results, stations, study
 
 FOLDERS = sorted(HERE.glob("v[0-9]*"))
 FILES = [path for folder in FOLDERS for path in sorted(folder.glob("*.jk"))]
@@ -27,6 +27,16 @@ def test_a_saved_model_gives_its_results(path, tmp_path):
         assert np.isfinite(values).all()
         np.testing.assert_allclose(values, expected[f"{path.stem} {name}"], tolerance, tolerance)
         np.testing.assert_array_equal(values, again[name])
+
+
+def test_a_first_model_keeps_its_gaussian_draws_and_its_intervals_at_an_empty_site():
+    model, data = jaxkrig.load(HERE / "v1" / "hybrid.jk"), stations()["a"]
+    expected = np.load(
+        HERE / "v1" / "hybrid_more.npz"
+    )  # as the last release of version 2 gave them
+    filled = model.condition(data.where(data.site != "003")).fill()
+    np.testing.assert_allclose(filled.upper, expected["upper"], 1e-7)
+    np.testing.assert_allclose(model.sample(PLACES, 3), expected["draws"], 1e-7)
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)

@@ -4,6 +4,7 @@ Run it once for each format version. Later releases must open these files as the
 With the argument `later` it adds any `later` models that the folder lacks, each with its results.
 """
 
+import itertools
 import sys
 from pathlib import Path
 
@@ -116,7 +117,7 @@ if __name__ == "__main__":
             model.save(folder / f"{kind}.jk")
         sys.exit()
     folder.mkdir()
-    for kind, model in models():
+    for kind, model in itertools.chain(models(), later()):
         model.save(folder / f"{kind}.jk")
         expected |= {f"{kind} {name}": x for name, x in results(kind, model).items()}
     np.savez_compressed(

@@ -33,7 +33,11 @@ class Saveable:
     """A model that can be written to a file, or pickled, in its own precision."""
 
     def save(self, path: FilePath) -> None:
-        """Write the model, with its data, to one file that `jaxkrig.load` opens."""
+        """Write the model, with its data, to one file that `jaxkrig.load` opens.
+
+        Args:
+            path: The file. One that exists is replaced, and keeps its permissions.
+        """
 
         def by_name(x: object) -> str:
             if not callable(x):
@@ -72,8 +76,13 @@ class _NeedsFunctionError(Exception):
 def load(path: FilePath, *, function: Callable[..., Any] | None = None) -> Any:
     """Open a model that `save` wrote, in this or an earlier release.
 
-    A file holds no code. So a kernel model with your own `structure` or `terms` needs that
-    `function` again.
+    Args:
+        path: The file.
+        function: A kernel model's own `structure` or `terms`, which must be given again, since a
+            file holds no code.
+
+    Returns:
+        The model, with its data, in the precision that it had.
     """
 
     def given(name: str) -> object:

@@ -15,8 +15,8 @@ Waves = tuple[tuple[float, int], ...]  # (period, harmonic)
 _HARMONICS = 6  # enough for any pattern of twelve months
 _FIRST_HARMONICS = 2
 _NEARLY = 0.97  # so much of a cycle counts as all of it: 365 days are a year
-_REPEATED = 1.25  # cycles
-_DOUBT = 10.0  # a random walk has about so much more power in one whole cycle than in its placebos
+_REPEATED = 1.25  # cycles, from which a trend can be told from a season
+_ONE_CYCLE = 10.0  # a random walk's power in one whole cycle, over that in its placebos
 _TIMES_PER_WAVE = 6  # at least three values for each coefficient
 _PLACEBOS = 8  # these fix the noise's power to within about a half
 
@@ -115,7 +115,7 @@ def fit_mean(
     # a cycle that was seen only once, which no trend can be told from.
     periods = np.array(2 * [period for period, _ in design.waves] + len(design.centre) * [1])
     cycles = jnp.sum(used).astype(y.dtype) / jnp.asarray(periods, y.dtype)
-    repeated, doubt = jnp.all(cycles >= _REPEATED), _DOUBT ** jnp.clip(2 - cycles, 0, 1)
+    repeated, inflation = jnp.all(cycles >= _REPEATED), _ONE_CYCLE ** jnp.clip(2 - cycles, 0, 1)
     trend = clock[:, None, None] * (repeated & ~jnp.any(design.dynamic))
     z = jnp.concatenate([regressors, jnp.broadcast_to(trend, (*regressors.shape[:2], 1))], axis=2)
     centre = masked_mean(z - z[0], rows[..., None], 0)  # a constant must come out as exactly 0
@@ -132,16 +132,14 @@ def fit_mean(
     placebos = divide(scores, diagonal(gram).T[..., None])[:, :-1].reshape(_PLACEBOS, count, -1)
 
     def shrink(slopes: Float[Array, "slope _"], placebos: Float[Array, "placebo slope _"]) -> Array:
-        noise = doubt * jnp.sum(jnp.mean(placebos**2, axis=0), axis=1)
+        noise = inflation * jnp.sum(jnp.mean(placebos**2, axis=0), axis=1)
         power = jnp.sum(slopes**2, axis=1)
-        return (
-            jnp.maximum(1 - divide(noise @ design.groups, power @ design.groups), 0)[:, None]
-            * slopes
-        )
+        kept = jnp.maximum(1 - divide(noise @ design.groups, power @ design.groups), 0)
+        return kept[:, None] * slopes
 
     slopes = fitted[:, :-1].swapaxes(0, 1).reshape(count, -1)
     shared = [masked_mean(x, active, -1)[..., None] for x in (slopes, placebos)]
-    own = [active * (x - common) for x, common in zip((slopes, placebos), shared, strict=True)]
-    slopes = active * (shrink(*shared) + shrink(*own))
+    local = [active * (x - common) for x, common in zip((slopes, placebos), shared, strict=True)]
+    slopes = active * (shrink(*shared) + shrink(*local))
     level = average - jnp.sum(centre.T[:-1] * slopes, axis=0)
     return jnp.concatenate([level[None], slopes])

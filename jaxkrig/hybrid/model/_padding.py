@@ -10,7 +10,7 @@ from ..mean import Covariates
 
 
 def padded_sites(count: int) -> int:
-    """The number of sites that a dense fit works on. Its cost grows up to their cube."""
+    """The sites that a dense fit is padded to. The steps are fine, since its cost is cubic."""
     return round_up(count, least=48, step=16, per_doubling=16)
 
 
@@ -22,7 +22,7 @@ def padded_newcomers(count: int, large: bool) -> int:
 def observations(
     y: Panel, covariates: Covariates, start: ArrayLike, sites: int, large: bool
 ) -> Observations:
-    """Checked data, padded to so many `sites`. A `large` network has no memory to spare."""
+    """Checked data, padded to so many `sites`, and in time unless the network is `large`."""
     times = len(y) if large else round_up(len(y), least=128, step=64, per_doubling=8)
     counts = (on_host(lambda _, n: n.astype(int), n) for n in (start, len(y)))
     z = pad_covariates(covariates, times, sites)

@@ -97,16 +97,14 @@ def predict(model: HybridState, targets: Targets, covariates: Covariates, rows: 
 def forecast(
     model: HybridState, steps: int, targets: Targets | None, covariates: Covariates, complete: bool
 ) -> Prediction:
-    """The next `steps` at `targets`, or at the sites that were fitted."""
+    """The next `steps` at `targets`, or at the fitted sites, which all had data if `complete`."""
     structure, posterior, new = model._structure, model._posterior, model._newcomers
 
     def at(targets: Targets | None, z: Covariates) -> Prediction:
-        estimates = structure.forecast(posterior, steps, targets, z)
+        found = structure.forecast(posterior, steps, targets, z)
         if new is not None and targets is not None:
-            estimates = new.elsewhere(
-                structure, new.ahead(posterior.length, steps), estimates, targets, z
-            )
-        return _calibrated(model, "forecast", estimates)
+            found = new.elsewhere(structure, new.ahead(posterior.length, steps), found, targets, z)
+        return _calibrated(model, "forecast", found)
 
     if targets is not None:
         return model._distribution("forecast").moments(at(targets, covariates))
@@ -129,15 +127,13 @@ def fill(
     """The filled data, with a `shift` of the estimates and a `factor` on their variances."""
     posterior = model._posterior
 
-    def corrected(task: str, estimates: Prediction) -> Prediction:
-        return _calibrated(
-            model, task, Prediction(estimates.mean + shift, estimates.variance * factor)
-        )
+    def corrected(task: str, mean: Array, variance: Array) -> Prediction:
+        return _calibrated(model, task, Prediction(mean + shift, variance * factor))
 
     def as_new(sites: Targets) -> Prediction:
-        return corrected("predict", _kriged(model, sites, posterior.covariates))
+        return corrected("predict", *_kriged(model, sites, posterior.covariates))
 
-    estimates = corrected("fill", model._structure.fill(posterior, model._calibrations["fill"]))
+    estimates = corrected("fill", *model._structure.fill(posterior, model._calibrations["fill"]))
     return _with_observed(model._y, _at_fitted_sites(model, estimates, complete, as_new))
 
 
@@ -163,12 +159,9 @@ def sample(
     structure, distribution = model._structure, model._distribution("sample")
     kriged, keys = _kriged(model, targets, covariates, rows), jax.random.split(key, count)
     given = structure, model._posterior, model._newcomers, structure.locate(targets, covariates)
-    scores = divide(
-        simulate_errors(*given, rows, kriged.variance, keys, sites), root(kriged.variance)
-    )
-    return jax.lax.map(
-        functools.partial(distribution.values, _calibrated(model, "sample", kriged)), scores
-    )
+    errors = simulate_errors(*given, rows, kriged.variance, keys, sites)
+    values = functools.partial(distribution.values, _calibrated(model, "sample", kriged))
+    return jax.lax.map(values, divide(errors, root(kriged.variance)))
 
 
 @compiled

@@ -30,8 +30,8 @@ def _dates(values: np.ndarray, zone: str | float | None) -> pd.Index:
     index = pd.DatetimeIndex(values)
     if isinstance(zone, str) and re.search(r"^/|//|\.\.", zone):  # dateutil would open that path
         raise ValueError(f"{zone!r} is no time zone.")
-    own = datetime.timezone(datetime.timedelta(seconds=zone)) if isinstance(zone, float) else zone
-    return index.tz_localize("UTC").tz_convert(own) if own else index
+    tz = datetime.timezone(datetime.timedelta(seconds=zone)) if isinstance(zone, float) else zone
+    return index.tz_localize("UTC").tz_convert(tz) if tz else index
 
 
 def _calendar_date(plain: Sequence) -> object:

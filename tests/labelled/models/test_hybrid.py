@@ -35,6 +35,9 @@ def test_covariates_of_every_kind_a_season_and_a_transform(field):
     draws = model.sample(new, 50, seed=1)
     assert draws.dims == ("sample", "time", "site") and (draws > 0).all()
     assert np.abs(np.log(draws.mean("sample") / model.predict(new).estimate)).max() < 0.1
+    rows = new.isel(time=xr.Variable("site", [9, 2, 9, 30])).drop_vars("heat").to_dataframe()
+    paired = model.sample(rows.reset_index(), 50, seed=1, times="time")
+    np.testing.assert_allclose(paired, draws.values[:, [9, 2, 9, 30], range(4)])
     assert "withheld RMSE of the log" in repr(model)
 
     # A grid of these four places and two cells of sea.
