@@ -92,7 +92,7 @@ def candidates(catalogue: Catalogue, role: str) -> list[Hashable]:
         for name, attrs in catalogue.items()
         if any(_plain(attrs.get(key, "")) in values for key, values in _CF.get(role, {}).items())
     ]
-    named = [name for name in catalogue if _plain(name) in _USUAL[role]]
+    named: list[Hashable] = [name for name in catalogue if _plain(name) in _USUAL[role]]
     if role == "time":
         # Beside a full date, "year" is one of its parts and "t" is likely a temperature.
         named = full_times(catalogue) or named

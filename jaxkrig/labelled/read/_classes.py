@@ -161,7 +161,8 @@ def _labelled(given: Column, codes: Sequence[Code]) -> tuple[np.ndarray, list[st
         # A raster holds as floats what a table holds as integers or as text.
         whole = isinstance(entry, (float, np.floating)) and float(entry).is_integer()
         text = "" if blank else str(int(entry) if whole else tidy_id(decoded(entry)))
-        labels.append(f"{meanings[entry]} [flag {text}]" if entry in meanings else text)
+        meaning = meanings.get(entry)  # pyright: ignore[reportArgumentType]
+        labels.append(f"{meaning} [flag {text}]" if meaning else text)
     return rows, labels
 
 

@@ -65,18 +65,19 @@ def read_covariates(
     """
     found = {}
     for plain in sources:
-        gridded = rasters and isinstance(plain.source, xr.Dataset) and plain.axes is not None
+        grid = _on_map(plain, roles)
+        gridded = rasters and isinstance(plain.source, xr.Dataset) and grid.axes is not None
         for name in roles.covariates:
             spelled = lookup(catalogue_of(plain.source), name)
             if name not in found and spelled is not None:
-                raster = as_raster(*plain, spelled, name, roles) if gridded else None
+                raster = as_raster(*grid, spelled, name, roles) if gridded else None
                 found[name] = raster or _read(plain, spelled, roles, clock)
     return found
 
 
 def read_raster(array: xr.DataArray, roles: Roles, clock: Clock | None) -> Raster:
     """A named DataArray as a `Raster`, or an error that says why it is none."""
-    plain = as_plain_input(array, roles, clock, None)
+    plain = _on_map(as_plain_input(array, roles, clock, None), roles)
     if plain.axes is None:
         raise ValueError(
             f"The raster {array.name!r} has the coordinates {list(array.coords)}, and the data "
@@ -90,6 +91,13 @@ def read_raster(array: xr.DataArray, roles: Roles, clock: Clock | None) -> Raste
             "variable of the data, and name it among the `covariates`."
         )
     return raster
+
+
+def _on_map(plain: PlainInput, roles: Roles) -> PlainInput:
+    """An input that lacks a model's third coordinate, with its first two as the axes."""
+    if plain.axes is not None or len(roles.coords) != 3:
+        return plain
+    return plain._replace(axes=find_axes(plain.source, roles._replace(coords=roles.coords[:2])))
 
 
 def _read(plain: PlainInput, name: Hashable, roles: Roles, clock: Clock | None) -> Covariate:

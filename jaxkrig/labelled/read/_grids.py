@@ -67,6 +67,7 @@ def eastward(
     A meridian that is listed twice, as −180 and 180 or as 0 and 360, is kept once.
     """
     run = longitudes - 360 * np.floor((longitudes - seam_of(longitudes)) / 360)
+    run += 360 * (run.min() < 0 <= longitudes.min())  # their size shows how coarse float32 was
     order = np.unique(run.round(_SAME_MERIDIAN), return_index=True)[1]
     order = order if np.ptp(longitudes) > 359 else np.argsort(run, kind="stable")
     return run[order], order

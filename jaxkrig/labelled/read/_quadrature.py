@@ -69,7 +69,7 @@ def _pieces(
         cells = shapely.box(*corners[cut].T, *(corners[cut] + size).T)
         pieces[cut] = shapely.intersection(pieces[cut], cells)
         masses[cut] = shapely.area(pieces[cut])
-        pieces[masses > (1 - 1e-9) * size.prod()] = None
+        pieces = np.where(masses > (1 - 1e-9) * size.prod(), np.array(None), pieces)
         if (aligned := amounts is None or size.max() <= 1) and amounts is not None:
             masses *= amounts[*np.minimum(corners.astype(int), np.array(amounts.shape) - 1).T]
         corners, pieces, masses = (x[masses > 0] for x in (corners, pieces, masses))

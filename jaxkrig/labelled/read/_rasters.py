@@ -175,6 +175,7 @@ def _interpolated(
     Cells without a value are left out of the weights. With `masks`, a point whose nearest cell has
     no value is NaN. Classes are taken from the nearest cell.
     """
+    points = points[:, :2]  # a raster is the same at every depth
     if raster.crs is not None and roles.reference is not None:
         points = reproject(points[:, :: roles.east_step], roles.reference, raster.crs)
     if raster.axes[0].ndim > 1:

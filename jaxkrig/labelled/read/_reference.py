@@ -108,8 +108,9 @@ def with_reference(catalogue: Catalogue, roles: Roles, stated: str | None) -> Ro
     roles = with_coords(catalogue, roles)
     axes = {name: catalogue[name] for name in roles.coords}
     if len(axes) == 3 and metres_in(crs) and not _pair(axes, ANGLES):
-        first, second, third = (bare([name]) for name in axes)
-        misplaced = candidates(first | third, "y") or candidates(second | third, "x")
+        misplaced = candidates(bare(roles.coords[::2]), "y") + candidates(
+            bare(roles.coords[1:]), "x"
+        )
         if not misplaced and (given or _pair(axes, _PLANE)):
             return roles._replace(crs=crs)
     if crs is None or not (

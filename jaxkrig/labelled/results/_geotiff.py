@@ -33,9 +33,10 @@ def write_geotiff(array: xr.DataArray, path: str | os.PathLike[str]) -> None:
     stated = (
         stated_crs(array["spatial_ref"].attrs, "the map") if "spatial_ref" in array.coords else None
     )
-    profile = dict(zip(("count", "height", "width"), bands.shape, strict=True))
-    profile |= {"crs": stated, "transform": rasterio.Affine(*matrix.ravel()), "nodata": np.nan}
-    with rasterio.open(path, "w", "GTiff", dtype=bands.dtype, **profile) as file:
+    (count, height, width), transform = bands.shape, rasterio.Affine(*matrix.ravel())
+    with rasterio.open(
+        path, "w", "GTiff", width, height, count, stated, transform, bands.dtype, np.nan
+    ) as file:
         file.write(bands)
         for band, index in enumerate(itertools.product(*map(range, array.shape[:-2])), 1):
             labels = (

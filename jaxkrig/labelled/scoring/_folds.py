@@ -94,15 +94,17 @@ def _panel_cases(
 
 
 def _future_cases(
-    panel: Panel, fit: Callable[[Panel], PanelModel], plan: FoldPlan
+    whole: Panel, fit: Callable[[Panel], PanelModel], plan: FoldPlan
 ) -> Iterator[FoldResult]:
     """The results of forecasting each fold of a panel's second half, from rolling origins."""
-    times, horizon = len(panel.times), plan.horizon
+    times, horizon = len(whole.times), plan.horizon
     length = times // 2  # of every window, so that all share one compiled program
     every = np.arange(length, times - horizon + 1)  # the first steps that forecasts have not seen
     folds = check_count(plan.folds, "folds", 1, len(every), f" for {times} times and this horizon")
-    fields = [np.broadcast_to(field, panel.values.shape[:2]) for field in compact(panel)]
+    seen, step = ~np.isnan(whole.values).all(axis=2), np.arange(times)[:, None]
     for fold in np.array_split(every, folds):
+        panel = with_seen_classes(whole, seen & (step >= fold[0] - length) & (step < fold[0]))
+        fields = [np.broadcast_to(field, panel.values.shape[:2]) for field in compact(panel)]
         model, results = fit(panel.between(int(fold[0]) - length, int(fold[0]))), []
         origins = np.unique(np.linspace(fold[0], fold[-1], _ORIGINS_PER_FOLD).round().astype(int))
         for origin in origins.tolist():
@@ -150,8 +152,8 @@ def _place_folds(data: LabelledData, plan: FoldPlan) -> list[Int[np.ndarray, " p
     location = _groups(data, check_count(plan.folds, "folds", 2))
     first = np.unique(location, return_index=True)[1]
     folds = check_count(plan.folds, "folds", 2, len(first), ", the number of locations with data")
-    positions = pd.DataFrame(data.places.positions(data.roles.metric)[data.places.located])
-    positions = positions.groupby(location).mean().to_numpy()
+    points = pd.DataFrame(data.places.positions(data.roles.metric)[data.places.located])
+    positions = np.asarray(points.groupby(location).mean(), float)
 
     def bisect(group: np.ndarray, count: int) -> list[np.ndarray]:
         """Split locations into `count` compact groups, by cuts across their longest axis."""

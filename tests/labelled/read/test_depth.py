@@ -5,8 +5,11 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+import xarray as xr
 
 import jaxkrig
+from jaxkrig.labelled.models._covariates import gather
+from jaxkrig.labelled.read import read_targets
 from jaxkrig.labelled.scoring import _cross_validate
 from jaxkrig.labelled.scoring._folds import FoldPlan, _place_folds
 from tests.labelled.support import read, targets
@@ -52,6 +55,15 @@ def test_depth_is_a_coordinate(tilt):
         with pytest.raises(ValueError, match="Add 'z'"):
             targets(table[["x", "y"]], data)
     np.testing.assert_array_equal(targets(as_geometry(table), survey(table)).points, expected)
+
+
+def test_a_raster_reaches_every_depth():
+    table, x = holes(0.7), np.array([4e5, 6e5])
+    raster = xr.DataArray([x, x], {"y": [54e5, 56e5], "x": x}, name="east")
+    data = survey(table, covariates=raster)
+    np.testing.assert_allclose(data.covariates[:, 0], table.x)
+    asked = read_targets(table, data.roles, None, 2 * raster)
+    np.testing.assert_allclose(gather(asked, data.roles, None, None)[0, :, 0], 2 * table.x)
 
 
 def test_a_surface_or_a_named_map_stays_flat():
