@@ -57,9 +57,8 @@ class TrendDesign(eqx.Module):
     ) -> FieldSurvey:
         """The data's readings, with their trend's terms and variances of measurement error."""
         points = layout.points(self.metric, self.variables)
-        return FieldSurvey(
-            points, seen.ravel(), self._terms(layout), jnp.where(seen, noise, 0).ravel()
-        )
+        noise = jnp.where(seen, noise, 0)
+        return FieldSurvey(points, seen.ravel(), self._terms(layout), noise.ravel())
 
     def targets(self, layout: Layout) -> tuple[Points, Float[Array, "reading term"]]:
         """The readings to predict at new points, and their trend's terms."""
@@ -69,14 +68,11 @@ class TrendDesign(eqx.Module):
         linear = divide(self._columns(layout) - self.centre, self.unit)
         axes = list(linear.T[layout.covariates.shape[1] :])
         squares = [x * z for n, x in enumerate(axes) for z in axes[n:] if self.degree == 2]
-        terms = jnp.column_stack(
-            [jnp.ones((len(linear), int(self.constant)), linear.dtype), linear, *squares]
-        )
-        return (
-            terms
-            if self.variables == 1
-            else jnp.kron(terms, jnp.eye(self.variables, dtype=terms.dtype))
-        )
+        constant = jnp.ones((len(linear), int(self.constant)), linear.dtype)
+        terms = jnp.column_stack([constant, linear, *squares])
+        if self.variables == 1:
+            return terms
+        return jnp.kron(terms, jnp.eye(self.variables, dtype=terms.dtype))
 
     def _columns(self, layout: Layout) -> Float[Array, "point column"]:
         """The covariates, and the positions too if the trend is a polynomial in them."""

@@ -51,19 +51,12 @@ def fit_effects(
     def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # Σ is kept invertible here, which spares `effect_posterior`'s four products per group.
         inverse_root, noise = factorise(state[0])[1], state[1]
-        posterior = (
-            both
-            * jax.vmap(inverse_and_logdet)(
-                inverse_root.T @ inverse_root + both * sums.gram / noise
-            )[0]
-        )
+        precision = inverse_root.T @ inverse_root + both * sums.gram / noise
+        posterior = both * jax.vmap(inverse_and_logdet)(precision)[0]
         mean = (posterior @ sums.moment[..., None])[..., 0] / noise
         second_moments = (posterior + mean[:, :, None] * mean[:, None]) * present[:, None, None]
-        residual_squares = (
-            jnp.sum(sums.squares)
-            - 2 * jnp.sum(mean * sums.moment)
-            + jnp.sum(second_moments * sums.gram)
-        )
+        cross, fitted = jnp.sum(mean * sums.moment), jnp.sum(second_moments * sums.gram)
+        residual_squares = jnp.sum(sums.squares) - 2 * cross + fitted
         covariance = divide(
             jnp.sum(second_moments, axis=0) + prior * start @ start.T,
             jnp.sum(present, dtype=noise.dtype) + prior,

@@ -77,10 +77,8 @@ class ErrorMap(eqx.Module):
         """Each of the `errors` is a mean of `counts` squares. `variances` are those of the data."""
         counts = counts.astype(errors.dtype)
         average = divide(jnp.sum(counts * errors, axis=1), jnp.sum(counts, axis=1))[:, None]
-        self.probes, self.errors = (
-            probes,
-            average + _SITE_WEIGHT * (counts > 0) * (errors - average),
-        )
+        self.probes = probes
+        self.errors = average + _SITE_WEIGHT * (counts > 0) * (errors - average)
         self.far_errors = jnp.maximum(2 * variances[:, None], average)
 
     def __call__(self, targets: Float[Array, "target dim"]) -> Float[Array, "row target"]:

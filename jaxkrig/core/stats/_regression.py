@@ -39,9 +39,8 @@ def site_regression(
     level, y = _centre(y, seen)
     if not covariates.shape[2]:
         return level[None]
-    centre, z = _centre(
-        jnp.broadcast_to(covariates, (*y.shape, covariates.shape[2])), seen[..., None]
-    )
+    covariates = jnp.broadcast_to(covariates, (*y.shape, covariates.shape[2]))
+    centre, z = _centre(covariates, seen[..., None])
     gram, moment = jnp.einsum("tsk,tsl->skl", z, z), jnp.einsum("tsk,ts->sk", z, y)
     slopes = jax.vmap(ridge_solve)(gram, moment[..., None])[..., 0]
     return jnp.concatenate([(level - jnp.sum(centre * slopes, axis=1))[None], slopes.T])

@@ -60,11 +60,10 @@ class Nested(AbstractCovariance):
             One number, or for several variables a matrix with a row for each one at `a`.
         """
         variables = jnp.arange(self._variables)
-        pair = (
-            Points(jnp.tile(x, (len(variables), 1)), variables, 0 * variables + n)
-            for n, x in enumerate((a, b))
-        )
-        return jnp.squeeze(self._between(*pair))
+        rows = jnp.zeros_like(variables)
+        left = Points(jnp.tile(a, (len(rows), 1)), variables, rows)
+        right = Points(jnp.tile(b, (len(rows), 1)), variables, rows + 1)  # so no nugget is shared
+        return jnp.squeeze(self._between(left, right))
 
     def _between(self, a: Points, b: Points) -> Float[Array, "a b"]:
         origin = jax.lax.stop_gradient(a.position[0])  # taken off first, which saves digits

@@ -53,10 +53,8 @@ class RadialBasis(NamedTuple):
 
     def at(self, position: Float[Array, "place axis"]) -> Float[Array, "place knot"]:
         """Their standardised values. Axes that the knots lack, such as time, are ignored."""
-        return divide(
-            _bumps(position[:, : self.knots.shape[1]], self.knots, self.width) - self.mean,
-            self.size,
-        )
+        values = _bumps(position[:, : self.knots.shape[1]], self.knots, self.width)
+        return divide(values - self.mean, self.size)
 
 
 class Network(eqx.Module):
@@ -149,9 +147,8 @@ class Network(eqx.Module):
         """The radial functions in the network's units, standardised over the sites."""
         values = _bumps(self._position(self.sites), self.knots, self.width)
         size = root(masked_mean(jnp.sum(values**2, axis=1), self.present))
-        return RadialBasis(
-            self.knots, self.width, masked_mean(values, self.present[:, None], 0), size
-        )
+        mean = masked_mean(values, self.present[:, None], 0)
+        return RadialBasis(self.knots, self.width, mean, size)
 
 
 def _bumps(

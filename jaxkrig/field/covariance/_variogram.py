@@ -103,9 +103,8 @@ def binned(
             raise ValueError(
                 "`direction` must be an angle or a list of them, among two coordinates."
             )
-    max_distance = (
-        max_distance if max_distance is None else check_scalar(max_distance, "max_distance", y)
-    )
+    if max_distance is not None:
+        max_distance = check_scalar(max_distance, "max_distance", y)
     tolerance = check_scalar(tolerance, "tolerance", y)
     return _binned(y, layout.coordinates, metric, bins, max_distance, direction, tolerance, model)
 
@@ -126,9 +125,8 @@ def _binned(
     y = jnp.where(seen, y[chosen], 0)
     if max_distance is None:
         box = jnp.where(seen[:, None], embed(sites, metric), jnp.nan)
-        max_distance = arcs(
-            _REACH * root(jnp.sum((jnp.nanmax(box, 0) - jnp.nanmin(box, 0)) ** 2)), metric
-        )
+        sides = jnp.nanmax(box, 0) - jnp.nanmin(box, 0)
+        max_distance = arcs(_REACH * root(jnp.sum(sides**2)), metric)
     edges = jnp.linspace(0, max_distance, bins + 1) if isinstance(bins, int) else bins
 
     def block(real: Array, rows: Array) -> Float[Array, "direction bin sum"]:
@@ -148,13 +146,10 @@ def _binned(
             angle = jnp.radians(direction).reshape(-1, 1, 1)
             along = jnp.abs(offset[..., 0] * jnp.cos(angle) + offset[..., 1] * jnp.sin(angle))
             kept &= along >= root(jnp.sum(offset**2, axis=2)) * jnp.cos(jnp.radians(tolerance))
-        bin_index = jnp.where(
-            kept, jnp.searchsorted(edges, apart, "right", method="compare_all") - 1, -1
-        )
+        bin_index = jnp.searchsorted(edges, apart, "right", method="compare_all") - 1
         flat = jnp.stack(terms, axis=-1).reshape(apart.size, -1)
-        return jax.vmap(
-            lambda bin_index: jax.ops.segment_sum(flat, bin_index.ravel(), len(edges) - 1)
-        )(bin_index)
+        bin_sums = jax.vmap(lambda index: jax.ops.segment_sum(flat, index.ravel(), len(edges) - 1))
+        return bin_sums(jnp.where(kept, bin_index, -1))
 
     sums = sum_blocks(block, jnp.arange(len(y)), entries_per_row=16 * len(y))
     several = direction is not None and direction.ndim == 1

@@ -137,14 +137,10 @@ def learn_structure(
     covariance = Nested(covariance.sills * size, covariance.stretches, covariance.warp)
     ridge = (ridge.reshape(-1, len(unit)) / (best.size * unit**2)).ravel()
     errors, truth = best.errors[:, best.kind], z.ravel()[likelihood.scored]
-    of_variable, unit = (
-        tested[:, None] & _of_variable(likelihood, len(unit)),
-        unit[likelihood.scored % len(unit)],
-    )
+    counted = tested[:, None] & _of_variable(likelihood, len(unit))
+    unit = unit[likelihood.scored % len(unit)]
     moments = unit * (truth - errors), unit**2 * best.size * best.variance, unit * truth
-    return FieldStructure(covariance, design, transform, ridge, True), Withheld(
-        *moments, of_variable
-    )
+    return FieldStructure(covariance, design, transform, ridge, True), Withheld(*moments, counted)
 
 
 def _stage(
@@ -158,9 +154,8 @@ def _stage(
     (last, likelihood), (data, survey, candidates, prior) = state, problem
     variables = data.y.shape[1]
     of_variable = likelihood.real[:, None] & _of_variable(likelihood, variables)
-    best = candidates.best(
-        data.y, likelihood.scored // variables, of_variable, last.errors, last.variance
-    )
+    rows = likelihood.scored // variables
+    best = candidates.best(data.y, rows, of_variable, last.errors, last.variance)
     kind = jnp.where(index == 1, best, last.kind)
     budget = jnp.asarray(_EVALUATIONS)[index]
     if isinstance(likelihood, VecchiaLikelihood) and prior.shape.axes > prior.shape.flat:
@@ -218,11 +213,8 @@ def _of_variable(likelihood: AbstractLikelihood, variables: int) -> Bool[Array, 
 
 def _is_better(new: _Outcome, old: _Outcome, test: Bool[Array, " scored"]) -> Bool[Array, ""]:
     """Whether `new` clearly gains in log score at the `test` readings, with no larger errors."""
-    gain = (
-        jnp.log(divide(old.size * old.variance, new.size * new.variance))
-        + old.scores()
-        - new.scores()
-    )
+    narrowing = jnp.log(divide(old.size * old.variance, new.size * new.variance))
+    gain = narrowing + old.scores() - new.scores()
     mean = masked_mean(gain, test)
     error = root(masked_mean((gain - mean) ** 2, test) / jnp.sum(test))
     squares = [masked_mean(x.errors[:, x.kind] ** 2, test) for x in (new, old)]

@@ -103,9 +103,8 @@ class Prior(eqx.Module):
         axes, slopes = position.shape[1], survey.trend.shape[1] - variables
         space = axes - data.layout.times.shape[1]
         flat = space if design.metric == "great_circle" else min(space, 2)
-        shape = PriorShape(
-            axes, space, flat, variables, slopes, data.errors is not None, KNOTS * flexible
-        )
+        known_errors = data.errors is not None
+        shape = PriorShape(axes, space, flat, variables, slopes, known_errors, KNOTS * flexible)
         squares = masked_mean((position - masked_mean(position, seen, 0)) ** 2, seen, 0)
         units = root(jnp.where(np.arange(axes) < flat, jnp.sum(squares[:flat]), squares))
         count = jnp.maximum(jnp.sum(seen).astype(position.dtype) / variables, 2)
@@ -139,15 +138,14 @@ class Prior(eqx.Module):
         shape, dtype, groups = self.shape, vector.dtype, self.shape.groups()
         _, step, nonstationary = shape.entries()
         vector = vector * step.astype(dtype)
-        vector = (
-            jnp.where(nonstationary & ~jnp.asarray(flexible), 0, vector) if shape.knots else vector
-        )
+        if shape.knots:
+            vector = jnp.where(nonstationary & ~jnp.asarray(flexible), 0, vector)
         parts = jnp.split(vector, np.cumsum([math.prod(g.shape) for g in groups.values()])[:-1])
         theta = {name: x.reshape(groups[name].shape) for name, x in zip(groups, parts, strict=True)}
 
-        centre = (
-            np.log([2**0.7, 0.7, 1]).astype(dtype) + np.array([0.7, 0.5, 0], dtype) * self.spacing
-        )
+        # The prior's ranges are (2h)^0.7, 0.7 √h and 1, for the spacing h.
+        powers = np.array([0.7, 0.5, 0], dtype)
+        centre = np.log([2**0.7, 0.7, 1]).astype(dtype) + powers * self.spacing
         ranges = (centre + theta["ranges"])[:, None]
         if shape.axes > shape.flat:
             last = theta["last_ranges"]
@@ -183,10 +181,8 @@ def _among_variables(
     """
     if variables == 1:
         return 1
-    loadings, (rows, columns) = (
-        theta["loadings"] + theta["part_loadings"],
-        np.tril_indices(variables, -1),
-    )
+    rows, columns = np.tril_indices(variables, -1)
+    loadings = theta["loadings"] + theta["part_loadings"]
     factor = jnp.tile(jnp.eye(variables, dtype=loadings.dtype), (_PARTS, 1, 1))
     factor = factor.at[:, rows, columns].set(loadings)
     scales = jnp.exp(theta["scales"] + theta["part_scales"]) / root(jnp.sum(factor**2, axis=2))

@@ -34,9 +34,8 @@ def precision_on(
     """
     pairs = kept[:, None] & kept
     share = jitter(jnp.sum(kept), covariance) if share is None else share
-    inverse, logdet = inverse_and_logdet(
-        with_diagonal(pairs * covariance, jnp.where(kept, share * diagonal(covariance), 1))
-    )
+    extra = jnp.where(kept, share * diagonal(covariance), 1)
+    inverse, logdet = inverse_and_logdet(with_diagonal(pairs * covariance, extra))
     return pairs * inverse, logdet
 
 

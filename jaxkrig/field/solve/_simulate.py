@@ -77,9 +77,8 @@ def _simulate(
     points = layout.points(metric, len(mean))
     total = len(points.row)
     normal = jax.random.normal(key, (total, count or 1), mean.dtype)
-    fields = draw(
-        covariance, points, jnp.ones(total, bool), 0 * normal[:, 0], normal, total <= MOST_EXACT
-    )
+    real, noise = jnp.ones(total, bool), jnp.zeros(total, mean.dtype)
+    fields = draw(covariance, points, real, noise, normal, total <= MOST_EXACT)
     fields = fields.T.reshape(count or 1, -1, len(mean)) + mean
     fields = fields if len(mean) > 1 else fields[..., 0]
     return fields if count else fields[0]

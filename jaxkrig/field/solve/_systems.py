@@ -112,9 +112,8 @@ class ExactSystem(AbstractSystem):
             parts = jax.tree.map(lambda a, b: jnp.where(jnp.all(regular), a, b), parts, guarded)
         inverse, logdet = parts
         kriging = Kriging.universal(inverse, logdet, survey.trend, ridge)
-        return ExactSystem(
-            survey, values @ kriging.trend_weights, jnp.diag(divide(learned, ridge)), kriging
-        )
+        prior_covariance = jnp.diag(divide(learned, ridge))
+        return ExactSystem(survey, values @ kriging.trend_weights, prior_covariance, kriging)
 
     def krige(
         self, covariance: AbstractCovariance, columns: Columns, targets: Points, trend: Terms
@@ -123,9 +122,8 @@ class ExactSystem(AbstractSystem):
 
         def block(index: Int[Array, " some"]) -> Kriged:
             some, terms = targets.subset(index), trend[index]
-            weights, explained = self.kriging.solve(
-                covariance._between(self.survey.points, some), terms.T
-            )
+            cross = covariance._between(self.survey.points, some)
+            weights, explained = self.kriging.solve(cross, terms.T)
             variance = jnp.maximum(covariance._variance(some) - explained, 0)
             return Kriged(weights.T @ columns, variance, terms - weights.T @ self.survey.trend)
 
@@ -184,16 +182,12 @@ class NeighbourSystem(AbstractSystem):
     ) -> "NeighbourSystem":
         """Build the trees and estimate the slopes. Distance is measured in units of the ranges."""
         variables, scaled = covariance._variables, covariance._geometry(survey.points)
-        trees, slopes, error_covariance = (
-            forest(scaled, survey.seen),
-            0 * ridge,
-            jnp.diag(0 * ridge),
-        )
+        trees = forest(scaled, survey.seen)
+        slopes, error_covariance = 0 * ridge, jnp.diag(0 * ridge)
         if len(ridge) > constants:
             blocks = VecchiaLikelihood.of(trees, scaled, _TREND_NEIGHBOURS, _TREND_BLOCKS)
-            trend = TrendEstimate.of(
-                blocks.sums(covariance, survey, values[:, None], blocks.real), ridge
-            )
+            sums = blocks.sums(covariance, survey, values[:, None], blocks.real)
+            trend = TrendEstimate.of(sums, ridge)
             slopes, error_covariance = trend.coefficients[:, 0], trend.covariance
         near, far = (neighbours_each(count, variables) for count in neighbours)
         return NeighbourSystem(survey, slopes, error_covariance, trees, near, far, constants)
@@ -264,17 +258,11 @@ class NeighbourSystem(AbstractSystem):
             both = target.join(survey.points.subset(neighbours))
             joint = among(covariance, both, jnp.append(noise[index], survey.noise[neighbours]))
             terms = jnp.vstack([trend[index], survey.trend[neighbours]])
-            weights, variance = krige_first(
-                joint, found, terms[:, : self.constants], _pivoted_jitter(joint)
-            )
+            share = 4 * epsilon(joint) * len(joint)  # a pivoted solve needs less than `jitter`
+            weights, variance = krige_first(joint, found, terms[:, : self.constants], share)
             bias = terms[0] - weights @ terms[1:]
             variance += bias @ self.coefficient_covariance @ bias
             return Kriged(weights @ columns[neighbours], variance, bias)
 
         size = ENTRIES_EACH * (variables * (near + self.far)) ** 2
         return map_blocks(jax.vmap(one), jnp.arange(len(trend)), entries_per_row=size)
-
-
-def _pivoted_jitter(joint: Float[Array, "all all"]) -> float:
-    """A jitter of a few rounding errors, which suffices for a pivoted solve but not an inverse."""
-    return 4 * epsilon(joint) * len(joint)

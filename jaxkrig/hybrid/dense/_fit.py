@@ -1,5 +1,7 @@
 """Fitting a dense structure: first the mean and the process in time, then the spatial fields."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -17,14 +19,16 @@ from ._structure import DenseStructure
 
 _SITES_PER_FACTOR = 8  # with fewer, a factor's loadings cannot be told from noise
 
-Space = tuple[
-    SpatialFactors,
-    Ensemble,
-    ExactKriging,
-    Float[Array, "band site"],
-    Float[Array, " site"],
-    WithheldErrors,
-]
+
+class _Space(NamedTuple):
+    """The spatial half of a fit, with its leave-one-site-out errors."""
+
+    factors: SpatialFactors
+    ensemble: Ensemble
+    kriging: ExactKriging
+    variances: Float[Array, "band site"]  # of each band's errors, as kriging expects them
+    typical: Float[Array, " site"]  # the mean squared errors of the anomalies
+    at_new_sites: WithheldErrors
 
 
 def fit_dense(given: Observations, summary: Summary, orders: Orders, key: PRNGKeyArray) -> Fit:
@@ -52,7 +56,7 @@ def _start(
 
 
 @compiled(effort="least")
-def _fit_space(data: TrainingPanel, state: EMState) -> Space:
+def _fit_space(data: TrainingPanel, state: EMState) -> _Space:
     """Fit the factors and the ensemble of fields, and find their leave-one-site-out errors."""
     x, length, basis = state.anomalies.mT, data.length, state.process.dynamics.basis[:, :FACTORS]
     count = jnp.sum(data.sites.present) // _SITES_PER_FACTOR
@@ -71,7 +75,7 @@ def _fit_space(data: TrainingPanel, state: EMState) -> Space:
     errors = jnp.sum(bands, axis=0) @ kriging.residual_maker.mT
     distinct = jnp.any(kriging.pooling > 0, axis=0)
     calibrated = calibrate_sites(errors, variances, jnp.where(data.seen, data.y, jnp.nan), distinct)
-    return factors, ensemble, kriging, variances, *calibrated
+    return _Space(factors, ensemble, kriging, variances, *calibrated)
 
 
 @compiled(effort="least")
@@ -81,15 +85,14 @@ def _assemble(
     data: TrainingPanel,
     state: EMState,
     at_hidden: Panel,
-    space: Space,
+    space: _Space,
 ) -> Fit:
     """Gather the structure, with its withheld errors at new sites, in gaps and in forecasts."""
     factors, ensemble, kriging, left_out, typical, at_new_sites = space
     counts, length = jnp.sum(data.seen, axis=0, dtype=data.y.dtype), data.length
     truth = at_new_sites.truth
-    gap_factor, in_gaps = calibrate_gaps(
-        WithheldErrors(state.gap_errors, at_hidden, state.hidden, truth), counts
-    )
+    hidden = WithheldErrors(state.gap_errors, at_hidden, state.hidden, truth)
+    gap_factor, in_gaps = calibrate_gaps(hidden, counts)
     shocks = state.inflation**0.5 * state.shocks.at[:, 0].set(0)  # the first time has no forecast
     shock_variance = jnp.sum(shocks**2, axis=(0, 1)) / (length - 1)
     scored = (data.seen & data.live)[1:]

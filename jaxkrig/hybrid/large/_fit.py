@@ -136,17 +136,16 @@ def _fit_shared(
     places = network.locate(sites.coordinates, drift)
 
     def krige(
-        among: Array, targets: Array, count: int, **options: bool
+        among: Array, targets: Array, count: int, leave_out: bool = False
     ) -> tuple[KDTree, NearestWeights]:
         sources = places.subset(among)
         tree = KDTree(sources.position, sites.present[among], _TILE)
-        return tree, map_blocks(
-            lambda block: krige_nearest(
-                ensemble, tree, sources, places.subset(block), count, **options
-            ),
-            targets,
-            entries_per_row=entries_for_weights(count) + 1000,
-        )
+
+        def block(some: Int[Array, " block"]) -> NearestWeights:
+            at = places.subset(some)
+            return krige_nearest(ensemble, tree, sources, at, count, leave_out=leave_out)
+
+        return tree, map_blocks(block, targets, entries_per_row=entries_for_weights(count) + 1000)
 
     searched, near = krige(everywhere, probes, NEIGHBOURS + 1, leave_out=True)
     errors = factors.errors(coefficients, shared, x, length, probes, near)
@@ -195,9 +194,8 @@ def _clusters(tiles: KDTree) -> tuple[Int[Array, " some"], Bool[Array, " some"]]
     """Small clusters of sites all over the map, which have both short and long distances."""
     chosen = _evenly(tiles.real[:, 0], _CLUSTERS)
     positions, real = tiles.positions[chosen], tiles.real[chosen]
-    squares = jnp.sum(
-        (positions - masked_mean(positions, real[..., None], 1)[:, None]) ** 2, axis=2
-    )
+    centres = masked_mean(positions, real[..., None], 1)
+    squares = jnp.sum((positions - centres[:, None]) ** 2, axis=2)
     inner = jnp.argsort(jnp.where(real, squares, jnp.inf), axis=1)[:, :_CLUSTER_SITES]
     sample, real = (jnp.take_along_axis(a, inner, 1) for a in (tiles.members[chosen], real))
     return sample.ravel(), real.ravel()

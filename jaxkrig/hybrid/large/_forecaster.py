@@ -62,9 +62,8 @@ class Forecaster(NamedTuple):
         # Past values enter linearly, so the recursion runs once, on the identity.
         ahead = jax.lax.scan(advance, jnp.eye(lags, dtype=x.dtype), length=steps)[1]
         later = jax.vmap(lambda shock: dynamics.response(shock, steps))(self.impulses)
-        growth = jnp.stack(
-            [divide(jnp.sum(later**2, axis=(0, 2)), jnp.sum(self.impulses**2)), ahead[:, 0] ** 2], 1
-        )
+        anchors_growth = divide(jnp.sum(later**2, axis=(0, 2)), jnp.sum(self.impulses**2))
+        growth = jnp.stack([anchors_growth, ahead[:, 0] ** 2], axis=1)
         squares = jnp.concatenate([jnp.ones_like(growth[:1]), growth]) @ self.variances.T
         return Prediction(coarse + ahead @ latest, accumulated(squares, last_variance))
 
@@ -128,9 +127,8 @@ def fit_forecaster(
     def variances(sites: Int[Array, " some"]) -> Float[Array, "some 2"]:
         broad, local = forecaster.errors(x, shocks.T, sites)
         parts = jnp.stack([jnp.mean(broad**2, axis=1), jnp.mean(local**2, axis=1)], axis=1)
-        return (
-            parts * divide(jnp.mean((broad + local) ** 2, axis=1), jnp.sum(parts, axis=1))[:, None]
-        )
+        total = jnp.mean((broad + local) ** 2, axis=1)  # the parts are correlated
+        return parts * divide(total, jnp.sum(parts, axis=1))[:, None]
 
     inflated = inflation * map_blocks(variances, jnp.arange(len(x)), entries_per_row=8 * x.shape[1])
     probe_errors = inflation**0.5 * jnp.add(*forecaster.errors(x, shocks.T, probes))

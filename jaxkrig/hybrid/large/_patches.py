@@ -49,12 +49,9 @@ class Patches(NamedTuple):
     @staticmethod
     def of(tiles: KDTree) -> "Patches":
         """A patch for each leaf of a k-d tree."""
-        rims = jax.lax.map(
-            lambda tile: tiles.around_leaf(tile, RIM), jnp.arange(len(tiles.members))
-        )
-        return Patches(
-            *(jnp.hstack(pair) for pair in zip((tiles.members, tiles.real), rims, strict=True))
-        )
+        leaves = jnp.arange(len(tiles.members))
+        rims, real = jax.lax.map(lambda leaf: tiles.around_leaf(leaf, RIM), leaves)
+        return Patches(jnp.hstack([tiles.members, rims]), jnp.hstack([tiles.real, real]))
 
     def gather(
         self, fn: Callable[..., tuple[list[Array], T]], sites: int, *each: PyTree
@@ -68,15 +65,12 @@ class Patches(NamedTuple):
         def step(by_site: list[Array], patch: tuple) -> tuple[list[Array], T]:
             rows, rest = fn(*patch)
             index = jnp.where(patch[1], patch[0], sites)[: self.core]
-            return [
-                w.at[index].set(r[: self.core], mode="drop")
-                for w, r in zip(by_site, rows, strict=True)
-            ], rest
+            pairs = zip(by_site, rows, strict=True)
+            return [old.at[index].set(new[: self.core], mode="drop") for old, new in pairs], rest
 
         shapes = jax.eval_shape(fn, *jax.tree.map(lambda x: x[0], (*self, *each)))[0]
-        return jax.lax.scan(
-            step, [jnp.zeros((sites, *s.shape[1:]), s.dtype) for s in shapes], (*self, *each)
-        )
+        zeros = [jnp.zeros((sites, *like.shape[1:]), like.dtype) for like in shapes]
+        return jax.lax.scan(step, zeros, (*self, *each))
 
     @property
     def core(self) -> int:
@@ -125,9 +119,8 @@ class Modes(NamedTuple):
         forward, backward = (
             (a - lag_1 * b) / root(1 - lag_1**2) for a, b in ((z[1:], z[:-1]), (z[:-1], z[1:]))
         )
-        return jnp.concatenate(
-            [z[:1], forward[:1], (forward[1:] - lag_2 * backward[:-1]) / root(1 - lag_2**2)]
-        )
+        later = (forward[1:] - lag_2 * backward[:-1]) / root(1 - lag_2**2)
+        return jnp.concatenate([z[:1], forward[:1], later])
 
     def precisions(self) -> Float[Array, "2 member member"]:
         """The precision of one time given no other, and given all others."""
@@ -146,10 +139,8 @@ class Modes(NamedTuple):
 
         def fill() -> tuple[Panel, Bool[Array, ""]]:
             single, real = jnp.diag(self.precisions()[1]), jnp.ones((len(x), 1), bool)
-            preconditioner = chain_inverse(gaps, real, single, self.long_run)
-            return least_squares_fill(
-                self.whiten, jnp.add, x, gaps, preconditioner, tolerance, extra
-            )
+            precondition = chain_inverse(gaps, real, single, self.long_run)
+            return least_squares_fill(self.whiten, jnp.add, x, gaps, precondition, tolerance, extra)
 
         return only_if(gaps, fill, (x, jnp.array(True)))
 

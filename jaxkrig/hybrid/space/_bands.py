@@ -61,10 +61,8 @@ class SpatialFactors(NamedTuple):
         """
         at_sites, common = coefficients[:, sites], (self.loadings[sites] @ self._series(x)).T
         level, rest = jnp.broadcast_to(at_sites[0], common.shape), x[sites].T - common
-        slopes, slow = (
-            regression_mean(at_sites, regressors[:, None]) - level,
-            slow_part(rest, length),
-        )
+        slopes = regression_mean(at_sites, regressors[:, None]) - level
+        slow = slow_part(rest, length)
         return jnp.stack([level, slopes, common, slow, rest - slow])
 
     def parts(self, x: Rows, weights: AbstractWeights) -> tuple[Array, Array, Array]:
@@ -91,9 +89,7 @@ class SpatialFactors(NamedTuple):
         It smooths at the sites before kriging, so that the other times are never kriged.
         """
         window = jnp.clip(rows + jnp.arange(_WINDOW)[:, None] - _WINDOW // 2, 0, length - 1)
-        smooth = sum(
-            float(weight) * x[:, times] for weight, times in zip(_BELL, window, strict=True)
-        )
+        smooth = sum(float(w) * x[:, times] for w, times in zip(_BELL, window, strict=True))
         both = jnp.hstack([x[:, rows], smooth])
 
         def krige(weights: AbstractWeights) -> Float[Array, "row place"]:

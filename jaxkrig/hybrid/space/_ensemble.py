@@ -61,9 +61,8 @@ def fit_ensemble(
         kept = training & (fold != index)
         sample = shuffle(jax.random.fold_in(trial_key, index), site, kept)[:most]
         some, products = sites.subset(sample), scatters[:, sample[:, None], sample]
-        fields = fit_fields(
-            some, kept[sample], products, replicates.astype(products.dtype), network.spacing
-        )
+        counts = replicates.astype(products.dtype)
+        fields = fit_fields(some, kept[sample], products, counts, network.spacing)
         nuggets = jnp.zeros((2, len(site)), products.dtype).at[:, sample].set(fields.site_nuggets)
         return fields._replace(site_nuggets=nuggets)
 
@@ -87,10 +86,8 @@ def fit_ensemble(
     stationary, flexible = rows * variances[..., None]
     share = _flexible_share(stationary, flexible, scatters)
     identity = jnp.diag(present).astype(scatters.dtype)
-    residual_maker = (
-        identity
-        + (stationary + share[:, None, None] * (flexible - stationary) - identity) @ pooling.T
-    )
+    blended = stationary + share[:, None, None] * (flexible - stationary)
+    residual_maker = identity + (blended - identity) @ pooling.T
 
     # The sills are scaled so that the standardised leave-one-out errors have a mean square of 1.
     variances = variances * sills[member].swapaxes(1, 2)

@@ -50,10 +50,8 @@ class BandField(NamedTuple):
     def variance(self, places: Locations) -> Float[Array, "band place"]:
         """Each band's variance at new places, with the typical nugget."""
         amplitudes = self._matern().amplitudes(places)
-        return (
-            self._sills()
-            @ jnp.concatenate([amplitudes[:TERMS], places.drift.T, amplitudes[TERMS:]]) ** 2
-        )
+        parts = jnp.concatenate([amplitudes[:TERMS], places.drift.T, amplitudes[TERMS:]])
+        return self._sills() @ parts**2
 
     def among(self, sites: Locations) -> Float[Array, "band site site"]:
         """Each band's covariance among the fitted sites, with each site's own nugget."""

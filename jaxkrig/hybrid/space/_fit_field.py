@@ -52,9 +52,8 @@ def fit_fields(
     dtype, bands = scatters.dtype, len(scatters)
     centre, contrasts = _prior_mean(sites, bands, spacing), jnp.sum(kept, dtype=dtype) - 1
     is_level = (jnp.arange(bands) == 0)[:, None]
-    pooled = (
-        jnp.zeros_like(scatters).at[0].set(scatters[0]).at[-1].set(jnp.sum(scatters[1:], axis=0))
-    )
+    others = jnp.sum(scatters[1:], axis=0)
+    pooled = jnp.zeros_like(scatters).at[0].set(scatters[0]).at[-1].set(others)
     widening = jnp.array([*[1] * TERMS, *[_DRIFT_SPREAD] * sites.drift.shape[1], 1], dtype)
 
     def invert(covariance: Float[Array, "site site"]) -> tuple[Array, Array]:
@@ -65,25 +64,19 @@ def fit_fields(
         products = jnp.where(flexible, scatters, pooled)
         counts = replicates * (jnp.trace(products, axis1=1, axis2=2) > 0)
         free = (1, 1, (flexible | is_level) * widening, *[flexible.astype(dtype)] * 4)
-        prior = (
-            *_PRIOR[:2],
-            jnp.where(flexible, 1, _LEVEL_SPREAD).astype(dtype) * _PRIOR[2],
-            *_PRIOR[3:],
-        )
+        by_band = jnp.where(flexible, 1, _LEVEL_SPREAD).astype(dtype) * _PRIOR[2]
+        prior = (*_PRIOR[:2], by_band, *_PRIOR[3:])
 
         def field(theta: BandField) -> BandField:
-            return BandField(
-                *(c + s * f * x for c, s, f, x in zip(centre, _STEP, free, theta, strict=True))
-            )
+            parts = zip(centre, _STEP, free, theta, strict=True)
+            return BandField(*(mean + step * is_free * x for mean, step, is_free, x in parts))
 
         def loss(theta: BandField) -> tuple[Float[Array, ""], None]:
             blend = 0.5 * flexible.astype(dtype)
-            losses, _ = misfit(
-                field(theta).among(sites), invert, products, contrasts, blend, one_size=False
-            )
-            penalty = sum(
-                jnp.sum((x * s / p) ** 2) for x, s, p in zip(theta, _STEP, prior, strict=True)
-            )
+            covariances = field(theta).among(sites)
+            losses, _ = misfit(covariances, invert, products, contrasts, blend, one_size=False)
+            parts = zip(theta, _STEP, prior, strict=True)
+            penalty = sum(jnp.sum((x * step / prior_sd) ** 2) for x, step, prior_sd in parts)
             return divide(counts @ losses + penalty / contrasts, 2 * jnp.sum(counts)), None
 
         budget = jnp.where(flexible, *_EVALUATIONS[::-1])

@@ -225,6 +225,5 @@ def _first_process(data: TrainingPanel, x: Panel, seen: Mask) -> TemporalProcess
     scales = spatial_scales(data.distances, data.network.spacing, active)
     ar = jnp.zeros((len(scales), data.orders.weights.shape[1]), x.dtype).at[:, 0].set(correlation)
     dynamics = Dynamics.of(scales, ar, len(data.orders.factors))
-    return TemporalProcess.of(
-        dynamics, jnp.stack([precision, precision / (1 - correlation**2)]), active
-    )
+    precisions = jnp.stack([precision, precision / (1 - correlation**2)])
+    return TemporalProcess.of(dynamics, precisions, active)

@@ -138,9 +138,8 @@ def fit_dynamics(
     factors = u @ basis
     past = jax.vmap(lambda f: delay(recent_past(f, FACTOR_LAGS), 1))(factors)
     table = jnp.concatenate([past, factors], axis=2)
-    moments = jax.vmap(lambda fold: jnp.einsum("dti,dtj->ij", table * fold[:, None], table))(
-        time_folds(used)
-    )
+    folds = time_folds(used)
+    moments = jax.vmap(lambda fold: jnp.einsum("dti,dtj->ij", table * fold[:, None], table))(folds)
     power = jnp.sum(factors**2, axis=(0, 1))
     weakness = -jnp.log(jnp.maximum(divide(power, masked_mean(power, orders.factors)), epsilon(x)))
 

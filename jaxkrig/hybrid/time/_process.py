@@ -173,9 +173,8 @@ def gap_variances(
         alone = jnp.maximum(alone, flanked)
         decay = jnp.log(jnp.clip(divide(alone - flanked, alone + flanked), 1e-3, 1 - 1e-6))
         before, after = steps_since(jnp, seen), steps_since(jnp, seen[::-1])[::-1]
-        decayed = [
-            -jnp.expm1(decay * n.astype(decay.dtype)) for n in (before, after, before + after)
-        ]
+        spans = before, after, before + after
+        decayed = [-jnp.expm1(decay * steps.astype(decay.dtype)) for steps in spans]
         return alone * divide(decayed[0] * decayed[1], decayed[2])
 
     return only_if(gaps, variance)

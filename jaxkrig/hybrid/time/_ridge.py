@@ -55,9 +55,8 @@ def withheld_ridge(
         excess = gram @ slopes - cross
         error = 1 + divide(jnp.sum(slopes * (excess - cross)), squares)
         # The slopes move by −(G + R)⁻¹ dR β, which spares differentiating the factorisation.
-        gradient = divide(
-            -2 * jnp.sum(slopes * (inverse_root.mT @ (inverse_root @ excess)), (0, 2)), squares
-        )
+        adjoint = inverse_root.mT @ (inverse_root @ excess)
+        gradient = divide(-2 * jnp.sum(slopes * adjoint, (0, 2)), squares)
         moved = jnp.maximum(error + jnp.sum(gradient * (ridge - fixed)), epsilon(error))
         return jnp.log(moved) + _SHAPE_PRIOR * jnp.sum(theta[1:] ** 2), (slopes[-1], error)
 

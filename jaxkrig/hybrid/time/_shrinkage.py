@@ -79,14 +79,9 @@ def learn_blend(x: Pair, length: Count | int, geometry: ShrinkageInputs) -> Blen
     """
     basis, distance, spacing, active = geometry
     if len(active) > _TRIAL_SITES:
-        sample_sites = spread(jnp.arange(len(active)), active, _TRIAL_SITES)
-        geometry = ShrinkageInputs(
-            basis[sample_sites],
-            distance[sample_sites[:, None], sample_sites],
-            spacing,
-            active[sample_sites],
-        )
-        x, active = x[..., sample_sites], geometry.active
+        few = spread(jnp.arange(len(active)), active, _TRIAL_SITES)
+        geometry = ShrinkageInputs(basis[few], distance[few[:, None], few], spacing, active[few])
+        x, active = x[..., few], geometry.active
     folds = time_folds(jnp.arange(x.shape[1]) < length).astype(x.dtype)
     counts, freedom = jnp.sum(folds, axis=1)[:, None, None], jnp.sum(active, dtype=x.dtype)
     sums = jax.lax.map(lambda rows: jnp.einsum("dti,dtj->ij", x * rows[:, None], x), folds)

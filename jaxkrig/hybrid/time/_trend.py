@@ -43,15 +43,13 @@ class DampedTrend(NamedTuple):
         level, slopes, *placebos = jnp.concatenate([lines, 2**0.5 * cosines / count]) @ x.T * active
         noise = jnp.stack(placebos) * divide(count, clock_squares) ** 0.5
 
-        def shrinkage_weight(slopes: Array, noise: Array) -> Float[Array, ""]:
+        def shrinkage(slopes: Array, noise: Array) -> Float[Array, ""]:
             return jnp.maximum(1 - divide(jnp.mean(noise**2), jnp.mean(slopes**2)), 0)
 
         shared = [active * masked_mean(a, active, -1)[..., None] for a in (slopes, noise)]
         parts = shared, [slopes - shared[0], noise - shared[1]]
-        slope = sum(shrinkage_weight(*part) * part[0] for part in parts)
-        error_variance = sum(
-            shrinkage_weight(*part) * jnp.mean(part[1] ** 2, axis=0) for part in parts
-        )
+        slope = sum(shrinkage(*part) * part[0] for part in parts)
+        error_variance = sum(shrinkage(*part) * jnp.mean(part[1] ** 2, axis=0) for part in parts)
         variance = (1 - _CARRIED**2) * slope**2 + error_variance
         level_variance = jnp.mean(jnp.stack(placebos) ** 2, axis=0)
         return DampedTrend(level, _CARRIED * slope, level_variance, variance)  # pyright: ignore[reportArgumentType]
