@@ -1,16 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test examples oldest newest lint site gallery
+.PHONY: demo test derivatives examples oldest newest lint site gallery
 
 demo: .venv/demo.installed
 	$(BIN)/python -m jaxkrig.demo
 
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
+# These run with the compiler as users have it. The rest turn its optimisations off, for speed.
+OPTIMISED := tests/derivatives/test_contract.py tests/core/geometry/test_distance.py tests/core/linalg/test_eigh.py \
+	tests/field/test_packages.py tests/spectral
+
 test: .venv/dev.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not manual"
+	$(PYTEST) --dist loadfile -m "not manual"
+	$(PYTEST) --optimised $(OPTIMISED)
+
+derivatives: .venv/dev.installed
+	$(PYTEST) --optimised --exhaustive tests/derivatives/test_contract.py
 
 examples: .venv/dev.installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/manual
+	$(PYTEST) --optimised tests/manual
 
 # Every method fits, predicts and saves, and the frozen files open.
 SHORT := -m pytest -q -n auto --maxprocesses 4 tests/test_every_method.py tests/saved tests/core/runtime

@@ -8,13 +8,25 @@ import jaxtyping
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-# Test arrays are small, so nearly all of the suite's time is compiling.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="set XLA as users have it")
+    parser.addoption("--exhaustive", action="store_true", help="take every derivative in every way")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("optimised"):
+        skipped = [item for item in items if item.get_closest_marker("optimised")]
+        config.hook.pytest_deselected(items=skipped)
+        items[:] = [item for item in items if item not in skipped]
 
 
 def pytest_configure(config):
+    if not config.getoption("optimised"):  # with small arrays, nearly all of the time is compiling
+        jax.config.update("jax_disable_most_optimizations", True)
+        if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
+            os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     # Set here, since naming the class any earlier imports jaxkrig ahead of the shape checks.
     config.addinivalue_line("filterwarnings", "error::jaxkrig.FitWarning")
     if not hasattr(config, "workerinput"):  # the workers share one cache, which starts empty

@@ -24,11 +24,6 @@ def name(path):
     return path.name
 
 
-@pytest.fixture(autouse=True)
-def quick_compiler(monkeypatch):
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-
-
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
 def test_notebook(path, tmp_path):
     notebook = nbformat.read(path, 4)
