@@ -15,32 +15,3 @@ from ._predictive import Predictive
 from ._scale import Scale
 from ._screen import OUT_OF_BOUNDS, SPIKE, Screen
 from ._transform import TRANSFORMS, Transform, check_domain, check_transforms
-
-__all__ = [
-    "DEPTHS",
-    "KINDS",
-    "OUT_OF_BOUNDS",
-    "SPIKE",
-    "TASKS",
-    "TRANSFORMS",
-    "AbstractModel",
-    "Candidates",
-    "Distribution",
-    "ErrorCovariance",
-    "Hurdle",
-    "Outliers",
-    "Predictive",
-    "Scale",
-    "Screen",
-    "Transform",
-    "beyond_bounds",
-    "check_bounds",
-    "check_domain",
-    "check_share_beyond",
-    "check_transforms",
-    "depth_weights",
-    "natural_bounds",
-    "stacked",
-    "variables_of",
-    "warn_of_outliers",
-]

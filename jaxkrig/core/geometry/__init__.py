@@ -17,26 +17,3 @@ from ._distance import (
 )
 from ._kdtree import KDTree, smallest
 from ._partitions import canonical_order, deal, random_halves, shuffle, spread
-
-__all__ = [
-    "METRICS",
-    "KDTree",
-    "arcs",
-    "canonical_order",
-    "centre_of",
-    "chart",
-    "chord_of",
-    "chords",
-    "coincident_squares",
-    "deal",
-    "distances",
-    "embed",
-    "offsets",
-    "random_halves",
-    "reach_of",
-    "separation",
-    "shuffle",
-    "smallest",
-    "spread",
-    "unchart_distance",
-]

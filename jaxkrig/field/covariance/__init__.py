@@ -15,28 +15,3 @@ from ._mixture import SMOOTHNESS, TERMS, MaternMixture
 from ._nested import Nested, Warp
 from ._network import COINCIDENT, KNOTS, Locations, Network, RadialBasis
 from ._variogram import Variogram, binned, variogram
-
-__all__ = [
-    "COINCIDENT",
-    "KNOTS",
-    "SMOOTHNESS",
-    "TERMS",
-    "AbstractCovariance",
-    "Coregional",
-    "Exponential",
-    "Gaussian",
-    "Locations",
-    "Matern",
-    "MaternMixture",
-    "Nested",
-    "Network",
-    "Nugget",
-    "RadialBasis",
-    "Spherical",
-    "Sum",
-    "Variogram",
-    "Warp",
-    "binned",
-    "check_given",
-    "variogram",
-]

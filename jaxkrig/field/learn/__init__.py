@@ -2,5 +2,3 @@
 
 from ._given import FieldRequest, adopt, density
 from ._learn import LEAST_FLEXIBLE, MOST_WHOLE, learn_structure
-
-__all__ = ["LEAST_FLEXIBLE", "MOST_WHOLE", "FieldRequest", "adopt", "density", "learn_structure"]

@@ -23,30 +23,3 @@ from ._likelihood import (
 )
 from ._simulate import INDEFINITE, draw, simulate
 from ._systems import AbstractSystem, ExactSystem, Kriged, NeighbourSystem
-
-__all__ = [
-    "BLOCKS",
-    "INDEFINITE",
-    "MOST_AROUND",
-    "MOST_EXACT",
-    "NEIGHBOURS",
-    "AbstractLikelihood",
-    "AbstractSystem",
-    "ExactLikelihood",
-    "ExactSystem",
-    "Kriged",
-    "Kriging",
-    "NeighbourSystem",
-    "TrendEstimate",
-    "VecchiaLikelihood",
-    "among",
-    "draw",
-    "forest",
-    "jitter",
-    "krige_first",
-    "log_density",
-    "precision_on",
-    "simulate",
-    "sites_around",
-    "with_diagonal",
-]

@@ -2,5 +2,3 @@
 
 from ._fit import fit_dense
 from ._structure import TOLERANCE, DenseStructure
-
-__all__ = ["TOLERANCE", "DenseStructure", "fit_dense"]

@@ -6,5 +6,3 @@ anchors, whose joint dynamics drive forecasts, and the probes, at which errors a
 """
 
 from ._fit import fit_large
-
-__all__ = ["fit_large"]

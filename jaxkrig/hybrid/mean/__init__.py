@@ -2,16 +2,3 @@
 
 from ._design import Covariates, Design, Waves, average_regressors, fit_mean, seasonal_waves
 from ._records import Records, first_records, persistence, settled
-
-__all__ = [
-    "Covariates",
-    "Design",
-    "Records",
-    "Waves",
-    "average_regressors",
-    "first_records",
-    "fit_mean",
-    "persistence",
-    "seasonal_waves",
-    "settled",
-]

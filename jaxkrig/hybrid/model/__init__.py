@@ -3,5 +3,3 @@
 from ._joint import JointModel
 from ._model import HybridModel
 from ._padding import observations, padded_sites
-
-__all__ = ["HybridModel", "JointModel", "observations", "padded_sites"]

@@ -28,36 +28,3 @@ from ._ridge import FOLDS, time_folds, withheld_ridge
 from ._shrinkage import CANDIDATES, Blend, ShrinkageInputs, blended, learn_blend
 from ._trend import DampedTrend
 from ._withhold import withhold
-
-__all__ = [
-    "CANDIDATES",
-    "FOLDS",
-    "MAX_RANK",
-    "ROUGH_TOLERANCE",
-    "Blend",
-    "DampedTrend",
-    "Dynamics",
-    "EMState",
-    "Orders",
-    "ShrinkageInputs",
-    "TemporalProcess",
-    "TrainingPanel",
-    "blended",
-    "chain_inverse",
-    "first_levels",
-    "first_state",
-    "fit_autoregression",
-    "fit_dynamics",
-    "gap_variance",
-    "gap_variances",
-    "impute",
-    "is_early",
-    "learn",
-    "learn_blend",
-    "least_squares_fill",
-    "rough_covariance",
-    "spatial_scales",
-    "time_folds",
-    "withheld_ridge",
-    "withhold",
-]

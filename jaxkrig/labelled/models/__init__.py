@@ -1,6 +1,5 @@
 """The fitted models of labelled data: one small class for each method, over one base."""
 
-# ruff: noqa: F401
 from . import _saving  # registers how pandas' and xarray's labels are saved
 from ._base import SCHEMES, Model, Settings
 from ._covariates import compact, stack

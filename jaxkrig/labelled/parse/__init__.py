@@ -1,6 +1,5 @@
 """Parsers of single columns: names, numbers, ids, dates and coordinate reference systems."""
 
-# ruff: noqa: F401
 from ._calendar import MONTH_NAMES, in_zone, is_dated, period_starts, wall_clock
 from ._clock import Clock, read_times
 from ._codes import Code, check_field, find_codes, is_code, warn_if_packed

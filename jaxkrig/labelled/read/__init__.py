@@ -1,6 +1,5 @@
 """Readers that turn a user's table or xarray object into values, times, places and covariates."""
 
-# ruff: noqa: F401
 from ._classes import with_seen_classes
 from ._covariates import Covariate
 from ._kinds import LEAST_TIMES, resembles_panel

@@ -1,6 +1,5 @@
 """Conversion of the estimators' plain arrays into labelled results, at once or lazily."""
 
-# ruff: noqa: F401
 from ._distributions import (
     normal_bounds,
     normal_crps,

@@ -6,5 +6,3 @@ else depends on it, and a call that it fails to serve is left to plain `jit`.
 
 from ._numpy import are_on_host, run_in_numpy
 from ._programs import forget_programs, rehearse, run
-
-__all__ = ["are_on_host", "forget_programs", "rehearse", "run", "run_in_numpy"]
