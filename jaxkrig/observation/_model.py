@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import itertools
 from collections.abc import Callable, Iterable, Sequence
 from statistics import NormalDist
 from types import ModuleType
@@ -177,8 +176,8 @@ class AbstractModel(eqx.Module, Saveable):
         each = self._distributions(task)
         if bounds.ndim == 1:
             return of_variable(*each, *moments)
-        columns = zip(each, *map(variables_of, moments), strict=True)
-        return stacked(itertools.starmap(of_variable, columns))
+        columns = zip(each, variables_of(moments[0]), variables_of(moments[1]), strict=True)
+        return stacked(of_variable(one, mean, variance) for one, mean, variance in columns)
 
 
 def variables_of(x: Float[Array, "*shape variable"]) -> list[Float[Array, "*shape"]]:
