@@ -175,7 +175,7 @@ class AbstractModel(eqx.Module, Saveable):
 
         each = self._distributions(task)
         if bounds.ndim == 1:
-            return of_variable(*each, *moments)
+            return of_variable(each[0], *moments)
         columns = zip(each, variables_of(moments[0]), variables_of(moments[1]), strict=True)
         return stacked(of_variable(one, mean, variance) for one, mean, variance in columns)
 
