@@ -41,7 +41,7 @@ def check_folds(folds: Any, count: int, item: str) -> int | GivenFolds:
             f"number for each of {count} {item}s, or a boolean array of shape (fold, {count})."
         )
     if traced:
-        return GivenFolds(withheld, count)
+        return GivenFolds(jnp.asarray(withheld), count)
     sizes = withheld.sum(axis=1)
     if not len(sizes) or sizes.min() == 0 or sizes.max() == count:
         raise ValueError(f"Each of `folds` must withhold some {item}s and keep others.")

@@ -1,10 +1,12 @@
 """The design matrix of the trend, from the user's coordinates, times and covariates."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.linalg import divide, masked_mean, root
+from ..core.geometry import centre_of
+from ..core.linalg import divide, exceeds_rounding, masked_mean, root
 from ._points import FieldSurvey, Layout, Points
 
 # A covariate's unit is at least its span over this. The indicator of a rare class has a tiny
@@ -18,6 +20,10 @@ class TrendDesign(eqx.Module):
     The terms are a `constant`, the covariates, and a polynomial of some `degree` in the positions.
     Covariates and positions are standardised as (x − `centre`) / `unit`. One that never varies has
     the unit 0, and its term is 0.
+
+    On the Earth the polynomial is in latitude, and in longitude counted from the survey's central
+    `meridian`. A survey that spans half of the globe has no such meridian, which is then infinite,
+    and its polynomial is in Cartesian positions, which have no seam.
     """
 
     centre: Float[Array, " column"]
@@ -26,6 +32,7 @@ class TrendDesign(eqx.Module):
     variables: int = eqx.field(static=True)
     constant: bool = eqx.field(static=True)
     degree: int = eqx.field(static=True)
+    meridian: Float[Array, ""] | None = None
 
     def __init__(
         self,
@@ -37,12 +44,18 @@ class TrendDesign(eqx.Module):
     ):
         self.metric, self.variables = metric, seen.shape[1]
         self.constant, self.degree = constant, degree
-        columns, present = self._columns(layout), jnp.any(seen, axis=1, keepdims=True)
+        present, self.meridian = jnp.any(seen, axis=1, keepdims=True), None
+        if degree and metric == "great_circle":
+            places = jax.lax.stop_gradient(layout.coordinates)
+            middle = centre_of(places, present[:, 0], metric)[0]
+            regional = jnp.all(jnp.abs(_east_of(middle, places)) < 90, where=present[:, 0])
+            self.meridian = jnp.where(regional, middle, jnp.inf)
+        columns = self._columns(layout)
         self.centre = masked_mean(columns, present, 0)
         high = jnp.max(columns, axis=0, where=present, initial=-jnp.inf)
         span = high - jnp.min(columns, axis=0, where=present, initial=jnp.inf)
         spread = root(masked_mean((columns - self.centre) ** 2, present, 0))
-        self.unit = jnp.where(span > 0, jnp.maximum(spread, span / _SPAN), 0)
+        self.unit = jnp.where(exceeds_rounding(span, high), jnp.maximum(spread, span / _SPAN), 0)
 
     @property
     def constants(self) -> int:
@@ -78,4 +91,16 @@ class TrendDesign(eqx.Module):
         """The covariates, and the positions too if the trend is a polynomial in them."""
         if not self.degree:
             return layout.covariates
-        return jnp.concatenate([layout.covariates, layout.positions(self.metric)], axis=1)
+        positions = layout.positions(self.metric)
+        if self.meridian is not None:
+            regional, places = jnp.isfinite(self.meridian), layout.coordinates
+            east = _east_of(jnp.where(regional, self.meridian, 0), places)
+            degrees = jnp.column_stack([east, places[:, 1], jnp.zeros_like(east), layout.times])
+            positions = jnp.where(regional, degrees, positions)
+        return jnp.concatenate([layout.covariates, positions], axis=1)
+
+
+def _east_of(meridian: Float[Array, ""], places: Float[Array, "point 2"]) -> Float[Array, " point"]:
+    """The longitudes from a meridian, between −180 and 180."""
+    east = places[:, 0] - meridian
+    return east - 360 * jnp.round(east / 360)

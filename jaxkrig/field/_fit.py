@@ -31,6 +31,7 @@ from ._conditioning import (
 from ._inputs import FieldData, check_data, check_mean
 from ._model import FieldModel, Given
 from ._structure import FieldPosterior, FieldStructure
+from ._suitability import warn_if_unsuited
 from .covariance import AbstractCovariance, check_given
 from .learn import LEAST_FLEXIBLE, MOST_WHOLE, FieldRequest, adopt, density, learn_structure
 from .solve import MOST_EXACT, NEIGHBOURS
@@ -139,6 +140,8 @@ def fit(
     status = found if status is None else on_host(lambda xp, *x: xp.maximum(*x), status, found)
     report_field(status)
     warn_of_outliers(outliers)
+    if given:
+        warn_if_unsuited(structure, posterior)
     learned = FieldCalibration.of(
         constant(padded.y), outliers, bounds, structure.transform, withheld
     )

@@ -22,7 +22,7 @@ from ..core import (
     report,
     worst_status,
 )
-from ..core.linalg import divide, epsilon, masked_mean, root
+from ..core.linalg import divide, exceeds_rounding, masked_mean, root
 from ..core.runtime import check_memory, compiled, factorising, known
 from ..core.stats import site_regression
 from ._lags import Field
@@ -156,7 +156,7 @@ def _estimate(
     level = site_regression(jnp.where(seen, flat, 0), seen, jnp.zeros((1, 1, 0), x.dtype))[0]
     centred = jnp.where(seen, flat - level, 0)
     size = jax.lax.stop_gradient(masked_mean(jnp.abs(centred), seen, 0))
-    varies = jnp.max(jnp.abs(centred), axis=0) > 4 * epsilon(x) * jnp.abs(level)  # beyond rounding
+    varies = exceeds_rounding(jnp.max(jnp.abs(centred), axis=0), level)
     centred, size = varies * centred, varies * size
     if standardise:
         size *= root(masked_mean(divide(centred, size) ** 2, seen, 0))

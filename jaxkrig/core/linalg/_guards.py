@@ -39,6 +39,11 @@ def _root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
     return value, jnp.where(clear, 0.5 / jnp.where(clear, value, 1), 0) * tangents[0]
 
 
+def exceeds_rounding(change: Array, level: Array) -> Bool[Array, "..."]:
+    """Whether a `change` is larger than a few roundings of numbers the size of `level`."""
+    return jnp.abs(change) > 4 * epsilon(change) * jnp.abs(level)
+
+
 def masked_mean(
     x: Float[Array, "..."], mask: Bool[Array, "..."], axis: int | tuple[int, ...] | None = None
 ) -> Float[Array, "..."]:

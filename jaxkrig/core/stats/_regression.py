@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..linalg import masked_mean, ridge_solve
+from ..linalg import exceeds_rounding, masked_mean, ridge_solve
 
 Covariates = TypeVar("Covariates", bound=Array | np.ndarray | None)
 
@@ -41,6 +41,7 @@ def site_regression(
         return level[None]
     covariates = jnp.broadcast_to(covariates, (*y.shape, covariates.shape[2]))
     centre, z = _centre(covariates, seen[..., None])
+    z *= jnp.any(exceeds_rounding(z, centre), axis=0)
     gram, moment = jnp.einsum("tsk,tsl->skl", z, z), jnp.einsum("tsk,ts->sk", z, y)
     slopes = jax.vmap(ridge_solve)(gram, moment[..., None])[..., 0]
     return jnp.concatenate([(level - jnp.sum(centre * slopes, axis=1))[None], slopes.T])

@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import equinox as eqx
@@ -84,12 +85,21 @@ class AbstractStationary(AbstractCovariance):
     sill: Parameter
     range: Parameter
     angle: Parameter | None
+    dip: Parameter | None = None
 
-    def __init__(self, sill: Given = 1.0, range: Given = 1.0, angle: Given | None = None):
+    def __init__(
+        self,
+        sill: Given = 1.0,
+        range: Given = 1.0,
+        angle: Given | None = None,
+        *,
+        dip: Given | None = None,
+    ):
         self.sill = _parameter(sill, "sill", 0, lambda x: x >= 0, "one number, at least 0")
         self.range = _parameter(range, "range", 1, lambda x: x > 0, "a positive number, or several")
-        self.angle = (
-            None if angle is None else _parameter(angle, "angle", 0, np.isfinite, "one in degrees")
+        self.angle, self.dip = (
+            None if x is None else _parameter(x, name, 0, np.isfinite, "one in degrees")
+            for name, x in (("angle", angle), ("dip", dip))
         )
 
     def __call__(self, a: Float[Array, " axis"], b: Float[Array, " axis"]) -> Float[Array, ""]:
@@ -117,17 +127,18 @@ class AbstractStationary(AbstractCovariance):
 
     def _scaled(self, position: Float[Array, "point axis"]) -> Float[Array, "point axis"]:
         if self.angle is not None:
-            (x, y), turn = position.T[:2], jnp.radians(self.angle)
-            along = [jnp.cos(turn) * x + jnp.sin(turn) * y, jnp.cos(turn) * y - jnp.sin(turn) * x]
-            position = jnp.column_stack([*along, position[:, 2:]])
+            position = _turned(position, 1, self.angle)
+        if self.dip is not None:
+            position = _turned(position, 2, -jnp.asarray(self.dip))
         ranges, axes = jnp.atleast_1d(self.range), position.shape[1]
         return position / jnp.append(jnp.repeat(ranges[:1], axes - len(ranges)), ranges)
 
     def _moved(self, steps: Any) -> "AbstractCovariance":
         moved = super()._moved(steps)
-        if self.angle is None:
-            return moved
-        return eqx.tree_at(lambda c: c.angle, moved, self.angle + _TURN * steps.angle)
+        for name in "angle", "dip":
+            if (turn := getattr(self, name)) is not None:
+                moved = eqx.tree_at(attrgetter(name), moved, turn + _TURN * getattr(steps, name))
+        return moved
 
     def _check(self, axes: int, timed: bool, on_earth: bool) -> None:
         counts = {1 + timed} if on_earth else {axes, min(2, axes), *[1] * (not timed)}
@@ -140,6 +151,8 @@ class AbstractStationary(AbstractCovariance):
             raise ValueError(
                 "An `angle` needs two flat coordinates. Project them, or leave it out."
             )
+        if self.dip is not None and (on_earth or axes - timed < 3):
+            raise ValueError("A `dip` needs three flat coordinates. Pass a depth, or leave it out.")
 
 
 class Matern(AbstractStationary):
@@ -150,6 +163,7 @@ class Matern(AbstractStationary):
         range: One number, one for each axis, or two: for the last axis, which is time or depth,
             and before it one for all the others.
         angle: Turns the first two axes anticlockwise, in degrees.
+        dip: Then tilts the first axis by so many degrees, toward lower values of the third.
         smoothness: Any positive ν. The closed forms of 0.5, 1.5 and 2.5 are far quicker. A plain
             number stays as it is when the covariance is learned, and an array is learned too.
 
@@ -159,8 +173,8 @@ class Matern(AbstractStationary):
         2.0
     """
 
-    _free: Parameter | None
-    _fixed: float | None = eqx.field(static=True)
+    _free: Parameter | None = None
+    _fixed: float | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -168,9 +182,10 @@ class Matern(AbstractStationary):
         range: Given = 1.0,
         angle: Given | None = None,
         *,
+        dip: Given | None = None,
         smoothness: Given = 1.5,
     ):
-        super().__init__(sill, range, angle)
+        super().__init__(sill, range, angle, dip=dip)
         nu = _parameter(smoothness, "smoothness", 0, lambda x: x > 0, "one positive number")
         plain = isinstance(smoothness, (int, float))
         self._free, self._fixed = (None, float(nu)) if plain else (nu, None)
@@ -315,6 +330,15 @@ class Sum(AbstractCovariance):
     @property
     def _variables(self) -> int:
         return self.terms[0]._variables
+
+
+def _turned(
+    position: Float[Array, "point axis"], other: int, degrees: Parameter
+) -> Float[Array, "point axis"]:
+    """The coordinates once the first axis is turned by so many `degrees` toward an `other`."""
+    axes, cos, sin = list(position.T), jnp.cos(jnp.radians(degrees)), jnp.sin(jnp.radians(degrees))
+    axes[0], axes[other] = cos * axes[0] + sin * axes[other], cos * axes[other] - sin * axes[0]
+    return jnp.column_stack(axes)
 
 
 def among_variables(matrix: Parameter, a: Points, b: Points) -> Float[Array, "a b"]:

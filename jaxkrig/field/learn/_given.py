@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.linalg import cholesky, diagonal, epsilon, masked_mean
+from ...core.linalg import cholesky, diagonal, epsilon, masked_mean, root
 from ...core.runtime import constant
 from ...core.stats import argmin
 from ...observation import Transform
@@ -27,6 +27,7 @@ from ..solve import (
     log_density,
 )
 
+_START_RANGES = (0.7, 0.15)  # as shares of the survey's radius
 _EVALUATIONS = 200
 
 
@@ -115,8 +116,29 @@ def _refine(
     if not jax.tree.leaves(steps):
         raise ValueError("The covariance has nothing to learn. Make its parameters floats.")
     given, tolerance = (start, likelihood, survey, z, ridge), epsilon(z) ** 0.6
-    best = argmin(_deviance, [steps], given, max_evaluations=_EVALUATIONS, tolerance=tolerance)
+    starts = [steps, *_steps_to_the_data(start, steps, survey, z)]
+    best = argmin(_deviance, starts, given, max_evaluations=_EVALUATIONS, tolerance=tolerance)
     return start._moved(best)
+
+
+def _steps_to_the_data(
+    start: AbstractCovariance, zeros: AbstractCovariance, survey: FieldSurvey, z: Array
+) -> list[AbstractCovariance]:
+    """Other starts, with every `sill` and `range` rescaled to the data's variance and extent.
+
+    Where a range is far too short or too long, the likelihood has no slope to follow.
+    """
+    survey, z = constant((survey, z))
+    present = jnp.any(survey.seen.reshape(-1, start._variables), axis=1, keepdims=True)
+    scaled = start._geometry(survey.points)
+    radius = root(jnp.sum(masked_mean((scaled - masked_mean(scaled, present, 0)) ** 2, present, 0)))
+    variance = masked_mean(z**2 / start._variance(survey.points), survey.seen)
+
+    def steps(share: float) -> AbstractCovariance:
+        logs = {".range": jnp.log(share * radius), ".sill": jnp.log(variance)}
+        return jax.tree.map_with_path(lambda path, x: x + logs.get(str(path[-1]), 0), zeros)
+
+    return [steps(share) for share in _START_RANGES]
 
 
 def _deviance(steps: AbstractCovariance, given: tuple) -> Float[Array, ""]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.linalg import diagonal, divide, masked_mean, ridge_solve, root
+from ...core.linalg import diagonal, divide, exceeds_rounding, masked_mean, ridge_solve, root
 
 Covariates = Float[Array, "#time #place covariate"]
 
@@ -53,10 +53,14 @@ class Design(eqx.Module):
     ):
         z = jnp.broadcast_to(covariates, (len(covariates), len(present), covariates.shape[2]))
         counted = (present & (jnp.arange(len(z))[:, None] < length))[..., None]
-        self.waves, self.dynamic = waves, jnp.any((z != z[0]) & counted, axis=(0, 1))
+        self.waves, self.dynamic = (
+            waves,
+            jnp.any(exceeds_rounding(z - z[0], z[0]) & counted, axis=(0, 1)),
+        )
         first = z[0, jnp.argmax(present)]  # taken off first, so that a constant comes out as 0
         self.centre = first + masked_mean(z - first, counted, (0, 1))
-        self.scale = root(masked_mean((z - self.centre) ** 2, counted, (0, 1)))
+        varies = jnp.any(exceeds_rounding(z - first, first) & counted, axis=(0, 1))
+        self.scale = varies * root(masked_mean((z - self.centre) ** 2, counted, (0, 1)))
 
     @property
     def groups(self) -> Bool[np.ndarray, "slope slope"]:
