@@ -4,6 +4,7 @@ All of it is internal: its names may change.
 """
 
 from ._checks import (
+    arguments_of,
     as_float,
     check_choice,
     check_count,

@@ -1,7 +1,9 @@
 """Input checks shared by the families. Values are checked only where the host can see them."""
 
+import inspect
 import numbers
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -16,6 +18,13 @@ from .runtime import check_process, known, on_host
 
 # Up to this size, a second copy costs less than the program that `jnp.asarray` compiles.
 _MOST_COPIED = 2**20
+
+
+def arguments_of(function: Callable, /, **given: Any) -> SimpleNamespace:
+    """Every argument of `function` by name: as `given`, or else its default."""
+    bound = inspect.signature(function).bind(**given)
+    bound.apply_defaults()
+    return SimpleNamespace(**bound.arguments)
 
 
 def as_float(x: Any, name: str, like: Array | None = None) -> Float[Array, "..."]:

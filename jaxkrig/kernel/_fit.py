@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from ..core import argument_name, check_count, check_folds, report
+from ..core import argument_name, arguments_of, check_count, check_folds, report
 from ..core.runtime import factorising
 from ._estimate import cross_validated, estimate, refitted
 from ._model import KernelModel
@@ -87,7 +87,7 @@ def fit(
         >>> model.predict(data.y[-1], data.locations[-1], data.locations[0, :5]).mean.shape
         (5,)
     """
-    request = check_request(**locals())
+    request = check_request(arguments_of(fit, **locals()))
     with factorising(request.landmarks):
         model = estimate(request)
     report(model.status, too_few=TOO_FEW)
@@ -125,7 +125,8 @@ def cv_loss(
     Returns:
         The mean over the values predicted, in the data's units squared.
     """
-    request = check_request(y, locations, bandwidth=bandwidth, **options)
+    given = arguments_of(fit, y=y, locations=locations, bandwidth=bandwidth, **options)
+    request = check_request(given)
     lag = check_count(lag, "lag", 0, len(request.y) - 1, ", fewer than the times")
     checked = FOLDS if folds is None else check_folds(folds, len(request.y), "step")
     refined = options.get("refine") and request.structure.name == "nonstationary"

@@ -1,6 +1,7 @@
 """The checks on the arguments of `fit` and `cv_loss`."""
 
 from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ from ..core.runtime import known
 from ._covariances import LagBandwidths
 from ._kernels import Kernel
 from ._pairs import PAIRS
-from ._structure import LEARNED, STRUCTURES, PairFunction, PairStructure
+from ._structure import LEARNED, STRUCTURES, PairStructure
 from ._survey import FOLDS, check_survey, is_sound
 
 LANDMARKS = 144  # 12 by 12 in a plane, which is finer than most surveys resolve
@@ -49,39 +50,18 @@ class KernelRequest(eqx.Module):
         return jnp.all(jnp.stack([sound, *checks]))
 
 
-def check_request(
-    y: ArrayLike,
-    locations: ArrayLike,
-    *,
-    bandwidth: Numbers | None,
-    structure: str | PairFunction = "nonstationary",
-    pairs: str = "all",
-    center: bool = True,
-    kernel: str = "gaussian",
-    order: int = 2,
-    ridge: ArrayLike = 0.0,
-    threshold: ArrayLike = 0.0,
-    mean_bandwidth: Numbers | None = None,
-    step_levels: bool | None = None,
-    refine: bool = True,
-    weights: Numbers | None = None,
-    terms: PairFunction | None = None,
-    space_dims: int = 2,
-    landmarks: int = LANDMARKS,
-    binned: bool | None = None,
-    metric: str = "euclidean",
-    lag_bandwidths: Mapping[int, Numbers] | None = None,
-) -> KernelRequest:
-    """Check the arguments that `fit` documents."""
-    y, locations = check_survey(y, locations, metric, ("time", "slot"))
+def check_request(given: SimpleNamespace) -> KernelRequest:
+    """Check the arguments of `fit`, which documents them."""
+    bandwidth, mean_bandwidth, weights = given.bandwidth, given.mean_bandwidth, given.weights
+    y, locations = check_survey(given.y, given.locations, given.metric, ("time", "slot"))
     if y.shape[1] < 2 or not len(y):
         raise ValueError(
             f"{argument_name('y')} has shape {y.shape}. Covariances need steps with two "
             "observations."
         )
-    check_choice(pairs, "pairs", PAIRS)
+    check_choice(given.pairs, "pairs", PAIRS)
     dim = locations.shape[2]
-    checked = _check_structure(structure, weights, terms, space_dims, dim, metric, y)
+    checked = _check_structure(given, dim, y)
     if (bandwidth is None or (checked.name in LEARNED and weights is None)) and len(y) < FOLDS:
         raise ValueError(
             f"Tuning withholds blocks of time, and needs {FOLDS} steps. Pass `bandwidth`."
@@ -94,38 +74,37 @@ def check_request(
     def on_axes(value: Numbers, name: str) -> Float[Array, " axis"]:
         return jnp.tile(check_bandwidth(value, name, axes, y), copies)
 
-    if not isinstance(lag_bandwidths, Mapping | None):
+    if not isinstance(given.lag_bandwidths, Mapping | None):
         raise ValueError("`lag_bandwidths` must map lags to bandwidths, like {1: 0.2, 2: 0.3}.")
     why = ", within the times fitted; lag 0 has `bandwidth`"
     lagged = {
         check_count(lag, "lag", 1, len(y) - 1, why): on_axes(value, f"lag_bandwidths[{lag}]")
-        for lag, value in (lag_bandwidths or {}).items()
+        for lag, value in (given.lag_bandwidths or {}).items()
     }
     # The mean shares a bandwidth that is a length in the places' own units.
     if mean_bandwidth is None and bandwidth is not None:
         lengths = checked.name.endswith("stationary") or as_float(bandwidth, "bandwidth").ndim == 0
         mean_bandwidth = bandwidth if lengths else None
+    bandwidth = None if bandwidth is None else on_axes(bandwidth, "bandwidth")
+    if mean_bandwidth is not None:
+        mean_bandwidth = check_bandwidth(mean_bandwidth, "mean_bandwidth", dim, y)
     # A given bandwidth selects the paper's estimator, which has no step levels.
-    chosen = step_levels is None and bandwidth is None
+    chosen = given.step_levels is None and bandwidth is None
     return KernelRequest(
         y=y,
         locations=locations,
-        bandwidth=None if bandwidth is None else on_axes(bandwidth, "bandwidth"),
+        bandwidth=bandwidth,
         lag_bandwidths=lagged or None,
-        mean_bandwidth=(
-            None
-            if mean_bandwidth is None
-            else check_bandwidth(mean_bandwidth, "mean_bandwidth", dim, y)
-        ),
+        mean_bandwidth=mean_bandwidth,
         structure=checked,
-        kernel=Kernel.checked(kernel, order, ridge, threshold, y),
-        pairs=pairs,
-        center=bool(center),
-        step_levels=None if chosen else bool(step_levels),
-        refine=bool(refine),
-        landmarks=check_count(landmarks, "landmarks", 2, 4096),
-        binned=None if binned is None else bool(binned),
-        metric=metric,
+        kernel=Kernel.checked(given.kernel, given.order, given.ridge, given.threshold, y),
+        pairs=given.pairs,
+        center=bool(given.center),
+        step_levels=None if chosen else bool(given.step_levels),
+        refine=bool(given.refine),
+        landmarks=check_count(given.landmarks, "landmarks", 2, 4096),
+        binned=None if given.binned is None else bool(given.binned),
+        metric=given.metric,
     )
 
 
@@ -141,15 +120,8 @@ def check_bandwidth(value: Numbers, name: str, axes: int, like: Array) -> Float[
     return jnp.broadcast_to(widths, axes)
 
 
-def _check_structure(
-    structure: str | PairFunction,
-    weights: Numbers | None,
-    terms: PairFunction | None,
-    space: int,
-    dim: int,
-    metric: str,
-    like: Array,
-) -> PairStructure:
+def _check_structure(given: SimpleNamespace, dim: int, like: Array) -> PairStructure:
+    structure, weights, terms, space = given.structure, given.weights, given.terms, given.space_dims
     if not callable(structure):
         check_choice(structure, "structure", STRUCTURES)
     name = "custom" if callable(structure) else structure
@@ -160,7 +132,7 @@ def _check_structure(
     if name == "varying_coefficient":
         space = check_count(space, "space_dims", 1, dim - 1, ", so that some axes are covariates")
     function = structure if callable(structure) else terms
-    checked = PairStructure(None, name, function, int(space), metric == "great_circle")
+    checked = PairStructure(None, name, function, int(space), given.metric == "great_circle")
     if weights is None:
         return checked
     weights = as_float(weights, "weights").astype(like.dtype)

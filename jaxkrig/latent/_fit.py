@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Real
 
 from ..core import (
     GivenFolds,
+    arguments_of,
     as_float,
     check_choice,
     check_count,
@@ -94,7 +95,7 @@ def fit(
         >>> int(model.rank), model.predict(data.sites[:5]).mean.shape
         (3, (200, 5))
     """
-    request = check_request(**locals())
+    request = check_request(arguments_of(fit, **locals()))
     if tau is None:
         request = _tuned(request, None, None, _CV_PARTITIONS, None, withheld_rank=False)
     model = estimate(request)
@@ -158,17 +159,8 @@ def tune(
         check_choice(search, "search", SEARCHES)
     if search == "holdout" and folds is not None:
         raise ValueError('search="holdout" withholds one set of sites. Leave `folds` out.')
-    request = check_request(
-        y,
-        sites,
-        key=key,
-        rank=rank,
-        tau=tau,
-        bandwidth=bandwidth,
-        partitions=partitions,
-        default_max_rank=_TUNED_MAX_RANK,
-        **options,
-    )
+    options.update(key=key, rank=rank, tau=tau, bandwidth=bandwidth, partitions=partitions)
+    request = check_request(arguments_of(fit, y=y, sites=sites, **options), _TUNED_MAX_RANK)
     points = None
     if search == "grid" and tau is None:
         points = as_float(np.linspace(0, 10, 101) if grid is None else grid, "grid")
@@ -220,9 +212,8 @@ def cv_loss(
         raise ValueError(
             "`cv_loss` scores given values of `tau` and `bandwidth`; `tune` finds them."
         )
-    request = check_request(
-        y, sites, key=key, rank=rank, tau=tau, bandwidth=bandwidth, partitions=partitions, **options
-    )
+    options.update(key=key, rank=rank, tau=tau, bandwidth=bandwidth, partitions=partitions)
+    request = check_request(arguments_of(fit, y=y, sites=sites, **options))
     with factorising(request.largest_matrix):
         return withheld_error(request, _check_folds(request, folds))
 

@@ -1,6 +1,7 @@
 """The checks on the arguments of `fit`, `tune` and `cv_loss`."""
 
 import dataclasses
+from types import SimpleNamespace
 from typing import cast
 
 import equinox as eqx
@@ -119,35 +120,16 @@ def ratio_limit(half_size: int, times: int, most: int = RATIO_MAX_RANK) -> int:
     return max(1, min(most, half_size // 2, (times - 1) // 2))
 
 
-def check_request(
-    y: ArrayLike,
-    sites: ArrayLike,
-    *,
-    key: PRNGKeyArray | None,
-    rank: ArrayLike | None,
-    tau: ArrayLike | None,
-    bandwidth: ArrayLike | None,
-    partitions: ArrayLike,
-    default_max_rank: int = RATIO_MAX_RANK,
-    lags: int = 0,
-    covariates: ArrayLike | None = None,
-    metric: str = "euclidean",
-    smoother: str = "constant",
-    weights: Weights | ArrayLike | None = None,
-    max_rank: int | None = None,
-    block_size: int | None = None,
-    scheme: str = "blocks",
-    gap_floor: ArrayLike | None = None,
-    complete: bool = False,
-) -> LatentRequest:
-    """Check the arguments that `fit` documents."""
-    sites = check_sites(sites, metric)
-    y = check_panel(y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
+def check_request(given: SimpleNamespace, default_max_rank: int = RATIO_MAX_RANK) -> LatentRequest:
+    """Check the arguments of `fit`, which documents them."""
+    key, partitions, block_size = given.key, given.partitions, given.block_size
+    sites = check_sites(given.sites, given.metric)
+    y = check_panel(given.y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
     times, count = y.shape
-    z = check_site_regression(check_covariates(covariates, y.shape, y))
-    gaps = may_have_gaps(y, complete)
-    check_choice(smoother, "smoother", SMOOTHERS)
-    check_choice(scheme, "scheme", SCHEMES)
+    z = check_site_regression(check_covariates(given.covariates, y.shape, y))
+    gaps = may_have_gaps(y, given.complete)
+    check_choice(given.smoother, "smoother", SMOOTHERS)
+    check_choice(given.scheme, "scheme", SCHEMES)
     if block_size is None and count > _MOST_WHOLE and np.ndim(partitions) == 0:
         block_size, partitions = _BLOCK, min(check_count(partitions, "partitions", 1), _REPEATS)
     if block_size is not None:
@@ -163,7 +145,8 @@ def check_request(
     why = f", since the smaller half has {smaller} sites and there are {times} times"
     usual = ratio_limit(smaller, times, default_max_rank)
     # The ratio rule needs one eigenvalue more than the rank.
-    rank, max_rank = check_rank(rank, max_rank, usual, max(highest - (rank is None), 1), why)
+    highest = max(highest - (given.rank is None), 1)
+    rank, max_rank = check_rank(given.rank, given.max_rank, usual, highest, why)
     splits = partitions if isinstance(partitions, int) else len(partitions)
     whole = 20 * splits * max_rank * count + (3 + 20 * gaps) * count**2
     entries = 8 * y.size + (whole if block_size is None else 2 * splits * max_rank * count)
@@ -172,6 +155,7 @@ def check_request(
         f"Fitting {times:,} times at {count:,} sites",
         "Use fewer `partitions`, a `block_size`, or a shorter period",
     )
+    tau, bandwidth, gap_floor = given.tau, given.bandwidth, given.gap_floor
     tau = None if tau is None else check_scalar(tau, "tau", y, zero=True)
     return LatentRequest(
         y=y,
@@ -183,16 +167,16 @@ def check_request(
         bandwidth=None if bandwidth is None else check_scalar(bandwidth, "bandwidth", y),
         penalised=jnp.asarray(not known(lambda tau: tau == 0, tau)),
         partitions=partitions,
-        weights=_check_weights(weights, count),
+        weights=_check_weights(given.weights, count),
         gap_floor=None if gap_floor is None else check_scalar(gap_floor, "gap_floor", y, zero=True),
         max_rank=max_rank,
         half_size=larger,
-        lags=check_count(lags, "lags", 0, times - 2, ", two fewer than the times"),
+        lags=check_count(given.lags, "lags", 0, times - 2, ", two fewer than the times"),
         gaps=gaps,
-        metric=metric,
-        smoother=smoother,
+        metric=given.metric,
+        smoother=given.smoother,
         block_size=block_size,
-        scheme=scheme,
+        scheme=given.scheme,
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Real
 
-from ..core import check_folds, report, warn
+from ..core import arguments_of, check_folds, report, warn
 from ..core.runtime import factorising, known
 from ._estimate import cross_validated, estimate
 from ._model import MultivariateModel
@@ -84,7 +84,7 @@ def fit(
         >>> [int(rank) for rank in model.ranks], model.forecast(2).mean.shape
         ([3, 2], (2, 100, 10))
     """
-    request = check_request(**locals())
+    request = check_request(arguments_of(fit, **locals()))
     with factorising(request.half_size):
         model = dataclasses.replace(estimate(request), _y=request.y)
     report(model.status)
@@ -136,7 +136,8 @@ def cv_loss(
     Returns:
         The mean over the withheld values, in the data's units squared unless standardised.
     """
-    request = check_request(y, sites, key=key, ranks=ranks, penalty=penalty, **options)
+    options.update(key=key, ranks=ranks, penalty=penalty)
+    request = check_request(arguments_of(fit, y=y, sites=sites, **options))
     if any(rank is None for rank in request.ranks):
         raise ValueError('`cv_loss` scores given `ranks`; `fit(rank_rule="sites")` finds them.')
     return cross_validated(request, check_folds(folds, len(request.sites), "site"))

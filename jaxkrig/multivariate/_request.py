@@ -1,6 +1,7 @@
 """The checks on the arguments of `fit` and `cv_loss`."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -79,35 +80,17 @@ class MultivariateRequest(eqx.Module):
         return Surface(self.sites, fitted, self.knots, self.metric, used)
 
 
-def check_request(
-    y: ArrayLike,
-    sites: ArrayLike,
-    *,
-    key: PRNGKeyArray | None,
-    ranks: Pair,
-    penalty: ArrayLike | None,
-    partitions: ArrayLike = 1,
-    knots: int | Sequence[int] | None = None,
-    dynamics: str = "mar",
-    order: int | Sequence[int] = 1,
-    period: int | None = None,
-    arima_order: Sequence[int] | None = None,
-    rank_rule: str = "ratio",
-    share: ArrayLike = 0.9,
-    max_ranks: Pair = None,
-    covariates: ArrayLike | None = None,
-    metric: str = "euclidean",
-    standardise: bool = False,
-    complete: bool = False,
-) -> MultivariateRequest:
-    """Check the arguments that `fit` documents."""
-    sites = check_sites(sites, metric)
-    y = check_variables(y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
+def check_request(given: SimpleNamespace) -> MultivariateRequest:
+    """Check the arguments of `fit`, which documents them."""
+    key, rank_rule, penalty = given.key, given.rank_rule, given.penalty
+    dynamics, period, arima_order = given.dynamics, given.period, given.arima_order
+    sites = check_sites(given.sites, given.metric)
+    y = check_variables(given.y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
     times, count, variables = y.shape
-    z = check_site_regression(check_covariates(covariates, (times, count), y))
-    gaps = may_have_gaps(y, complete)
+    z = check_site_regression(check_covariates(given.covariates, (times, count), y))
+    gaps = may_have_gaps(y, given.complete)
     check_choice(dynamics, "dynamics", DYNAMICS)
-    lags = _check_order(order, times)
+    lags = _check_order(given.order, times)
     if dynamics == "arima" and lags != (1,):
         raise ValueError("`order` is for the autoregressions. Fix an ARIMA's with `arima_order`.")
     if dynamics != "arima" and (period is not None or arima_order is not None):
@@ -117,14 +100,14 @@ def check_request(
         )
     period = 0 if period is None else check_count(period, "period", 2, times // 2, _HALF)
     check_choice(rank_rule, "rank_rule", RANK_RULES)
-    partitions, smaller, larger = check_partitions(partitions, count)
+    partitions, smaller, larger = check_partitions(given.partitions, count)
     if isinstance(partitions, int) or rank_rule == "sites":
         key = check_key(key, "to split the sites")
 
     # The paper compares up to half of the eigenvalues.
     usual = smaller // 2, -(-variables // 2) if rank_rule == "ratio" else variables
     limits = (smaller, ", the sites in the smaller half"), (variables, ", the number of variables")
-    pairs = _pair(ranks, "ranks"), _pair(max_ranks, "max_ranks")
+    pairs = _pair(given.ranks, "ranks"), _pair(given.max_ranks, "max_ranks")
     (d, most_d), (r, most_r) = (
         check_rank(rank, most, max(min(default, cap), 1), *limit, names=("ranks", "max_ranks"))
         for rank, most, default, cap, limit in zip(*pairs, usual, _MAX_RANKS, limits, strict=True)
@@ -143,18 +126,18 @@ def check_request(
         ranks=(d, r),
         max_ranks=(most_d, most_r),
         rank_rule=rank_rule,
-        share=check_share(share, y),
+        share=check_share(given.share, y),
         partitions=partitions,
         half_size=larger,
-        knots=_check_knots(knots, *sites.shape),
-        chooses_knots=knots is None,
+        knots=_check_knots(given.knots, *sites.shape),
+        chooses_knots=given.knots is None,
         penalty=None if penalty is None else check_scalar(penalty, "penalty", y, zero=True),
         dynamics=dynamics,
         lags=lags,
         period=period,
         arima_order=None if arima_order is None else _check_arima_order(arima_order, period),
-        standardise=bool(standardise),
-        metric=metric,
+        standardise=bool(given.standardise),
+        metric=given.metric,
         gaps=gaps,
     )
 
