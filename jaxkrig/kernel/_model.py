@@ -81,6 +81,16 @@ class KernelModel(eqx.Module, Saveable):
         return each_replicate(lambda m: (w := m._estimator.structure.weights).T @ w, self)
 
     @property
+    def locations(self) -> Float[Array, "*batch time slot dim"] | None:
+        """The places fitted, NaN in unused slots. None for great circles, which are not kept."""
+        if self._scales.metric == "great_circle":
+            return None
+        return each_replicate(
+            lambda m: jnp.where(m._residuals.seen[..., None] > 0, m._residuals.places, jnp.nan),
+            self,
+        )
+
+    @property
     def noise_variance(self) -> Float[Array, "*batch"]:
         """σ²: the average of v̂ − ĉ, or the refined estimate."""
         return each_replicate(lambda m: m._predictor.noise * m._scales.unit**2, self)
@@ -155,7 +165,9 @@ class KernelModel(eqx.Module, Saveable):
             for s in np.ravel(lag).tolist()
         )
         axes = ("lag", "slot") if several else ("slot",)
-        y, locations = check_survey(values, locations, self._metric, axes, "values", self._dim)
+        y, locations = check_survey(
+            values, locations, self._scales.metric, axes, "values", self._dim
+        )
         if several and not len(y) == len(lags) == len(set(lags)) > 0:
             raise ValueError(f"`values` has {len(y)} rows. Pass one distinct `lag` for each.")
         check_memory(
@@ -171,10 +183,6 @@ class KernelModel(eqx.Module, Saveable):
             )
 
     @property
-    def _metric(self) -> str:
-        return "euclidean" if self._scales.centre is None else "great_circle"
-
-    @property
     def _dim(self) -> int:
         return self._residuals.places.shape[-1]
 
@@ -187,7 +195,7 @@ class KernelModel(eqx.Module, Saveable):
         return data._replace(y=data.y + data.seen * levels.values[:, None])
 
     def _check_places(self, places: ArrayLike, name: str) -> Places:
-        return check_places(places, name, self._metric, self._dim)
+        return check_places(places, name, self._scales.metric, self._dim)
 
 
 def check_places(places: ArrayLike, name: str, metric: str, dim: int) -> Places:

@@ -165,7 +165,7 @@ class OptimalModel(eqx.Module, Saveable):
         """
         if lag not in (None, self.lag):
             raise ValueError(f"This model predicts at lag {self.lag}. Fit another with lag={lag}.")
-        metric = "euclidean" if self._scales.centre is None else "great_circle"
+        metric = self._scales.metric
         given = check_survey(values, locations, metric, ("slot",), "values", self._dim)
         return _predict(
             self, *given, check_places(new_locations, "new_locations", metric, self._dim)

@@ -113,6 +113,11 @@ class SurveyScales(NamedTuple):
             )
         return SurveyScales(level, jnp.where(unit > 0, unit, 1), centre)
 
+    @property
+    def metric(self) -> str:
+        """The metric of the data's coordinates."""
+        return "euclidean" if self.centre is None else "great_circle"
+
     def flatten(self, locations: Float[Array, "*place dim"]) -> Float[Array, "*place dim"]:
         """Places in the values' dtype, with longitude and latitude turned to km on the map."""
         if self.centre is not None:

@@ -244,10 +244,10 @@ def _surveyed(view: ModelView) -> Float[np.ndarray, "place dim"]:
     """The places at which a kernel model has readings."""
     if view.sites is not None:
         return view.sites
-    if view.estimator._metric != "euclidean":
+    if view.estimator.locations is None:
         raise ValueError("Only a labelled kernel model knows its longitudes. Use `jaxkrig.fit`.")
-    survey = view.estimator._residuals
-    return np.asarray(survey.places)[np.asarray(survey.seen) > 0]
+    locations = np.asarray(view.estimator.locations)
+    return locations[~np.isnan(locations[..., 0])]
 
 
 def _over_places(
