@@ -180,11 +180,9 @@ def estimate(request: FunctionalRequest) -> FunctionalModel:
         eigenvalues, components = descending_eigh(omega)
         components, ranked = components[:, : len(columns)], eigenvalues
         process, estimates = _as_published(request, data, tensor, reach, components, sparsity)
-    rank = (
-        share_rank(ranked, request.share, most)
-        if request.components is None
-        else request.components
-    )
+    rank = request.components
+    if rank is None:
+        rank = share_rank(ranked, request.share, most)
     components *= columns < rank
     if estimates is None:
         process = _projected(process, components)

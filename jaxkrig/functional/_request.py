@@ -138,7 +138,7 @@ def _check_within(
 
 def check_span(span: Pair, name: str, like: Array, form: str, *, empty: bool) -> Float[Array, " 2"]:
     """Two increasing numbers, or equal ones if the span may be `empty`."""
-    pair = as_float(span, name).astype(like.dtype)
+    pair = as_float(span, name, like)
     if pair.shape != (2,) or known(
         lambda p: not np.isfinite(p).all() or not (p[0] < p[1] or (empty and p[0] == p[1])), pair
     ):

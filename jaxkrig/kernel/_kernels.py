@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..core import check_choice, check_scalar
+from ..core import check_choice, check_scalar, is_within
 from ..core.linalg import divide
 from ..core.runtime import sum_blocks
 
@@ -48,8 +48,7 @@ class Kernel(eqx.Module):
 
     def is_valid(self) -> Bool[Array, ""]:
         """The checks that `checked` cannot make while tracing."""
-        both = jnp.stack([self.ridge, self.threshold])
-        return jnp.all(jnp.isfinite(both) & (both >= 0))
+        return is_within(self.ridge, 0) & is_within(self.threshold, 0)
 
     @property
     def spread(self) -> float:

@@ -58,11 +58,8 @@ class Pairs(eqx.Module):
 
         def block(real: Array, rows: Int[Array, " row"]) -> T:
             points, values, counts = self._terms(structure, rows)
-            return fn(
-                points.reshape(-1, points.shape[2]),
-                values.ravel(),
-                (real[:, None] * counts).ravel(),
-            )
+            counts = real[:, None] * counts
+            return fn(points.reshape(-1, points.shape[2]), values.ravel(), counts.ravel())
 
         return sum_blocks(
             block, jnp.arange(self.now.y.size), entries_per_row=self._partners * entries_per_pair

@@ -110,7 +110,7 @@ def check_request(given: SimpleNamespace) -> KernelRequest:
 
 def check_bandwidth(value: Numbers, name: str, axes: int, like: Array) -> Float[Array, " axis"]:
     """A positive number for each axis."""
-    widths = as_float(value, name).astype(like.dtype)
+    widths = as_float(value, name, like)
     if widths.shape not in ((), (1,), (axes,)) or known(
         lambda h: not (np.isfinite(h) & (h > 0)).all(), widths
     ):
@@ -135,7 +135,7 @@ def _check_structure(given: SimpleNamespace, dim: int, like: Array) -> PairStruc
     checked = PairStructure(None, name, function, int(space), given.metric == "great_circle")
     if weights is None:
         return checked
-    weights = as_float(weights, "weights").astype(like.dtype)
+    weights = as_float(weights, "weights", like)
     shape = (dim, dim) if name == "anisotropic" else (checked.axes(jnp.zeros(dim, like.dtype)),)
     if weights.shape == shape and name == "anisotropic":
         weights = cholesky((weights + weights.T) / 2)[0].T

@@ -53,11 +53,8 @@ def monte_carlo(
         ((1000,), 0.2)
     """
     key = check_key(key, "for the study")
-    key = (
-        key
-        if jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key)
-        else jax.random.wrap_key_data(key)
-    )
+    if not jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
     if "rbg" in str(jax.random.key_impl(key)):
         raise ValueError(
             "An rbg key draws other numbers in another batch. Pass "

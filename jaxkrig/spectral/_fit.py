@@ -131,7 +131,7 @@ def _check_lags(
         check_count(lag, "bandwidth` or `max_lag", 0, side - 1, f", for a side of {side}")
         for lag, side in zip(lags, sides, strict=True)
     )
-    widths = jnp.broadcast_to(as_float(bandwidth, "bandwidth").astype(like.dtype), len(sides))
+    widths = jnp.broadcast_to(as_float(bandwidth, "bandwidth", like), len(sides))
     if known(lambda b: not ((b >= 0) & (b <= np.add(reach, 1))).all(), widths):
         raise ValueError(f"`bandwidth` is {bandwidth}. Pass numbers from 0 to `max_lag` + 1.")
     return widths, reach

@@ -14,14 +14,7 @@ from ...core.stats import at_places, regression_mean
 from .._calibration import WithheldErrors, calibrate_gaps, calibrate_sites, variance_shares
 from .._data import Panel, Rows, Summary
 from .._structure import Fit, Observations
-from ..space import (
-    FACTORS,
-    NearestWeights,
-    SpatialFactors,
-    fit_ensemble,
-    krige_nearest,
-    replicates,
-)
+from ..space import FACTORS, NearestWeights, SpatialFactors, fit_ensemble, krige_nearest, replicates
 from ..time import Blend, Orders, withhold
 from ._forecaster import fit_anchors, fit_forecaster
 from ._patches import TOLERANCE, Modes, Patches, PatchFit, fit_patch

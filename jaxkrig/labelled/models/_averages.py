@@ -176,9 +176,8 @@ def as_totals(means: xr.Dataset, masses: Float[np.ndarray, " region"], unit: str
     totals = means.assign_coords(amount=("region", masses, {"units": unit} if unit else {}))
     for name, mean in means.data_vars.items():
         attrs = {k: x for k, x in mean.attrs.items() if k not in ("units", "standard_name")}
-        attrs |= (
-            {"units": f"{mean.attrs['units']} {unit}"} if unit and "units" in mean.attrs else {}
-        )
+        if unit and "units" in mean.attrs:
+            attrs["units"] = f"{mean.attrs['units']} {unit}"
         totals[name] = mean.dims, (mean * totals["amount"]).values.astype(mean.dtype), attrs
     if "units" in totals.coords:  # of each of several variables
         units = [f"{x} {unit}" if x and unit else "" for x in totals["units"].values]

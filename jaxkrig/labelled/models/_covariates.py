@@ -180,9 +180,8 @@ def _place_keys(given: Covariate, places: Places, roles: Roles, name: Hashable) 
     if ids is None and points is None:
         return None
     if points is not None and np.array_equal(points, places.points, equal_nan=True):
-        return np.arange(len(points)), np.arange(
-            len(points)
-        )  # row by row, even at shared positions
+        rows = np.arange(len(points))  # row by row, even at shared positions
+        return rows, rows
     if ids is not None and places.named:
         rows, known = pd.factorize(ids, use_na_sentinel=False)
         wanted = pd.Index(known).get_indexer(pd.Index(places.ids))

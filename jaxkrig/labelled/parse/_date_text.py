@@ -78,7 +78,8 @@ def _zone_hours(letters: pd.Series, name: object) -> np.ndarray:
     """The hours east of UTC for each abbreviation of a time zone, and 0 where there is none."""
     used = set(letters.dropna())
     known = _ZONES | {zone: x for zone, (other, x) in _PAIRED_ZONES.items() if other in used}
-    for zone in sorted(used - set(known)):
+    if unknown := used - set(known):
+        zone = min(unknown)
         raise ValueError(
             f"In {name!r}, the time zone {zone!r} is unknown or has several meanings. Replace it "
             f'with its offset from UTC, as in `.str.replace("{zone}", "+05:30")`.'

@@ -15,10 +15,8 @@ _NEAR = 0.02  # of an even spacing, within which a position may be another's rou
 _LOOKBACK = 8  # rows along a line through the points, among which a row's twin is sought
 _COMMON = 0.1  # a value that this share of the rows have, such as 0, can recur by chance
 _IMPROBABLE = 3  # times as many ties as chance explains
-_FINEST, _COARSEST = (
-    12,
-    0.1,
-)  # decimals; and the largest rounding of a value, in standard deviations
+_FINEST = 12  # the most decimals to which a copy may have been rounded
+_COARSEST = 0.1  # the largest rounding of a value, in standard deviations
 
 
 def find_copies(

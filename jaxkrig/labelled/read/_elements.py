@@ -76,7 +76,8 @@ def spread_elements(
 
 def units_of(table: pd.DataFrame, name: Hashable) -> Mapping[str, str]:
     """The attribute `units` of the column `name`, from a column of units if there is one."""
-    for column in candidates(catalogue_of(table), "unit")[:1]:
+    if columns := candidates(catalogue_of(table), "unit"):
+        column = columns[0]
         given = table.loc[~is_blank(table.loc[:, name]), column].dropna().unique()
         units = sorted({unit.strip() for unit in given if isinstance(unit, str)} - {""})
         if len(units) == 1:

@@ -124,8 +124,8 @@ def _notes(table: pd.DataFrame) -> Bool[np.ndarray, " row"]:
     """Which rows are notes: with no number or date, and near either end or a copy of the header."""
     text, rows = _text_columns(table), np.arange(len(table))
     suspect = (rows < _MARGIN) | (rows >= len(table) - _MARGIN)
-    for column in text[:1]:
-        suspect |= column.isin([str(column.name)]).to_numpy()
+    if text:
+        suspect |= text[0].isin([str(text[0].name)]).to_numpy()
     typed = table.loc[suspect].drop(columns=[x.name for x in text])
     suspect[suspect] = typed.isna().all(axis=1)
     for row in np.flatnonzero(suspect):

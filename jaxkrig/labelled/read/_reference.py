@@ -140,11 +140,9 @@ def find_axes(source: Source, roles: Roles, given: str | None = None) -> InputAx
     if len(roles.coords) == 3 and model:  # the height is found by name, and never converted
         level = find_axes(source, roles._replace(coords=roles.coords[:2]), given)
         height = lookup(names, roles.coords[2])
-        return (
-            None
-            if level is None or height is None
-            else level._replace(names=(*level.names, height))
-        )
+        if level is None or height is None:
+            return None
+        return level._replace(names=(*level.names, height))
     if isinstance(source, xr.Dataset):
         # A dimension without values would count 0, 1, 2, so any real coordinates come first.
         real = {name: attrs for name, attrs in names.items() if name in source.variables}
@@ -193,8 +191,8 @@ def require_axes(source: Source, roles: Roles, given: str | None = None) -> Inpu
 
 
 def _warn_of_lost_mapping(data: xr.Dataset) -> None:
-    for name in [name for name in _mapping_names(data) if name not in data][:1]:
+    if lost := [name for name in _mapping_names(data) if name not in data]:
         warn(
-            f"The grid mapping {name!r} was left behind, so the coordinates are taken to be in the "
-            'model\'s reference system. Open the file with decode_coords="all", or pass `crs=`.'
+            f"The grid mapping {lost[0]!r} was left behind, so the coordinates are taken to be in "
+            'the model\'s reference system. Open the file with decode_coords="all", or pass `crs=`.'
         )

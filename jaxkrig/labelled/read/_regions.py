@@ -10,15 +10,7 @@ from jaxtyping import Float, Int
 
 from ...core import warn
 from ...core.geometry import embed
-from ..parse import (
-    WGS84,
-    as_crs,
-    converted,
-    find_codes,
-    is_lon_lat,
-    reproject,
-    wraps_round,
-)
+from ..parse import WGS84, as_crs, converted, find_codes, is_lon_lat, reproject, wraps_round
 from ._missing import entries_of, fill_values
 from ._places import Places, Points
 from ._polygons import polygons_of
@@ -115,10 +107,10 @@ def _without_nodata(array: xr.DataArray) -> xr.DataArray:
     if array.dtype.kind not in "iuf":
         return array
     values = entries_of(array, fill_values(array)).to_numpy()
-    for code in find_codes(values.astype(float))[:1]:
+    if codes := find_codes(values.astype(float)):
         warn(
-            f"The mask or its weights hold {code:g}, far from their other values. If that means no "
-            "data, set it to NaN with `.where`."
+            f"The mask or its weights hold {codes[0]:g}, far from their other values. If that "
+            "means no data, set it to NaN with `.where`."
         )
     return array.copy(data=values.reshape(array.shape))
 
@@ -142,7 +134,8 @@ def _of_mask(
         )
     values = layers.transpose(..., *places.source_dims).values
     if weights is None:
-        masses, unit = cell_areas(places, roles), _area_unit(roles) * places.is_grid
+        masses = cell_areas(places, roles)
+        unit = "km2" if places.is_grid and roles.reference and len(roles.coords) == 2 else ""
         unit = None if places.is_grid and min(places.frame.shape) < 2 else unit
     else:
         masses, unit = _on_mask(weights, grid["_mask"].transpose(*places.source_dims)), ""
@@ -214,10 +207,6 @@ def _sites_in(polygon: Any, sites: Points, wraps: bool) -> int:
     boxed = (x >= west) & (x <= east) & (y >= south) & (y <= north)
     shapely.prepare(polygon)
     return int(shapely.contains_xy(polygon, x[boxed], y[boxed]).sum())
-
-
-def _area_unit(roles: Roles) -> str:
-    return "km2" if roles.reference and len(roles.coords) == 2 else ""
 
 
 def _area_scale(points: Points, crs: str | None) -> Float[np.ndarray, " point"]:

@@ -105,8 +105,8 @@ def with_table_values(
     if form.variables != "all" and len(found) > 1:
         usual = candidates(bare(found), "value")
         found = usual if len(usual) == 1 else found
-    for name in found[:1]:
-        _check_no_stand_in(table.loc[:, name], passed, left[: left.index(name)])
+    if found:
+        _check_no_stand_in(table.loc[:, found[0]], passed, left[: left.index(found[0])])
     return _with_values(roles, found, passed, form, several=form.variables == "all")
 
 
@@ -136,7 +136,8 @@ def _check_no_stand_in(
     notes = re.compile(r"unnamed|comments?|notes?|remarks?|attributes")
     empty = [n for n, flaw in passed.items() if flaw == "is empty" and not _named_as_flag(n)]
     empty = [name for name in empty if words(name) and not any(map(notes.fullmatch, words(name)))]
-    for name in (usual or empty)[:1]:
+    if usual or empty:
+        name = (usual or empty)[0]
         problem = f"{name!r} {passed[name]}, which leaves {column.name!r} as the value"
         remedy = f"Check how the file was read or, if that is meant, pass value={column.name!r}."
         if _is_flag(column):

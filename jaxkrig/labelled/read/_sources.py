@@ -81,8 +81,10 @@ def _with_rasters(data: Readings, arrays: Sequence[xr.DataArray], form: Form) ->
     """Add the covariates that were passed as DataArrays to the data to fit."""
     roles, clock = data.roles, None
     names = [*roles.fields, *(array.name for array in arrays)]
-    for name in (name for name in names if names.count(name) > 1):
-        raise ValueError(f"{name!r} is given twice. Rename the raster, or leave one of them out.")
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ValueError(
+            f"{twice[0]!r} is given twice. Rename the raster, or leave one of them out."
+        )
     rasters = [read_raster(array, roles, None) for array in arrays]
     for raster in rasters:
         if raster.classes and not (form.panel or form.survey):
@@ -202,7 +204,7 @@ def _plain(data: Any, roles: Roles) -> tuple[Source, Hashable]:
 def _with_dated_index(table: pd.DataFrame, roles: Roles) -> pd.DataFrame:
     """`table` with an unnamed index of dates called "time", unless it has another time."""
     names = list(table.index.names)
-    catalogue = {name: {} for name in (*names, *table.columns) if name is not None}
+    catalogue = bare(name for name in (*names, *table.columns) if name is not None)
     if full_times(catalogue) or any(lookup(catalogue, n) is not None for n in as_names(roles.time)):
         return table
     for level, name in enumerate(names):

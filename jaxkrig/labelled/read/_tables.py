@@ -70,17 +70,18 @@ def kept_attrs(data: xr.Dataset, names: Iterable[Hashable]) -> tuple[dict[str, s
 
 def check_axes(data: xr.Dataset, names: Iterable[Hashable]) -> None:
     """Refuse a longitude or latitude that has no values, which xarray would number 0, 1, 2."""
-    unlabelled = {name: {} for name in names if name in data.dims and name not in data.coords}
-    for name in (*candidates(unlabelled, "longitude"), *candidates(unlabelled, "latitude")):
+    unlabelled = bare(name for name in names if name in data.dims and name not in data.coords)
+    if angles := candidates(unlabelled, "longitude") + candidates(unlabelled, "latitude"):
         raise ValueError(
-            f"The dimension {name!r} has no coordinate values. Add its degrees with "
+            f"The dimension {angles[0]!r} has no coordinate values. Add its degrees with "
             "`.assign_coords`."
         )
 
 
 def check_dims(array: xr.DataArray, known: Collection[Hashable]) -> None:
     """Refuse an array that has several entries along a dimension that is not `known`."""
-    for dim in (dim for dim in array.dims if dim not in known and array.sizes[dim] > 1):
+    if extra := [dim for dim in array.dims if dim not in known and array.sizes[dim] > 1]:
+        dim = extra[0]
         labels = array[dim].values[:5].tolist()
         if (array.count([dim]) <= 1).all():
             remedy = f"None overlap. If they are parts of one record, use `.max({dim!r})`"
