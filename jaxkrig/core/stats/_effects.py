@@ -41,14 +41,17 @@ def fit_effects(
     row of `start` is zero stays zero.
     """
     total, present, live = jnp.sum(sums.counts), sums.counts > 0, jnp.any(start != 0, axis=1)
+    # Floors under the variances of the noise and the effects, which keep every matrix invertible.
     floor, tiny = epsilon(noise) ** 0.45 * noise, epsilon(noise) ** 0.45 * jnp.sum(start**2, axis=1)
-    both = live[:, None] & live
+    both = live[:, None] & live  # the entries of Σ that may be nonzero
 
     def factorise(covariance: Root) -> tuple[Root, Root]:
+        """The Cholesky factor and its inverse. Effects that stay zero get the variance 1."""
         least = tiny + 10 * epsilon(noise) * jnp.diag(covariance)
         return cholesky(covariance + jnp.diag(jnp.where(live, least, 1)))
 
     def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """One round of EM, from the `state` (Σ, noise variance)."""
         # Σ is kept invertible here, which spares `effect_posterior`'s four products per group.
         inverse_root, noise = factorise(state[0])[1], state[1]
         precision = inverse_root.T @ inverse_root + both * sums.gram / noise

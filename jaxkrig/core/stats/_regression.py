@@ -1,4 +1,4 @@
-"""Least squares at each site."""
+"""Least squares at each site: y_t = β₀ + z_t′β + error, for covariates z."""
 
 from typing import TypeVar
 
@@ -15,7 +15,11 @@ Covariates = TypeVar("Covariates", bound=Array | np.ndarray | None)
 def _centre(
     x: Float[Array, " time *rest"], seen: Bool[Array, " #time *#rest"]
 ) -> tuple[Float[Array, "*rest"], Float[Array, " time *rest"]]:
-    """The mean over time and the departures from it, which are exactly 0 for a constant."""
+    """The mean over time of the values `seen`, and the departures from it.
+
+    Departures are 0 in the gaps, and exactly 0 for a constant. A single row of `seen` holds at all
+    times.
+    """
     # Sums are taken about one of the values, so that a large level costs float32 no digits.
     if len(seen) == 1:  # no gaps: a product is several times faster than XLA's sum
         first = jax.lax.stop_gradient(x[0])
@@ -34,7 +38,8 @@ def site_regression(
 ) -> Float[Array, "coefficient site"]:
     """An intercept and slopes for each site, from the values it has.
 
-    A covariate that is constant in time at a site gets the slope 0 there.
+    The intercept is the first row. A covariate that is constant in time at a site gets the slope 0
+    there.
     """
     level, y = _centre(y, seen)
     if not covariates.shape[2]:

@@ -17,7 +17,7 @@ from ..read import Form, Panel
 from ..results import Statistics, label, writable
 from ._base import Model, Settings, check_options, span
 
-_MOST_CELLS_A_PLACE = 20  # an emptier lattice is only the rounding of stations' coordinates
+_MOST_CELLS_A_PLACE = 20  # with more, the places are stations with rounded coordinates
 _OFF_CELL = 0.2  # the share of a cell by which Gaussian or rounded latitudes may miss theirs
 # The share by which another grid's spacing may differ. Curvilinear cells change by region.
 _REGULAR_CHANGE, _CURVILINEAR_CHANGE = 0.05, 0.3
@@ -76,13 +76,14 @@ class Spectral(Model[spectral.SpectralModel, Panel]):
 
     def _summary(self) -> list[str]:
         panel, fitted, rank = self._data, self.estimator, int(self.estimator.rank)
-        values = np.asarray(fitted.eigenvalues).clip(0).reshape(-1, len(panel.roles.values)).sum(0)
+        eigenvalues = np.asarray(fitted.eigenvalues).clip(0).reshape(-1, len(panel.roles.values))
+        variances = eigenvalues.sum(0)  # over the frequencies
         sides = " × ".join(str(index.max() + 1) for index in _lattice_index(panel))
         return [
             f"{len(panel.times)} times {span(panel.times)} on a grid of {sides}, "
             f"{np.isnan(panel.values).mean():.1%} missing",
-            f"{rank} factors hold {values[:rank].sum() / (values.sum() or 1):.0%} of the variance; "
-            f"lags up to {fitted.max_lag}",
+            f"{rank} factors hold {variances[:rank].sum() / (variances.sum() or 1):.0%} of the "
+            f"variance; lags up to {fitted.max_lag}",
         ]
 
     def _at_places(self, field: ArrayLike) -> Float[np.ndarray, "time place variable"]:
@@ -110,6 +111,7 @@ def _lattice_index(panel: Panel) -> tuple[Int[np.ndarray, " place"], ...]:
 
 
 def _is_curvilinear(panel: Panel) -> bool:
+    """Whether a coordinate varies along several of the grid's dimensions."""
     return any(panel.places.frame[name].ndim > 1 for name in panel.places.axes)
 
 
@@ -147,6 +149,7 @@ def _axis_index(
         first = -np.argmax(gaps[::-1]) % len(levels)
         levels = np.roll((levels - levels[first]) % 360, -first)
         level = (level - first) % len(levels)
+    # In units of the usual step, each step must be whole: 2 where one row of cells is absent.
     steps = np.diff(levels)
     steps = steps / (np.median(steps[steps < 1.5 * steps.min()]) if len(steps) else 1)
     if (uneven := np.abs(steps - np.round(steps)) > _OFF_CELL).any():

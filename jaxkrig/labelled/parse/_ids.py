@@ -29,7 +29,7 @@ def tidy_id(label: Hashable) -> Hashable:
 
 
 def decoded(label: Hashable) -> Hashable:
-    """Bytes as text, from UTF-8 if they are that and from Windows' code page if not."""
+    """Bytes as tidy text, read as UTF-8 or else as Windows' code page. Other labels are kept."""
     if not isinstance(label, bytes):
         return label
     try:
@@ -44,8 +44,9 @@ def fold_id(label: Hashable) -> str:
     for page in ("cp1252", "latin-1"):  # UTF-8 that was read as one of these
         with contextlib.suppress(UnicodeError):
             text = text.encode(page).decode()
-    text = unicodedata.normalize("NFKD", re.sub(r"(?<=\d)\.0$", "", text.strip()).casefold())
-    text = re.sub(r"(?<=[aou])e", "", re.sub(r"[\u0300-\u036f]", "", text))  # ü, ue and u
+    text = re.sub(r"(?<=\d)\.0$", "", text.strip()).casefold()  # 7.0 is 7, read as a float
+    text = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))  # drops accents
+    text = re.sub(r"(?<=[aou])e", "", text)  # so that ü, ue and u agree
     parts = re.findall(r"\d+|[^\W\d_]+", text)
     # Numbers stay apart, since well 1-12 is not well 11-2.
     return "".join(f"{part.lstrip('0')} " if part.isdigit() else part for part in parts) or text
@@ -56,7 +57,7 @@ def factorize_ids(column: pd.Series, name: object) -> tuple[Int[np.ndarray, " ro
     codes, ids = pd.factorize(column)
     if (tidy := list(map(tidy_id, ids))) != list(ids):
         merged, ids = pd.factorize(pd.Series(tidy))
-        codes = np.append(merged, -1)[codes]
+        codes = np.append(merged, -1)[codes]  # a missing id keeps the code −1
     if (codes < 0).any() or any(isinstance(label, str) and not label for label in ids):
         raise ValueError(
             f"The site {name!r} has empty entries. Drop those rows if they are totals or notes. If "

@@ -34,7 +34,11 @@ _UNNAMED = "value"
 def read(
     data: Any, roles: Roles, form: Form, stations: Any = None, rasters: Sequence[xr.DataArray] = ()
 ) -> Readings:
-    """Read the data to fit. Names that `roles` leaves open are found from the data."""
+    """Read the data to fit.
+
+    `roles` says which names hold the values, times, sites and coordinates; those that it leaves
+    open are found from the data. `form` says what the method takes, such as a panel or a survey.
+    """
     (source, index), stations = _plain(data, roles), as_pandas(stations)
     roles, (of_table, of_dataset) = with_time_parts(source, roles), _readers(form)
     form = form._replace(depth=not roles.coords)
@@ -55,7 +59,7 @@ def read(
         roles = with_stations(source, stations, roles, form.panel or form.survey)
         table, roles = with_time_column(source, roles)
         readings = of_table(*join_stations(table, roles, index), form, None)
-    if is_rotated(readings.roles.crs):
+    if is_rotated(readings.roles.crs):  # put the break in longitude where there are no places
         points = readings.places.points
         roles = readings.roles._replace(seam=seam_of(points[:, :: readings.roles.east_step][:, 0]))
         places = dataclasses.replace(readings.places, points=roles.wrapped(points))
@@ -111,6 +115,7 @@ def reread(
     """
     roles, (of_table, of_dataset) = old.roles, _readers(form)
     rasters = _renewed(roles, covariates, clock)
+    # Rasters are the last covariates. They are not in the data, and are sampled at the end.
     roles = roles._replace(covariates=roles.covariates[: len(roles.covariates) - len(rasters)])
     form = form._replace(timed=roles.time is not None)
     if isinstance(data, xr.DataArray):
@@ -128,6 +133,7 @@ def reread(
             time = lookup(catalogue_of(source), roles.time)
             source, roles = join_stations(source, roles._replace(time=time), index)
     names, axes = catalogue_of(source), require_axes(source, roles, crs)
+    # The data are read under their own names and coordinates, and then moved to the model's.
     time, site = lookup(names, roles.time), lookup(names, roles.site)
     new_roles = roles._replace(
         time=time, site=site, coords=axes.names, metric=axes.metric, crs=None

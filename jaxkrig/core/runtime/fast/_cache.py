@@ -49,7 +49,7 @@ def read(name: str) -> bytes | None:
         if folder := _folder():
             with (path := folder / f"{name}{_SUFFIX}").open("rb") as file:
                 private = _is_private(os.fstat(file.fileno()))
-                digest, content = file.read(32), file.read(MAX_BYTES)
+                digest, content = file.read(hashlib.sha256().digest_size), file.read(MAX_BYTES)
             if private and digest == _digest(name, content):
                 with contextlib.suppress(OSError):
                     os.utime(path)  # the least recently used go first
@@ -72,6 +72,7 @@ def write(name: str, content: bytes) -> None:
 
 
 def _folder() -> Path | None:
+    """The cache's folder, made if need be. None if it is switched off or is not private."""
     given = os.environ.get("JAXKRIG_CACHE", "")
     if given.lower() in ("off", "0", "false", "no", "none"):
         return None
@@ -82,16 +83,19 @@ def _folder() -> Path | None:
 
 
 def _is_private(found: os.stat_result) -> bool:
+    """Whether this user owns a file or folder, and no one else can write to it."""
     if not hasattr(os, "geteuid"):  # Windows keeps a user's folders private by other means
         return True
     return found.st_uid == os.geteuid() and not found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def _digest(name: str, content: bytes) -> bytes:
+    """The checksum that begins each file, and shows a damaged or renamed one."""
     return hashlib.sha256(name.encode() + content).digest()
 
 
 def _trim(folder: Path) -> None:
+    """Delete the least recently used programs, until the rest fit in `MAX_BYTES`."""
     found = []
     for path in folder.glob(f"*{_SUFFIX}"):
         with contextlib.suppress(OSError):  # another process may be trimming too
@@ -121,7 +125,10 @@ def _version(library: str) -> str:
 
 
 def _described(x: object) -> object:
-    """`x` in plain values. A user's function or class has no such form, and raises TypeError."""
+    """`x` as nested plain values, whose `repr` is the same in every process.
+
+    A user's function or class has no such form, as its source is not hashed, and raises TypeError.
+    """
     kind = type(x)
     if x is None or kind in (bool, int, float, str):
         return x
