@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import jaxkrig
-from jaxkrig import plot
+from jaxkrig import kernel, plot
 from tests.saved.write import HERE, stations
 
 
@@ -128,6 +128,18 @@ def test_a_covariance_map(ax):
     surface = plot.covariance(model, model.sites.min(0), ax=ax).collections[0].get_array()
     corner = model.sites.min(0)[None]
     assert surface[0, 0] == pytest.approx(float(model.estimator.covariance(corner, corner)[0, 0]))
+
+
+def test_a_covariance_map_without_labels_spans_the_places_fitted(ax):
+    with pytest.raises(ValueError, match="knows its longitudes"):
+        plot.covariance(saved("kernel").estimator, ax=ax)
+    rng = np.random.default_rng(0)
+    y, locations = rng.normal(size=(6, 5)), rng.uniform(2, 3, (6, 5, 2))
+    y[0, 0] = locations[0, 0] = np.nan
+    model = kernel.fit(y, locations, structure="isotropic", bandwidth=0.3, center=False)
+    np.testing.assert_allclose(model.locations, locations, 1e-6)
+    star = plot.covariance(model, ax=ax).lines[0].get_xydata()[0]
+    assert star == pytest.approx([2.5, 2.5], abs=0.1)
 
 
 def test_dynamic_eigenvalues(ax):
