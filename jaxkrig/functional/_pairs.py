@@ -122,7 +122,7 @@ def fit_tensor(
     knots: tuple[int, int] | None,
     spacing: Callable[[Int[Array, ""], int], Splines],
     smoothing: float,
-    most: tuple[int, int] = MAX_KNOTS,
+    most: tuple[int, int],
 ) -> tuple[TensorSpline, Float[Array, ""]]:
     """R̂ of (8) and its number of pairs. `spacing` places the knots in distance.
 

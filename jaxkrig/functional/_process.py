@@ -53,25 +53,21 @@ class Process(NamedTuple):
         )
 
 
-def system(
-    likelihood: SiteLikelihood, covariance: Float[Array, "site site component"]
-) -> Float[Array, "score score"]:
-    """I + DK, for the covariance K of some sites' scores. It needs no inverse of K, nor of D."""
-    size = likelihood.information.size
-    product = likelihood.precision[:, :, None] * covariance[:, None]
-    return jnp.eye(size, dtype=product.dtype) + product.reshape(size, size)
-
-
 def krige_scores(
     likelihood: SiteLikelihood,
     covariance: Float[Array, "site site component"],
     cross: Float[Array, "site component"],
     variance: Float[Array, " component"],
 ) -> tuple[Float[Array, " component"], Float[Array, "component component"]]:
-    """The predictor (23) of a place's scores, k′(I + DK)⁻¹h, and the covariance of its error."""
+    """The predictor (23) of a place's scores, k′(I + DK)⁻¹h, and the covariance of its error.
+
+    K is the `covariance` of the sites' scores, and D their precision. Neither need be invertible.
+    """
+    product = likelihood.precision[:, :, None] * covariance[:, None]
+    system = jnp.eye(cross.size, dtype=product.dtype) + product.reshape(cross.size, cross.size)
     right = jnp.concatenate(
         [likelihood.information[..., None], likelihood.precision * cross[:, None]], 2
     )
-    solved = solve(system(likelihood, covariance), right.reshape(cross.size, -1))
+    solved = solve(system, right.reshape(cross.size, -1))
     gained = jnp.sum(cross[..., None] * solved.reshape(right.shape), axis=0)
     return gained[:, 0], jnp.diag(variance) - gained[:, 1:]

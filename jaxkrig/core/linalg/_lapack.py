@@ -33,12 +33,8 @@ def _in_short_runs(cubes: int) -> Callable[[Callable[..., PyTree]], Callable[...
         @jax.custom_batching.custom_vmap
         def batched(*matrices: Array) -> PyTree:
             *batch, size, _ = matrices[0].shape
-            cost = (
-                cubes
-                * size**2
-                * max(size, matrices[-1].shape[-1])
-                * (1 + 2 * jnp.iscomplexobj(matrices[0]))
-            )
+            per_product = 3 if jnp.iscomplexobj(matrices[0]) else 1
+            cost = per_product * cubes * size**2 * max(size, matrices[-1].shape[-1])
             count, run = math.prod(batch), max((_HANDED_OUT - 1) // max(cost, 1), 1)
             if count <= run:
                 return fn(*matrices)
