@@ -31,5 +31,5 @@ from ._factor_checks import (
 )
 from ._folds import GivenFolds, check_folds
 from ._names import argument_name, naming, variable_name
-from ._prediction import Prediction, made_by, origin_of
+from ._prediction import Prediction, made_by, origin_of, with_observed
 from ._results import FitWarning, Status, report, warn, worst_status

@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, Float
 
@@ -41,6 +42,12 @@ class Prediction(_MeanAndVariance):
 
     def _replace(self, **changes: Array) -> "Prediction":  # pyright: ignore[reportIncompatibleMethodOverride]
         return _with_origin(super()._replace(**changes), self._origin)
+
+
+def with_observed(y: Float[Array, "..."], estimates: Prediction) -> Prediction:
+    """The `estimates` in the gaps of `y`, and elsewhere its values, with variance 0."""
+    gaps = jnp.isnan(y)
+    return Prediction(jnp.where(gaps, estimates.mean, y), jnp.where(gaps, estimates.variance, 0))
 
 
 def made_by(task: str, prediction: Prediction) -> Prediction:

@@ -74,12 +74,8 @@ class FieldStructure(eqx.Module):
             system = NeighbourSystem.of(
                 self.covariance, survey, z, self.ridge, constants, neighbours
             )
-            return FieldPosterior(
-                z,
-                system,
-                jnp.array(True),
-                jnp.isfinite(z @ z + jnp.sum(system.coefficient_covariance)),
-            )
+            finite = jnp.isfinite(z @ z + jnp.sum(system.coefficient_covariance))
+            return FieldPosterior(z, system, jnp.array(True), finite)
         system = ExactSystem.of(self.covariance, survey, z, self.ridge, self.learned)
         dual_weights = system.kriging.contrast @ z
         scores = divide(jnp.abs(dual_weights), root(diagonal(system.kriging.contrast)))

@@ -59,11 +59,8 @@ def shrunk_means(
 
     def sweep(state: tuple[Coefficients, Array]) -> tuple[Coefficients, Array]:
         def shrink(sites: Some) -> tuple[Array, Array]:
-            weights, seen, short = (
-                structure.from_others(sites),
-                seen_at(sites),
-                shrinkage[sites] > 0,
-            )
+            weights, seen = structure.from_others(sites), seen_at(sites)
+            short = shrinkage[sites] > 0
             start = fitted[:, sites]
             start = start.at[0].add(
                 shrinkage[sites] * masked_mean(errors_at(sites, weights), seen, 0)
@@ -79,11 +76,8 @@ def shrunk_means(
             return start + change, (short * (1 - share) * variance)[None]
 
         def block(sites: Some) -> tuple[Array, Array]:
-            return only_if(
-                shrinkage[sites] > 0,
-                lambda: shrink(sites),
-                (fitted[:, sites], 0 * fitted[:1, sites]),
-            )
+            unchanged = fitted[:, sites], 0 * fitted[:1, sites]
+            return only_if(shrinkage[sites] > 0, lambda: shrink(sites), unchanged)
 
         entries = structure.entries_per_place(x.shape[1])
         return map_blocks(block, jnp.arange(len(x)), entries_per_row=entries, axis=1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -15,7 +16,7 @@ from ..core.runtime import known
 from ._covariances import LagBandwidths
 from ._kernels import Kernel
 from ._pairs import PAIRS
-from ._structure import LEARNED, STRUCTURES, PairStructure
+from ._structure import LEARNED, STRUCTURES, PairFunction, PairStructure
 from ._survey import FOLDS, check_survey, is_sound
 
 LANDMARKS = 144  # 12 by 12 in a plane, which is finer than most surveys resolve
@@ -121,7 +122,8 @@ def check_bandwidth(value: Numbers, name: str, axes: int, like: Array) -> Float[
 
 
 def _check_structure(given: SimpleNamespace, dim: int, like: Array) -> PairStructure:
-    structure, weights, terms, space = given.structure, given.weights, given.terms, given.space_dims
+    structure = cast("str | PairFunction", given.structure)
+    weights, terms, space = given.weights, given.terms, given.space_dims
     if not callable(structure):
         check_choice(structure, "structure", STRUCTURES)
     name = "custom" if callable(structure) else structure

@@ -16,6 +16,7 @@ from ..core import (
     check_rows,
     check_sites,
     conditioned_status,
+    with_observed,
 )
 from ..core.linalg import descending_eigh, divide, masked_mean, root
 from ..core.runtime import compiled, each_replicate, keeps_float64, one_replicate, where_present
@@ -270,11 +271,9 @@ def _forecast(
 def _fill(model: LatentModel) -> Prediction:
     panel, y, z = model._problem.panel, model._y, model._covariates
     kriged = regression_mean(panel.coefficients, z) + model._residuals
-    at_sites = Prediction(kriged, model._gap_variance)
-    mean, variance = where_present(
-        model._smoother.present, at_sites, lambda: _predict(model, model.sites, z)
-    )
-    return Prediction(jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), variance, 0))
+    at_sites, present = Prediction(kriged, model._gap_variance), model._smoother.present
+    estimates = where_present(present, at_sites, lambda: _predict(model, model.sites, z))
+    return with_observed(y, estimates)
 
 
 @compiled

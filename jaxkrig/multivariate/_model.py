@@ -21,6 +21,7 @@ from ..core import (
     check_variables,
     conditioned_status,
     may_have_gaps,
+    with_observed,
 )
 from ..core.linalg import divide
 from ..core.runtime import compiled, each_replicate, map_blocks, one_replicate, where_present
@@ -396,10 +397,9 @@ def _fill(model: MultivariateModel) -> Prediction:
         expected(regression.coefficients, z) + jnp.moveaxis(x, 2, 0) * regression.unit,
         (jnp.moveaxis(variance, 2, 0) + _level_error(model)) * regression.unit**2,
     )
-    mean, variance = where_present(
-        regression.present[:, None], at_sites, lambda: _predict(model, model.sites, z)
-    )
-    return Prediction(jnp.where(jnp.isnan(y), mean, y), jnp.where(jnp.isnan(y), variance, 0))
+    present = regression.present[:, None]
+    estimates = where_present(present, at_sites, lambda: _predict(model, model.sites, z))
+    return with_observed(y, estimates)
 
 
 @compiled

@@ -34,11 +34,8 @@ def in_space(
         return covariance, jnp.ones_like(covariance[:, 0])
     both = places.join(structure.locate(newcomers.sites, newcomers.covariates))
     joint, unknown = structure.error_covariance(both, around), newcomers.noise(posterior.length)
-    prior, cross, among = (
-        joint[:, :count, :count],
-        joint[:, :count, count:],
-        joint[:, count:, count:],
-    )
+    prior, cross = joint[:, :count, :count], joint[:, :count, count:]
+    among = joint[:, count:, count:]
     noise = (divide(unknown, 1 - unknown) * diagonal(among)).at[0].set(0)
     kept = (unknown < 1) & (diagonal(among) > 0)
     precision = jax.vmap(precision_on)(with_diagonal(among, noise), kept)[0]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ...core import Prediction
+from ...core import Prediction, with_observed
 from ...core.linalg import diagonal, divide, root
 from ...core.runtime import compiled, where_present
 from ...core.stats import at_places
@@ -82,11 +82,6 @@ def _at_fitted_sites(
     return model._distribution("predict").moments(converted)
 
 
-def _with_observed(y: Float[Array, "time site"], estimates: Prediction) -> Prediction:
-    gaps = jnp.isnan(y)
-    return Prediction(jnp.where(gaps, estimates.mean, y), jnp.where(gaps, estimates.variance, 0))
-
-
 @compiled(effort="least")
 def predict(model: HybridState, targets: Targets, covariates: Covariates, rows: Rows) -> Prediction:
     """Estimates at `targets`, for some `rows` of the data or for all."""
@@ -134,7 +129,7 @@ def fill(
         return corrected("predict", *_kriged(model, sites, posterior.covariates))
 
     estimates = corrected("fill", *model._structure.fill(posterior, model._calibrations["fill"]))
-    return _with_observed(model._y, _at_fitted_sites(model, estimates, complete, as_new))
+    return with_observed(model._y, _at_fitted_sites(model, estimates, complete, as_new))
 
 
 @compiled(effort="least")
@@ -142,7 +137,7 @@ def fill_newcomers(model: HybridState, new: Newcomers) -> Prediction:
     """The filled data of the sites that opened after the fit."""
     estimates = model._structure.predict(model._posterior, new.sites, new.covariates)
     estimates = new.here(model._structure, new.evidence, estimates)
-    return _with_observed(new.y, _moments(model, "predict", estimates))
+    return with_observed(new.y, _moments(model, "predict", estimates))
 
 
 @compiled

@@ -14,11 +14,7 @@ from ...core.runtime import timed
 from ...core.storage import Saveable
 from ..parse import Clock
 from ..read import Form, LabelledData, Panel, Readings, reread
-from ..results import (
-    Result,
-    Statistics,
-    lazily,
-)
+from ..results import Result, Statistics, lazily
 from ._fitted import D, E, Fitted
 from ._html import card
 from ._query import Query, Rows

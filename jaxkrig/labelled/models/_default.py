@@ -96,11 +96,8 @@ class DefaultModel(Model):
         sd = np.hypot(sd, final.sampling_error(periods))
         limits = np.reshape(np.asarray(self.estimator.bounds), (2, -1))
         result = with_errors(periods.mean(final.means), sd, asked.level, limits)
-        frame = xr.DataArray(
-            np.zeros(len(found.labels), bool),
-            {"region": found.labels.to_flat_index().rename("region")},
-            "region",
-        )
+        labels = found.labels.to_flat_index().rename("region")
+        frame = xr.DataArray(np.zeros(len(labels), bool), {"region": labels}, "region")
         places = Places(np.empty((len(frame), 0)), frame, True, roles.coords)
         labelled = self._label(result.astype(self._dtype), periods.labels, places, asked)
         if freq is not None:
@@ -121,11 +118,9 @@ class DefaultModel(Model):
         latest = None if roles.time is None else self._data.times[-1:]
         queries = [self._ask(x, latest, covariates=covariates, crs=crs) for x in given]
         each = [np.flatnonzero(query.wanted) for query in queries]
-        room = (
-            MOST_POINTS
-            if over is None
-            else max(MOST_POINTS // 2, MOST_POINTS - min(map(len, each)))
-        )
+        room = MOST_POINTS
+        if over is not None:
+            room = max(MOST_POINTS // 2, MOST_POINTS - min(map(len, each)))
         each = [thinned(rows, room) for rows in each]
         count = check_count(count, "count", 1, len(each[0]), ", the number of candidates weighed")
         inputs = np.concatenate([_inputs(*pair) for pair in zip(queries, each, strict=True)])

@@ -96,7 +96,7 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
         self, data: Readings, wanted: Bool[np.ndarray, " reading"], level: float, ahead: int = 0
     ) -> Float[np.ndarray, "4 wanted variable"]:
         """The statistics of withheld readings."""
-        return self._at_rows(data, wanted & _seen(data), Statistics(level))[:, 0, wanted]
+        return self._at_rows(data, wanted & data.seen, Statistics(level))[:, 0, wanted]
 
     def _summary(self) -> list[str]:
         data, model, seen = self._data, self.estimator, _counted(self._data)
@@ -122,7 +122,8 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
     def _observed(self, data: Survey) -> dict[str, Any]:
         """The estimator's arguments for the readings that have a value."""
         seen, values = _counted(data), np.stack(data.values, axis=1)
-        for row, column in np.argwhere(np.isnan(data.covariates) & seen[:, None])[:1]:
+        if (absent := np.isnan(data.covariates) & seen[:, None]).any():
+            row, column = np.argwhere(absent)[0]
             raise ValueError(
                 f"The covariate {data.roles.covariates[column]!r} has no value for "
                 f"{data.places.describe(int(data.place[row]))}. Supply one, or drop that row."
@@ -199,13 +200,9 @@ def _pairs(times: int, places: Rows) -> tuple[Rows, Rows]:
     return np.repeat(np.arange(times), len(places)), np.tile(places, times)
 
 
-def _seen(data: Readings) -> Bool[np.ndarray, " reading"]:
-    return np.asarray(~np.isnan(data.values).all(axis=0))
-
-
 def _counted(data: Survey) -> Bool[np.ndarray, " reading"]:
     """The readings that the estimator holds."""
-    return _seen(data) & ~data.copies
+    return data.seen & ~data.copies
 
 
 def _by_time(prediction: Prediction, times: int = 1) -> Prediction:

@@ -109,7 +109,7 @@ def warn_of_stray_times(data: Readings, steps: Int[np.ndarray, " label"], fittin
 
     `steps` numbers the data's times. Unless `fitting`, full times after an outage are expected.
     """
-    seen, order = ~np.isnan(data.values).all(axis=0), np.argsort(steps)
+    seen, order = data.seen, np.argsort(steps)
     counts = np.bincount(np.broadcast_to(data.time, seen.shape)[seen], minlength=len(steps))
     order = order[counts[order] > 0]
     if not (few := int(_STRAY_SHARE * len(order))):

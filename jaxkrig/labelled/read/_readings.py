@@ -42,9 +42,14 @@ class Readings(LabelledData):
     @property
     def has_data(self) -> Bool[np.ndarray, " place"]:
         """Which places have any value."""
-        seen = ~np.isnan(self.values).all(axis=0)
+        seen = self.seen
         place = np.broadcast_to(self.place, seen.shape)[seen]
         return np.bincount(place, minlength=len(self.places)) > 0
+
+    @property
+    def seen(self) -> Bool[np.ndarray, "*reading"]:
+        """Which readings have a value of some variable."""
+        return np.asarray(~np.isnan(self.values).all(axis=0))
 
     def where(self, kept: Bool[np.ndarray, " reading"]) -> "Readings":
         """The same readings, with NaN for those that are not `kept`."""
@@ -52,7 +57,7 @@ class Readings(LabelledData):
 
     def observed(self) -> "Readings":
         """The readings that have a value, sorted so that no fit depends on the rows' order."""
-        sorter, kept = self.times.argsort(), np.flatnonzero(~np.isnan(self.values).all(axis=0))
+        sorter, kept = self.times.argsort(), np.flatnonzero(self.seen)
         complete = np.isfinite(self.covariates[kept]).all(axis=0)
         if not complete.all():
             name = self.roles.covariates[np.argmin(complete)]

@@ -79,7 +79,7 @@ def join_spellings(
 
 def warn_of_renaming(data: Readings) -> None:
     """Warn of two ids at one position that never have a value at the same time."""
-    places, seen = data.places, ~np.isnan(data.values).all(axis=0)
+    places, seen = data.places, data.seen
     time, site = (np.broadcast_to(index, seen.shape)[seen] for index in (data.time, data.place))
     counts = np.bincount(site, minlength=len(places))
     if np.sort(counts[counts > 0])[:2].sum() > len(data.times):

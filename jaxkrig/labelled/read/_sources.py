@@ -75,7 +75,7 @@ def _with_learnable_covariates(data: Readings) -> Readings:
     """`data` without the classes that have no value, or variation that is only rounding."""
     if not data.roles.covariates:
         return data
-    seen, covariates = np.asarray(~np.isnan(data.values).all(axis=0)), data.covariates.copy()
+    seen, covariates = data.seen, data.covariates.copy()
     for field in np.moveaxis(covariates, -1, 0):
         field[seen] = without_rounding(field[seen])
     return with_seen_classes(dataclasses.replace(data, covariates=covariates), seen)
