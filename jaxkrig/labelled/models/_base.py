@@ -107,7 +107,7 @@ class Model(Fitted[E, D], Saveable):
             )
 
         if (chunks := query.chunks if chunks is None else chunks) is None:
-            self._blank(asked, query.rows, len(query.places), lazy=True)  # refuses what cannot fit
+            self._blank(asked, query.rows, len(query.places), lazy=True)  # checks the memory needed
             result = at(np.arange(len(query.places)))
         else:
             shape = asked.size, query.rows, len(self._data.roles.values)
@@ -283,16 +283,19 @@ class Model(Fitted[E, D], Saveable):
         """The places and times that a call asks about, with a way to estimate them."""
         raise self._cannot("predict at new places")
 
-    # What each method must offer. These are called in the array scope.
+    # What each method must offer. These run within `array_scope`, which sets the precision.
 
     @classmethod
     def _estimate(cls, data: D, settings: Settings) -> "Model":
+        """Fit the family's estimator to the data, and wrap it."""
         raise NotImplementedError
 
     def _conditioned(self, data: D) -> Self:
+        """This model with the same learned structure on other `data`."""
         raise NotImplementedError
 
     def _summary(self) -> list[str]:
+        """The lines that describe the fit, below the title."""
         raise NotImplementedError
 
     # What they share.
