@@ -124,7 +124,7 @@ def test_standardising_has_a_gradient_beside_gaps(y):
     ("change", "message"),
     [
         ({"y": np.zeros((9, 81))}, r"Reshape it to \(time, site, variable\)"),
-        ({"y": np.zeros((9, 81, 2)) * [1, np.nan]}, "Variable 1 of `y` has no values"),
+        ({"y": np.zeros((9, 81, 2)) * [1, np.nan]}, "Variable 1 has no values"),
         ({"ranks": 3}, "Pass a pair"),
         ({"ranks": (3, 7)}, "from 1 to 6, the number of variables"),
         ({"order": (1, 60)}, "half of the times"),
