@@ -8,8 +8,8 @@ demo: .venv/demo.installed
 
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 # These run with the compiler as users have it. The rest turn its optimisations off, for speed.
-OPTIMISED := tests/derivatives/test_contract.py tests/core/geometry/test_distance.py tests/core/linalg/test_eigh.py \
-	tests/field/test_packages.py tests/spectral
+OPTIMISED := tests/derivatives/test_contract.py::test_against_differences \
+	tests/core/geometry/test_distance.py tests/field/test_packages.py tests/spectral
 
 test: .venv/dev.installed
 	$(PYTEST) --dist loadfile -m "not manual"

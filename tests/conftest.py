@@ -15,13 +15,6 @@ def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="take every derivative in every way")
 
 
-def pytest_collection_modifyitems(config, items):
-    if not config.getoption("optimised"):
-        skipped = [item for item in items if item.get_closest_marker("optimised")]
-        config.hook.pytest_deselected(items=skipped)
-        items[:] = [item for item in items if item not in skipped]
-
-
 def pytest_configure(config):
     if not config.getoption("optimised"):  # with small arrays, nearly all of the time is compiling
         jax.config.update("jax_disable_most_optimizations", True)

@@ -22,17 +22,18 @@ class Call(NamedTuple):
     problem: Callable
     sizes: tuple[int, ...]
     tolerance: float  # in float64, where a descent's own precision limits that of differences
+    slow: bool  # whether XLA takes over a minute to optimise its second derivative
 
 
 CALLS = []
 
 
-def call(page, name, sizes, both="", first="", refused="", step="", tolerance=1e-5):
+def call(page, name, sizes, both="", first="", refused="", step="", tolerance=1e-5, slow=False):
     listed = zip((BOTH, FIRST, REFUSED, STEP), (both, first, refused, step), strict=True)
     offers = {argument: offer for offer, names in listed for argument in names.split()}
 
     def register(problem):
-        CALLS.append(Call(page, name, offers, problem, sizes, tolerance))
+        CALLS.append(Call(page, name, offers, problem, sizes, tolerance, slow))
 
     return register
 
@@ -50,7 +51,13 @@ def panel(size, rng):
     return {"y": np.asarray(data.y), "sites": np.asarray(data.sites)}
 
 
-@call("latent", "fit", (12, 15), "y sites covariates new_sites tau bandwidth gap_floor weights")
+@call(
+    "latent",
+    "fit",
+    (12, 15),
+    "y sites covariates new_sites tau bandwidth gap_floor weights",
+    slow=True,
+)
 def _(size, rng):
     given, first = panel(size, rng), halves(size, rng)
     given |= {"y": with_gaps(given["y"], 0.05), "covariates": rng.normal(size=(24, 1, 1))}
@@ -99,8 +106,8 @@ def tuning(**search):
     return problem
 
 
-call("latent", "tune", (24,), "y sites", tolerance=2e-3)(tuning(folds=3))
-call("latent", 'tune(search="holdout")', (30,), "y sites")(tuning(search="holdout"))
+call("latent", "tune", (24,), "y sites", tolerance=2e-3, slow=True)(tuning(folds=3))
+call("latent", 'tune(search="holdout")', (30,), "y sites", slow=True)(tuning(search="holdout"))
 
 
 def cube(size, rng, times=20):
@@ -108,7 +115,7 @@ def cube(size, rng, times=20):
     return {"y": np.asarray(data.y), "sites": np.asarray(data.sites)}
 
 
-@call("multivariate", "fit", (18, 21), "y sites covariates new_sites penalty")
+@call("multivariate", "fit", (18, 21), "y sites covariates new_sites penalty", slow=True)
 def _(size, rng):
     given, first = cube(size, rng), halves(size, rng)
     given |= {"covariates": rng.normal(size=(20, 1, 1)), "new_sites": 0.5 * given["sites"][:3]}
@@ -122,7 +129,7 @@ def _(size, rng):
     return given | {"penalty": 1e-3}, results
 
 
-@call("multivariate", "fit(...).fill", (12,), "y")
+@call("multivariate", "fit(...).fill", (12,), "y", slow=True)
 def _(size, rng):
     given, first = cube(size, rng), halves(size, rng)
 
@@ -133,7 +140,7 @@ def _(size, rng):
     return {"y": with_gaps(given["y"], 0.1)}, results
 
 
-@call("multivariate", 'fit(dynamics="arima")', (12,), "y", tolerance=2e-3)
+@call("multivariate", 'fit(dynamics="arima")', (12,), "y", tolerance=2e-3, slow=True)
 def _(size, rng):
     given, first = cube(size, rng, times=40), halves(size, rng)
 
@@ -166,7 +173,7 @@ def curves(size, rng):
 TIMES = np.array([0.2, 0.5, 0.9])
 
 
-@call("functional", "fit(refine=False)", (60, 67), "values times sites max_distance")
+@call("functional", "fit(refine=False)", (60, 67), "values times sites max_distance", slow=True)
 def _(size, rng):
     given, options = curves(size, rng)
 
@@ -184,6 +191,7 @@ def _(size, rng):
     (60,),
     both="values times",
     first="sites new_sites max_distance",
+    slow=True,
 )
 def _(size, rng):
     given, options = curves(size, rng)
@@ -226,6 +234,7 @@ def moving(size, rng):
     (9, 12),
     both="y locations new_locations bandwidth mean_bandwidth lag_bandwidths ridge",
     step="threshold",
+    slow=True,
 )
 def _(size, rng):
     def results(y, locations, new_locations, lag_bandwidths, **arguments):
@@ -244,6 +253,7 @@ def _(size, rng):
     (9, 14),
     both="y bandwidth",
     first="locations new_locations weights",
+    slow=True,
 )
 def _(size, rng):
     def results(y, locations, new_locations, bandwidth, weights):
@@ -270,7 +280,7 @@ def _(size, rng):
     return moving(size, rng), results
 
 
-@call("kernel", "cv_loss(refit=True)", (9,), "y locations bandwidth")
+@call("kernel", "cv_loss(refit=True)", (9,), "y locations bandwidth", slow=True)
 def _(size, rng):
     def results(new_locations, **arguments):
         return kernel.cv_loss(**arguments, landmarks=6, refit=True, folds=2)
@@ -321,7 +331,7 @@ def _(size, rng):
     return survey(size, rng), results
 
 
-@call("field", "fit(covariance=...)", (50, 31), SURVEY + " new_points")
+@call("field", "fit(covariance=...)", (50, 31), SURVEY + " new_points", slow=True)
 def _(size, rng):
     given = survey(size, rng)
 

@@ -1,7 +1,8 @@
 """Every derivative in the contract, against central differences.
 
-Compiling a second derivative takes up to a minute, so the calls take turns at the ways of taking
-it, and only the cheapest meet them all. With --exhaustive every call does, at every size.
+Compiling is costly, so the calls take turns at the ways of taking a derivative, and only the
+cheapest meet them all. The `slow` ones run once, with the suite's quick compiler, and the others
+under --optimised. With --exhaustive too, every call meets every way, size and precision.
 """
 
 import functools
@@ -45,19 +46,23 @@ def arguments(call, *offers):
     return tuple(name for name, offer in call.offers.items() if offer in offers)
 
 
-def schedule(exhaustive):
+def schedule(optimised, exhaustive):
     """The call, size, precision and way of each trial."""
     for turn, call in enumerate(CALLS):
-        if not arguments(call, BOTH):
+        if not arguments(call, BOTH) or (call.slow == optimised and not exhaustive):
             continue
         if exhaustive:
             ways = WAYS[1] + WAYS[2]
             yield from itertools.product([call], call.sizes, ["float64", "float32"], ways)
             continue
         yield call, call.sizes[0], "float64", WAYS[2][turn % 6]
+        if call.slow:
+            if arguments(call, FIRST):
+                yield call, call.sizes[-1], "float64", WAYS[1][turn % 6]
+            continue
         yield call, call.sizes[-1], "float32", WAYS[1][turn % 6]
-        if call.name == "cv_loss":
-            yield call, call.sizes[-1], "float32", WAYS[2][(turn + 1) % 6]
+        if (call.page, call.name) == ("latent", "cv_loss"):
+            yield call, call.sizes[-1], "float32", WAYS[2][1]
         if call.name == "log_likelihood":
             sizes, precisions = itertools.cycle(call.sizes), itertools.cycle(["float32", "float64"])
             yield from ((call, size, "float64", WAYS[1][0]) for size in call.sizes)
@@ -66,7 +71,7 @@ def schedule(exhaustive):
 
 def pytest_generate_tests(metafunc):
     if "way" in metafunc.fixturenames:
-        trials = list(schedule(metafunc.config.getoption("exhaustive")))
+        trials = list(schedule(*map(metafunc.config.getoption, ["optimised", "exhaustive"])))
         names = [
             "-".join(
                 [call.page, call.name, str(size), dtype, *(f.__name__ for f in (*modes, wrap))]
@@ -82,7 +87,6 @@ def as_users_call(unchecked_annotations):
     jaxkrig.clear_caches()
 
 
-@pytest.mark.optimised
 def test_against_differences(call, size, dtype, way):
     modes, wrap = way
     trial = Trial(call, size, arguments(call, *[BOTH, FIRST][: 3 - len(modes)]))
@@ -105,16 +109,14 @@ def listed(*offers):
     return pytest.mark.parametrize(("call", "name"), pairs, ids=names)
 
 
-@pytest.mark.optimised
 @listed(FIRST, REFUSED)
 def test_what_is_not_offered_raises(call, name):
     trial = Trial(call, call.sizes[0], [name])
     modes = [REVERSE, FORWARD][: 1 + (call.offers[name] == FIRST)]
     with pytest.raises(ValueError, match=r"no second derivative|no gradient"):
-        trial.derivatives(modes, jax.jit)(trial.origin)
+        jax.eval_shape(trial.derivatives(modes, plainly), trial.origin)
 
 
-@pytest.mark.optimised
 @listed(STEP)
 def test_a_step_has_no_slope(call, name):
     trial = Trial(call, call.sizes[0], [name])

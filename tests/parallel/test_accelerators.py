@@ -8,7 +8,7 @@ import pytest
 
 from jaxkrig import field, functional, hybrid, kernel, latent, multivariate, spectral
 from jaxkrig.core.runtime import enable_x64
-from jaxkrig.core.stats import Predictive
+from jaxkrig.observation import Predictive
 from tests.support import KEY
 
 TIMES, SITES = 24, 12
