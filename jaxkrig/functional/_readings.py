@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.linalg import divide, masked_mean
+from ..core.linalg import divide, masked_mean, root
 from ..core.stats import GroupSums, Splines
 from ._regression import Equations, least, products, unpack
 
@@ -129,7 +129,7 @@ def levelled_mean_equations(data: ScaledReadings, splines: Splines) -> Equations
     between = masked_mean(
         (average - masked_mean(average, count > 0)) ** 2 - divide(within, count), count > 0
     )
-    share = 1 - divide(within, within + count * jnp.maximum(between, 0)) ** 0.5
+    share = 1 - root(divide(within, within + count * jnp.maximum(between, 0)))
     share = jnp.where(within > 0, jnp.minimum(share, 0.999), 0)
     basis = data.basis(splines)
     y = data.seen * (data.y - (share * average)[data.site])

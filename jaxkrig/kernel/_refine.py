@@ -62,7 +62,7 @@ def refine(
     times, entries = len(data.y), 3 * data.y.shape[1] * len(functions) + 4 * len(values) ** 2
     used = jnp.max(data.seen, axis=1)
     some = map_blocks(sums, evenly(used, _MOST_STEPS), entries_per_row=entries)
-    start = jnp.diag(jnp.maximum(values, 0) + 0.02 * predictor.noise) ** 0.5
+    start = jnp.diag((jnp.maximum(values, 0) + 0.02 * predictor.noise) ** 0.5)
     root, noise = fit_effects(some, start, predictor.noise, _ROUNDS, _PRIOR_STEPS)
 
     def estimate(steps: Int[Array, " step"]) -> Float[Array, "step function"]:
