@@ -362,7 +362,7 @@ class HybridModel(programs.HybridState, AbstractModel):
 
     def _check_request(
         self, new_sites: GivenPlaces, covariates: GivenCovariates, times: GivenRows
-    ) -> tuple[int, tuple[Targets, Array, programs.Rows]]:
+    ) -> tuple[int, tuple[Targets, Array, Int[Array, " padded"] | None]]:
         """How many times are asked for, and the targets, covariates and rows, padded in time."""
         targets, rows = self._check_sites(new_sites, "new_sites"), check_rows(times, len(self._y))
         count, size = len(self._y if rows is None else rows), len(self._posterior.volatility)
