@@ -80,7 +80,7 @@ def test_perturbed_imputation_draws_from_the_conditional():
 def test_gap_variance_is_exact_for_independent_autoregressions():
     scales, identity = jnp.eye(SITES)[None], jnp.eye(SITES)
     dynamics = Dynamics(scales, jnp.array([[0.8, 0]]), jnp.zeros((SITES, 1)), jnp.zeros((2, 1)))
-    process = TemporalProcess(dynamics, jnp.stack([identity, identity / 0.36]), EVERY)
+    process = TemporalProcess.of(dynamics, jnp.stack([identity, identity / 0.36]), EVERY)
     x = with_gaps(np.zeros((TIMES, SITES)), 0.6)
     _, variance = krige_gaps(x.reshape(1, -1), dense_covariance(process, TIMES))
     assert_close(
