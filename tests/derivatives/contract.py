@@ -22,18 +22,32 @@ class Call(NamedTuple):
     problem: Callable
     sizes: tuple[int, ...]
     tolerance: float  # in float64, where a descent's own precision limits that of differences
+    step: float  # of those differences
     slow: bool  # whether XLA takes over a minute to optimise its second derivative
 
 
 CALLS = []
 
 
-def call(page, name, sizes, both="", first="", refused="", step="", tolerance=1e-5, slow=False):
+def call(
+    page,
+    name,
+    sizes,
+    both="",
+    first="",
+    refused="",
+    step="",
+    tolerance=1e-5,
+    stride=None,
+    slow=False,
+):
     listed = zip((BOTH, FIRST, REFUSED, STEP), (both, first, refused, step), strict=True)
     offers = {argument: offer for offer, names in listed for argument in names.split()}
 
     def register(problem):
-        CALLS.append(Call(page, name, offers, problem, sizes, tolerance, slow))
+        CALLS.append(
+            Call(page, name, offers, problem, sizes, tolerance, stride or tolerance / 10, slow)
+        )
 
     return register
 
@@ -351,6 +365,7 @@ def _(size, rng):
     (75, 50),
     both="values points covariates measurement_error",
     tolerance=2e-3,
+    stride=2e-3,  # the parameters have seven digits
 )
 def _(size, rng):
     def results(covariance, **data):

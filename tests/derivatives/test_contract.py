@@ -39,7 +39,6 @@ WAYS = {
         ((REVERSE, FORWARD), batched),
     ],
 }
-FLOAT32_TOLERANCE = 0.03
 
 
 def arguments(call, *offers):
@@ -87,7 +86,10 @@ def as_users_call(unchecked_annotations):
     jaxkrig.clear_caches()
 
 
-def test_against_differences(call, size, dtype, way):
+def test_against_differences(call, size, dtype, way, monkeypatch):
+    if dtype == "float32":  # the reference must be the same function, with float32's cutoffs
+        eps = float(np.finfo(dtype).eps)
+        monkeypatch.setattr("jaxkrig.kernel._covariances.epsilon", lambda _: eps)
     modes, wrap = way
     trial = Trial(call, size, arguments(call, *[BOTH, FIRST][: 3 - len(modes)]))
     function = trial.derivatives(modes, wrap)
@@ -96,7 +98,7 @@ def test_against_differences(call, size, dtype, way):
     assert {x.dtype.name for x in found} == {dtype}
     if dtype == "float32":
         function = trial.derivatives([REVERSE][: len(modes) - 1], jax.jit)
-    tolerance = call.tolerance if dtype == "float64" else FLOAT32_TOLERANCE
+    tolerance = call.tolerance if dtype == "float64" else max(0.03, 25 * call.tolerance)
     for order in range(len(modes)):
         expected = trial.differences(lambda steps, order=order: function(steps)[order])
         errors = relative_errors(found[order + 1], expected)

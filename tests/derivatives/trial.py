@@ -14,7 +14,7 @@ class Trial:
         rng = np.random.default_rng(size)
         self.given, self.function = call.problem(size, rng)
         self.names, self.origin = names, np.zeros(len(names))
-        self.step = max(call.tolerance / 10, 1e-6)
+        self.step = call.step
         self.directions = {name: direction(name, x, rng) for name, x in self.given.items()}
 
     def results(self, steps):

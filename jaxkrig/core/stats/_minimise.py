@@ -17,6 +17,8 @@ T = TypeVar("T")
 Aux = TypeVar("Aux")
 Given = TypeVar("Given")
 
+_LONGEST_CORRECTION = 0.25  # a longer Newton step shows a minimum at infinity, which has no place
+
 
 class _Descent(NamedTuple):
     point: Float[Array, " parameter"]
@@ -142,6 +144,16 @@ def _stationary_point_jvp(
     slope: Callable[..., Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     point, given = _stationary_point(slope, *primals), primals[1]
-    change = push_forward(functools.partial(slope, point), given, tangents[1])
-    # A parameter that the loss ignores has no curvature, and `ridge_solve` gives it derivative 0.
-    return point, -ridge_solve(jax.jacfwd(slope)(point, given), change[:, None])[:, 0]
+    exact = point
+    if point.dtype == jnp.float32:
+        # Comparing losses finds a minimum to half of the digits, so a Newton step adds the rest.
+        fixed = constant((point, given))
+        step = _over_curvature(slope, *fixed, slope(*fixed))
+        exact -= jnp.where(jnp.max(jnp.abs(step)) < _LONGEST_CORRECTION, step, 0)
+    push = push_forward(functools.partial(slope, exact), given, tangents[1])
+    return point, -_over_curvature(slope, exact, given, push)
+
+
+def _over_curvature(slope: Callable[..., Array], point: Array, given: PyTree, x: Array) -> Array:
+    """H⁻¹x. A parameter that the loss ignores has no curvature, and gets 0."""
+    return ridge_solve(jax.jacfwd(slope)(point, given), x[:, None])[:, 0]

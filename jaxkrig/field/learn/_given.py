@@ -115,7 +115,8 @@ def _refine(
     steps = jax.tree.map(jnp.zeros_like, eqx.filter(start, eqx.is_inexact_array))
     if not jax.tree.leaves(steps):
         raise ValueError("The covariance has nothing to learn. Make its parameters floats.")
-    given, tolerance = (start, likelihood, survey, z, ridge), epsilon(z) ** 0.6
+    # The derivatives are those at the minimum, so the descent goes on until rounding stops it.
+    given, tolerance = (start, likelihood, survey, z, ridge), epsilon(z) ** 0.9
     starts = [steps, *_steps_to_the_data(start, steps, survey, z)]
     best = argmin(_deviance, starts, given, max_evaluations=_EVALUATIONS, tolerance=tolerance)
     return start._moved(best)
