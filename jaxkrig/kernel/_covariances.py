@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.geometry import chords, coincident_squares
+from ..core.geometry import chords, chords_and_squares
 from ..core.linalg import Eigensystem, divide, epsilon, masked_mean, solve
 from ..core.stats import matern, matern_curvature
 from ._bins import NODES, Grid, Table
@@ -81,8 +81,8 @@ class Landmarks(eqx.Module):
 
     def _closeness(self, places: Places) -> Float[Array, "place landmark"]:
         pair = places / (2 * self.lengths), self.places / (2 * self.lengths)
-        at_zero = matern_curvature(2.5) * coincident_squares(*pair)
-        return (matern(chords(*pair), 2.5) + at_zero) * self.real
+        distance, squares = chords_and_squares(*pair)
+        return (matern(distance, 2.5) + matern_curvature(2.5) * squares) * self.real
 
 
 class LandmarkCovariance(NamedTuple):

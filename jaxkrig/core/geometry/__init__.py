@@ -7,7 +7,7 @@ from ._distance import (
     chart,
     chord_of,
     chords,
-    coincident_squares,
+    chords_and_squares,
     distances,
     embed,
     offsets,

@@ -53,15 +53,16 @@ def chords(a: Float[Array, "a axis"], b: Float[Array, "b axis"]) -> Float[Array,
     return separation(a[:, None], b)
 
 
-def coincident_squares(a: Float[Array, "a axis"], b: Float[Array, "b axis"]) -> Float[Array, "a b"]:
-    """The squared distances of the points that coincide, and 0 for the rest.
+def chords_and_squares(
+    a: Float[Array, "a axis"], b: Float[Array, "b axis"]
+) -> tuple[Float[Array, "a b"], Float[Array, "a b"]]:
+    """`chords`, and the squared distances of just those points that coincide.
 
-    Their values are zero to rounding, but they have the second derivatives that `chords` lacks
-    there. For a smooth function f of distance, f(`chords`) + f″(0) / 2 × `coincident_squares` has
-    the right second derivatives everywhere.
+    Only the squares' second derivatives matter, which the chords lack there. A smooth function of
+    distance f has the right ones everywhere as f(chords) + f″(0) / 2 × squares.
     """
     squares, noise = _squares(a[:, None], b)
-    return jnp.where(squares > noise, 0, squares)
+    return root(squares, noise), jnp.where(squares > noise, 0, squares)
 
 
 def distances(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..geometry import coincident_squares, distances, embed, offsets
+from ..geometry import chords_and_squares, distances, embed, offsets
 from ..linalg import divide, epsilon, solve
 from ..runtime import map_blocks
 
@@ -34,7 +34,8 @@ class Smoother(eqx.Module):
         For leave-one-out estimates, `without` names the site that each target must not use.
         """
         squared = distances(targets, self.sites, self.metric) ** 2
-        squared += coincident_squares(embed(targets, self.metric), embed(self.sites, self.metric))
+        positions = embed(targets, self.metric), embed(self.sites, self.metric)
+        squared += chords_and_squares(*positions)[1]
         usable = self._usable(without)
         offset = offsets(targets, self.sites, self.metric) if self.kind == "linear" else None
 

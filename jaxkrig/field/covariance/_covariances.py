@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...core import as_float
-from ...core.geometry import chords, coincident_squares
+from ...core.geometry import chords_and_squares
 from ...core.linalg import root
 from ...core.runtime import known
 from ...core.stats import matern, matern_curvature
@@ -114,10 +114,10 @@ class AbstractStationary(AbstractCovariance):
 
     def _at(self, a: Float[Array, "a axis"], b: Float[Array, "b axis"]) -> Float[Array, "a b"]:
         origin = jax.lax.stop_gradient(a[0])  # subtracted first, to keep digits
-        pair = self._scaled(a - origin), self._scaled(b - origin)
-        correlation = self._correlation(chords(*pair))
+        distance, squares = chords_and_squares(self._scaled(a - origin), self._scaled(b - origin))
+        correlation = self._correlation(distance)
         if (curvature := self._curvature) is not None:
-            correlation += curvature * coincident_squares(*pair)
+            correlation += curvature * squares
         return correlation * self.sill
 
     @property
