@@ -14,4 +14,4 @@ from ._outliers import Outliers, warn_of_outliers
 from ._predictive import Predictive
 from ._scale import Scale
 from ._screen import OUT_OF_BOUNDS, SPIKE, Screen
-from ._transform import TRANSFORMS, Transform, check_domain, check_transforms
+from ._transform import ASINH, TRANSFORMS, Transform, check_domain, check_transforms

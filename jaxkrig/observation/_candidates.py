@@ -13,7 +13,7 @@ from ._transform import TRANSFORMS, Transform
 
 Kinds = Int[Array, " variable"]
 
-KINDS = len(TRANSFORMS)
+KINDS = 3
 _SHIFT = 0.1  # of the mean, added before a logarithm so that zeros and traces do not rule the fit
 _LEAST_VALUES = 30  # fewer cannot show what a transform gains
 _CLEAR = 2.0  # the gain in log likelihood that a transform must bring

@@ -13,8 +13,8 @@ from ..core import Prediction, argument_name, check_choice, variable_name
 from ..core.linalg import divide, root
 from ..core.runtime import Numbers, known
 
-TRANSFORMS = ("none", "sqrt", "log")
-NONE, SQRT, LOG = range(3)
+TRANSFORMS = ("none", "sqrt", "log", "asinh")  # files hold these positions
+NONE, SQRT, LOG, ASINH = range(4)
 
 Values = Float[Numbers, "..."]
 Flags = Bool[Numbers, "..."] | bool
@@ -22,6 +22,9 @@ Flags = Bool[Numbers, "..."] | bool
 
 class Transform(NamedTuple):
     """The map z = g(y + shift) − centre, where g is the entry `kind` of `TRANSFORMS`.
+
+    Under "asinh" it is z = asinh(y / shift) − centre, which is linear near zero, logarithmic far
+    from it, and takes negative values. That `shift` must be positive.
 
     The fields may have a last axis over variables. A `kind` that was learned is an array, and every
     g is then computed. One that is a Python integer is known while tracing, and only its g is.
@@ -42,15 +45,24 @@ class Transform(NamedTuple):
 
     def forward(self, y: Values, xp: ModuleType = jnp) -> Values:
         """The transformed values, computed by the array module `xp`."""
-        y, sqrt = y + self.shift, root if xp is jnp else np.sqrt
-        z = self._choose(lambda: y, lambda: sqrt(y), lambda: xp.log(self._if_log(y, 1)))
+        shifted, sqrt = y + self.shift, root if xp is jnp else np.sqrt
+        z = self._choose(
+            lambda: shifted,
+            lambda: sqrt(shifted),
+            lambda: xp.log(self._under(LOG, shifted, 1)),
+            lambda: xp.arcsinh(y / self._unit),
+        )
         return z - self.centre
 
     def inverse(self, z: Values, xp: ModuleType = jnp) -> Values:
         """The values on the data's scale. Under a square root, a negative z gives the least one."""
         z = z + self.centre
-        y = self._choose(lambda: z, lambda: xp.maximum(z, 0) ** 2, lambda: xp.exp(self._if_log(z)))
-        return y - self.shift
+        return self._choose(
+            lambda: z - self.shift,
+            lambda: xp.maximum(z, 0) ** 2 - self.shift,
+            lambda: xp.exp(self._under(LOG, z)) - self.shift,
+            lambda: self._unit * xp.sinh(self._under(ASINH, z)),
+        )
 
     def inward(self, y: Values, seen: Flags) -> Values:
         """The transformed values where they are `seen`, and 0 elsewhere, with finite gradients."""
@@ -58,8 +70,13 @@ class Transform(NamedTuple):
 
     def slope(self, y: Values) -> Values:
         """The derivative dz/dy."""
-        y = y + self.shift
-        return self._choose(lambda: 1 + 0 * y, lambda: divide(0.5, root(y)), lambda: divide(1, y))
+        shifted = y + self.shift
+        return self._choose(
+            lambda: 1 + 0 * shifted,
+            lambda: divide(0.5, root(shifted)),
+            lambda: divide(1, shifted),
+            lambda: 1 / jnp.hypot(y, self._unit),
+        )
 
     def noise(self, y: Values, errors: Values | None, seen: Flags) -> Values:
         """The variance in z of measurement `errors` with these standard deviations in y."""
@@ -73,14 +90,20 @@ class Transform(NamedTuple):
 
         def squared() -> tuple[Array, Array]:
             square = jnp.maximum(mean, 0) ** 2
-            return square + variance, (4 * square + 2 * variance) * variance
+            return square + variance - self.shift, (4 * square + 2 * variance) * variance
 
         def lognormal() -> tuple[Array, Array]:
-            level = jnp.exp(self._if_log(mean + variance / 2))
-            return level, level**2 * jnp.expm1(self._if_log(variance))
+            level = jnp.exp(self._under(LOG, mean + variance / 2))
+            return level - self.shift, level**2 * jnp.expm1(self._under(LOG, variance))
 
-        level, spread = self._choose(lambda: (mean, variance), squared, lognormal)
-        return Prediction(level - self.shift, spread)
+        def sinh_normal() -> tuple[Array, Array]:
+            m, v = self._under(ASINH, mean), self._under(ASINH, variance)
+            level, excess = self._unit * jnp.sinh(m) * jnp.exp(v / 2), jnp.expm1(v)
+            return level, excess * (level**2 + self._unit**2 * (1 + excess / 2))
+
+        return Prediction(
+            *self._choose(lambda: (mean - self.shift, variance), squared, lognormal, sinh_normal)
+        )
 
     def latent(self, moments: Prediction) -> Prediction:
         """The mean and variance of the Gaussian z that give y these `moments`."""
@@ -96,21 +119,36 @@ class Transform(NamedTuple):
                 jnp.where(mean > 0, mean, jnp.finfo(mean.dtype).tiny)
             ) - spread / 2, spread
 
-        level, spread = self._choose(lambda: (mean, variance), squared, lognormal)
+        def sinh_normal() -> tuple[Array, Array]:
+            # With r = hypot(mean, unit), e^v − 1 is the positive root u of
+            # u² unit² / 2 + u r² = variance.
+            size = jnp.hypot(moments.mean, self._unit)
+            relative = variance / size / size
+            excess = 2 * relative / (1 + jnp.sqrt(1 + 2 * relative * (self._unit / size) ** 2))
+            return jnp.arcsinh(moments.mean / self._unit / jnp.sqrt(1 + excess)), jnp.log1p(excess)
+
+        level, spread = self._choose(lambda: (mean, variance), squared, lognormal, sinh_normal)
         return Prediction(level - self.centre, spread)
 
     def _choose(self, *by_kind: Callable[[], Any]) -> Any:
         if isinstance(self.kind, int):
             return by_kind[self.kind]()
 
-        def select(plain: Array, sqrt: Array, log: Array) -> Array:
-            return jnp.where(self.kind == NONE, plain, jnp.where(self.kind == SQRT, sqrt, log))
+        def select(chosen: Array, *others: Array) -> Array:
+            for kind, other in enumerate(others, 1):
+                chosen = jnp.where(self.kind == kind, other, chosen)
+            return chosen
 
         return jax.tree.map(select, *(fn() for fn in by_kind))
 
-    def _if_log(self, x: Values, otherwise: int = 0) -> Values:
-        """`x` under a logarithm. Under other kinds, that branch must stay finite for gradients."""
-        return x if isinstance(self.kind, int) else jnp.where(self.kind == LOG, x, otherwise)
+    def _under(self, kind: int, x: Any, otherwise: int = 0) -> Any:
+        """`x` under this `kind`. Under the others, its branch must stay finite for gradients."""
+        return x if isinstance(self.kind, int) else jnp.where(self.kind == kind, x, otherwise)
+
+    @property
+    def _unit(self) -> Values | float:
+        """The divisor of y under "asinh"."""
+        return self._under(ASINH, self.shift, 1)
 
 
 def check_transforms(transform: Any, variables: int) -> list[str | None]:
@@ -119,7 +157,7 @@ def check_transforms(transform: Any, variables: int) -> list[str | None]:
     if len(each) != variables:
         raise ValueError(f"`transform` has {len(each)} entries. Pass one, or {variables}.")
     for name in each:
-        check_choice("none" if name is None else name, "transform", TRANSFORMS)
+        check_choice("none" if name is None else name, "transform", TRANSFORMS[:ASINH])
     return each
 
 
