@@ -10,11 +10,12 @@ from .parallel import monte_carlo
 
 if TYPE_CHECKING:
     from . import field, functional, hybrid, kernel, latent, multivariate, plot, spectral
-    from .labelled import Model, cross_validate, fit, write_geotiff
+    from .labelled import Model, ModelSummary, cross_validate, fit, write_geotiff
 
 __all__ = [
     "FitWarning",
     "Model",
+    "ModelSummary",
     "Prediction",
     "Status",
     "clear_caches",
@@ -36,7 +37,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # Parts load on first use, so that no one waits for pandas or a family that they never call.
-    if name in ("Model", "cross_validate", "fit", "write_geotiff"):
+    if name in ("Model", "ModelSummary", "cross_validate", "fit", "write_geotiff"):
         return getattr(importlib.import_module(".labelled", __name__), name)
     if name in __all__:
         return importlib.import_module(f".{name}", __name__)

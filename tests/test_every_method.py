@@ -17,6 +17,25 @@ OPTIONS = {
 }
 
 
+def check_summary(summary, method):
+    """The report names what was fitted, and the tuning values that it was given."""
+    assert " from 2001-01-01 to " in summary.methods
+    assert (
+        (summary.log_likelihood is None)
+        == ("no likelihood" in repr(summary))
+        == (method != "field")
+    )
+    given = {
+        "latent": {"rank": 2},
+        "functional": {"knots in space": 1, "knots in time": 1},
+        "kernel": {"bandwidth 1": 200},
+        "spectral": {"rank": 1},
+    }.get(method, {})
+    assert summary.parameters[list(given)].to_dict() == pytest.approx(given)
+    shares = summary.parameters.filter(like="share")
+    assert shares.between(0, 1).all() and shares.empty == (method == "field")
+
+
 def reopened(model, folder):
     model.save(folder / "model.jk")
     return jaxkrig.load(folder / "model.jk")
@@ -41,6 +60,8 @@ def test_new_sites_are_predicted_better_than_by_their_own_mean(method, tmp_path)
     assert mse(estimate.values, truth.values) < 0.5 * float(truth.var("time").mean())
     assert (result.lower < result.estimate).all() and (result.estimate < result.upper).all()
     xr.testing.assert_identical(reopened(model, tmp_path).predict(places), model.predict(places))
+    if method != "hybrid":
+        check_summary(model.summary(), method)
 
 
 def test_a_lattice_is_split_into_its_parts(tmp_path):
@@ -50,3 +71,4 @@ def test_a_lattice_is_split_into_its_parts(tmp_path):
     truth = data.to_dataarray().transpose(*parts["common"].dims).values
     assert mse(parts["common"].values, truth) < 0.7 * truth.var()
     xr.testing.assert_identical(reopened(model, tmp_path).components(), parts)
+    check_summary(model.summary(), "spectral")

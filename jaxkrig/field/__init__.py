@@ -1,5 +1,6 @@
 """One Gaussian field, observed anywhere: covariances, likelihood, kriging and simulation."""
 
+from ..observation import Estimates, Residuals
 from ._fit import fit, log_likelihood
 from ._model import FieldModel
 from .covariance import (
@@ -15,17 +16,21 @@ from .covariance import (
     Variogram,
     variogram,
 )
+from .inference import FieldSummary
 from .solve import simulate
 
 __all__ = [
     "AbstractCovariance",
     "Coregional",
+    "Estimates",
     "Exponential",
     "FieldModel",
+    "FieldSummary",
     "Gaussian",
     "Matern",
     "Nested",
     "Nugget",
+    "Residuals",
     "Spherical",
     "Sum",
     "Variogram",

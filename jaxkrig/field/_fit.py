@@ -145,7 +145,8 @@ def fit(
     learned = FieldCalibration.of(
         constant(padded.y), outliers, bounds, structure.transform, withheld
     )
-    return FieldModel(status, structure, learned, posterior, data, outliers, plan)
+    estimated = jax.device_put(np.array(bool(learn) or not given))
+    return FieldModel(status, structure, learned, posterior, data, outliers, plan, estimated)
 
 
 def log_likelihood(
@@ -160,6 +161,7 @@ def log_likelihood(
     measurement_error: Given = None,
     neighbours: int | None = None,
     metric: str = "euclidean",
+    restricted: bool = True,
 ) -> Float[Array, ""]:
     """The restricted log likelihood or, with a known `mean`, the Gaussian log density.
 
@@ -178,6 +180,8 @@ def log_likelihood(
         measurement_error: The known standard deviation of each value's error.
         neighbours: How many earlier values each is conditioned on.
         metric: "euclidean", or "great_circle" for (longitude, latitude).
+        restricted: False gives the density of the values at the likeliest trend. Only that form
+            can be compared between sets of covariates.
 
     Returns:
         The log likelihood, a scalar that is differentiable in the covariance's parameters.
@@ -189,7 +193,7 @@ def log_likelihood(
     elif check_count(neighbours, "neighbours", 1) >= data.y.size:
         neighbours = None
     check_size(data, None if neighbours is None else (neighbours, 0))
-    result = _density(data, request, neighbours)
+    result = _density(data, request, neighbours, bool(restricted))
     report_field(on_host(lambda xp, x: int(Status.INVALID_INPUT) * xp.isnan(x), constant(result)))
     return result
 

@@ -1,5 +1,6 @@
 """A fitted field."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ..core import Prediction, as_float, check_count, check_key
+from ..core import Prediction, as_float, check_count, check_key, check_level
 from ..core.runtime import (
     at_hand,
     check_memory,
@@ -26,8 +27,12 @@ from ..observation import (
     AbstractModel,
     Distribution,
     ErrorCovariance,
+    Estimates,
     Outliers,
+    Residuals,
     beyond_bounds,
+    reported,
+    residuals_of,
     warn_of_outliers,
 )
 from ._calibration import FieldCalibration
@@ -36,6 +41,7 @@ from ._inputs import FieldData, check_alike, check_data, check_layout, padded_si
 from ._points import Layout
 from ._structure import FieldPosterior, FieldStructure
 from .covariance import AbstractCovariance, Variogram, binned
+from .inference import FieldSummary, kriging_weights, over_times, slopes_in_time, summarise_field
 from .solve import INDEFINITE, MOST_AROUND, MOST_EXACT, NeighbourSystem
 
 Given = ArrayLike | Any
@@ -59,6 +65,7 @@ class FieldModel(AbstractModel):
     _data: FieldData  # as given: all else may be padded
     _outliers: Bool[Array, "*batch _point variable"]
     _plan: SolverPlan = eqx.field(static=True)
+    _estimated: Bool[Array, "*batch"] | None = None  # whether these data gave the covariance
 
     @property
     def covariance(self) -> AbstractCovariance:
@@ -96,6 +103,11 @@ class FieldModel(AbstractModel):
     def bounds(self) -> Float[Array, "..."]:
         """The least and the greatest value that any result has."""
         return self._shaped(self._calibration.bounds)
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the model was learned without a given covariance, and so is calibrated."""
+        return self._structure.learned
 
     @property
     def exact(self) -> bool:
@@ -214,7 +226,8 @@ class FieldModel(AbstractModel):
         report_field(status)
         warn_of_outliers(outliers)
         status = on_host(lambda xp, *both: xp.maximum(*both), status, self.status)
-        return FieldModel(status, structure, calibration, posterior, data, outliers, self._plan)
+        parts = structure, calibration, posterior, data, outliers, self._plan
+        return FieldModel(status, *parts, jax.device_put(np.array(False)))
 
     @one_replicate
     def variogram(
@@ -274,6 +287,87 @@ class FieldModel(AbstractModel):
         around = check_count(neighbours, "neighbours", 1)
         with factorising(around * (not self.exact)):
             return _errors(self._structure, self._posterior, layout, around)
+
+    @one_replicate
+    def summary(self, level: ArrayLike = 0.9, *, references: Sequence[int] = ()) -> FieldSummary:
+        """The coefficients, the covariance's parameters and the likelihood, with intervals.
+
+        The coefficients are those of generalised least squares, (F′K⁻¹F)⁻¹F′K⁻¹z, without the
+        shrinkage that `slopes` has. Their intervals, unlike their standard errors, allow for the
+        error of the covariance. Its own intervals come from the restricted likelihood's curvature.
+
+        Args:
+            level: The probability that an interval holds the true value.
+            references: The columns of the covariates to hold at zero, such as that of the class
+                with which the others are compared.
+
+        Returns:
+            A `FieldSummary`.
+        """
+        given = self._structure, self._posterior, self._data, self._estimated, self._plan.single
+        return summarise_field(*given, level, references)
+
+    @one_replicate
+    def residuals(self, *, key: PRNGKeyArray | None = None) -> Residuals:
+        """Each value's residual from `leave_one_out`.
+
+        Args:
+            key: Draws the PIT of a value on a bound from its range. Without it, it is the middle.
+
+        Returns:
+            `Residuals` with the shape of the values.
+        """
+        y = self._data.padded().y
+        mean, variance = (
+            pad(on_host(lambda _, x: x.reshape(-1, y.shape[1]), x), y.shape)
+            for x in self.leave_one_out()
+        )
+        found = residuals_of(self._distributions("predict"), y, Prediction(mean, variance), key)
+        return jax.tree.map(lambda x: self._shaped(crop(x, self._data.y.shape)), found)
+
+    @one_replicate
+    def trend(
+        self, new_points: Given, times: Given, level: ArrayLike = 0.9, *, covariates: Given = None
+    ) -> Estimates:
+        """The least-squares slope in time of new observations at each of some points.
+
+        Args:
+            new_points: Coordinates with shape (new point, dim).
+            times: The times of those observations, which all the points share.
+            level: The probability that the interval holds the slope of the true values.
+            covariates: Shape (time, new point, covariate), if the model has covariates. The first
+                axis may have length 1.
+
+        Returns:
+            The change on the data's scale for a unit of time, with shape (new point,).
+        """
+        layout, times = over_times(new_points, times, covariates, self._data.y, self._layout)
+        given = self._structure, self._posterior, self._calibration, layout, times
+        found = slopes_in_time(*given, as_float(check_level(level), "level", times))
+        return reported(jax.tree.map(lambda x: self._shaped(_finite(x)), found))
+
+    @one_replicate
+    def weights(
+        self, new_points: Given, *, times: Given = None, covariates: Given = None
+    ) -> Float[Array, "..."]:
+        """The kriging weights of the transformed values, at each of some points.
+
+        A model that is not `exact` adds its slopes times the covariates that these weights miss.
+
+        Args:
+            new_points: Coordinates with shape (new point, dim).
+            times: A time for each point, if the model has times.
+            covariates: Shape (new point, covariate), if the model has covariates.
+
+        Returns:
+            Shape (new point, point), or (new point, variable, point, variable).
+        """
+        layout, y = self._layout(new_points, times, covariates), self._data.y
+        size = 3 * len(layout.times) * y.shape[1] * y.size * y.itemsize
+        check_memory(size, f"Weights at {len(layout.times):,} points", "Ask for fewer at a time")
+        found = kriging_weights(self._structure, self._posterior, layout)
+        found = crop(_finite(found), (*found.shape[:2], len(y)))
+        return reported(on_host(lambda _, x: x[:, 0, :, 0], found) if self._plan.single else found)
 
     def _at_rows(self, rows: Int[np.ndarray, " row"]) -> Prediction:
         index = np.resize(rows, padded_size(len(rows)))

@@ -8,10 +8,12 @@ the screening of odd values. It is internal, apart from what the two models hand
 from ._bounds import beyond_bounds, check_bounds, check_share_beyond, natural_bounds
 from ._candidates import KINDS, Candidates
 from ._distribution import DEPTHS, Distribution, depth_weights
+from ._estimates import Estimates, reported, student_estimates, student_quantile
 from ._hurdle import Hurdle
 from ._model import TASKS, AbstractModel, ErrorCovariance, stacked, variables_of
 from ._outliers import Outliers, warn_of_outliers
 from ._predictive import Predictive
+from ._residuals import Residuals, residuals_of
 from ._scale import Scale
 from ._screen import OUT_OF_BOUNDS, SPIKE, Screen
 from ._transform import ASINH, TRANSFORMS, Transform, check_domain, check_transforms

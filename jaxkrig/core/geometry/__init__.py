@@ -1,6 +1,7 @@
 """Distances, neighbour searches and partitions."""
 
 from ._distance import (
+    EARTH_RADIUS,
     METRICS,
     arcs,
     centre_of,

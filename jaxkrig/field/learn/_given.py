@@ -53,23 +53,25 @@ def adopt(
     assert covariance is not None
     design, transform, survey, z = _prepare(data, ~jnp.isnan(data.y) & ~left_out, request)
     size = constant(jnp.mean(covariance._variance(survey.points)))
-    ridge = _redundant(survey) / (epsilon(z) * size)  # holds a redundant coefficient at zero
+    ridge = redundant(survey) / (epsilon(z) * size)  # holds a redundant coefficient at zero
     if learn:
         covariance = _refine(constant(covariance), survey, z, ridge, exact)
     return FieldStructure(covariance, design, transform, ridge, False)
 
 
-def density(data: FieldData, request: FieldRequest, neighbours: int | None) -> Float[Array, ""]:
-    """The restricted log likelihood of the data under the request's covariance."""
+def density(
+    data: FieldData, request: FieldRequest, neighbours: int | None, restricted: bool
+) -> Float[Array, ""]:
+    """The log likelihood of the data under the request's covariance, `restricted` or not."""
     covariance = request.covariance
     assert covariance is not None
     _, _, survey, z = _prepare(data, ~jnp.isnan(data.y), request)
-    unused = _redundant(survey)
+    unused = redundant(survey)
     survey = survey._replace(trend=survey.trend * ~unused)
-    likelihood = _likelihood(covariance, survey, neighbours, None)
+    likelihood = likelihood_of(covariance, survey, neighbours, None)
     share = 4 * epsilon(z) * (neighbours or 1)
     sums = likelihood.sums(covariance, survey, z[:, None], likelihood.real, share)
-    return log_density(sums, survey, ~unused)
+    return log_density(sums, survey, ~unused, restricted)
 
 
 def _prepare(
@@ -86,7 +88,7 @@ def _prepare(
     return design, transform, survey, transform.inward(data.y, seen).ravel()
 
 
-def _redundant(survey: FieldSurvey) -> Bool[Array, " term"]:
+def redundant(survey: FieldSurvey) -> Bool[Array, " term"]:
     """Which trend terms are linear combinations of earlier ones, such as a last class's dummy."""
     trend = jax.lax.stop_gradient(survey.trend * survey.seen[:, None])
     if trend.shape[1] <= 1:
@@ -98,9 +100,10 @@ def _redundant(survey: FieldSurvey) -> Bool[Array, " term"]:
     return diagonal(cholesky(gram)[0]) ** 2 < epsilon(trend) ** 0.5
 
 
-def _likelihood(
+def likelihood_of(
     covariance: AbstractCovariance, survey: FieldSurvey, neighbours: int | None, most: int | None
 ) -> AbstractLikelihood:
+    """The exact likelihood, or Vecchia's with so many `neighbours` and at `most` so many blocks."""
     if neighbours is None:
         return ExactLikelihood(jnp.arange(len(survey.seen)), survey.seen)
     scaled = constant(covariance._geometry(survey.points))
@@ -111,7 +114,7 @@ def _refine(
     start: AbstractCovariance, survey: FieldSurvey, z: Array, ridge: Array, exact: bool
 ) -> AbstractCovariance:
     """The covariance that maximises the restricted likelihood, differentiable in the data."""
-    likelihood = _likelihood(start, survey, None if exact else NEIGHBOURS, BLOCKS)
+    likelihood = likelihood_of(start, survey, None if exact else NEIGHBOURS, BLOCKS)
     steps = jax.tree.map(jnp.zeros_like, eqx.filter(start, eqx.is_inexact_array))
     if not jax.tree.leaves(steps):
         raise ValueError("The covariance has nothing to learn. Make its parameters floats.")

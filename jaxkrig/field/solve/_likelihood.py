@@ -231,14 +231,17 @@ def _sample(count: Int[Array, ""], most: int, key: PRNGKeyArray | None) -> Int[A
 
 
 def log_density(
-    sums: LikelihoodSums, survey: FieldSurvey, live: Bool[Array, " term"]
+    sums: LikelihoodSums, survey: FieldSurvey, live: Bool[Array, " term"], restricted: bool
 ) -> Float[Array, ""]:
-    """The restricted log likelihood: the density of the first column's orthonormal contrasts.
+    """The first column's log likelihood. Terms of the trend that are not `live` must be zero.
 
-    It does not depend on the trend's coefficients. Terms that are not `live` must be zero.
+    The `restricted` one is the density of orthonormal contrasts, which does not depend on the
+    trend's coefficients. The other is the density of the values, at the likeliest coefficients.
     """
     trend = survey.seen[:, None] * survey.trend
     ridge, freedom = (~live).astype(trend.dtype), jnp.sum(survey.seen) - jnp.sum(live)
     fit, plain = TrendEstimate.of(sums, ridge), invert(with_diagonal(trend.T @ trend, ridge))[1]
-    constant = freedom.astype(trend.dtype) * math.log(2 * math.pi)
-    return -(constant + fit.logdet - plain + fit.squares[0]) / 2
+    count, logdet = (
+        (freedom, fit.logdet - plain) if restricted else (jnp.sum(survey.seen), sums.logdet)
+    )
+    return -(count.astype(trend.dtype) * math.log(2 * math.pi) + logdet + fit.squares[0]) / 2

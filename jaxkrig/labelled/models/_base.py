@@ -12,9 +12,10 @@ from jaxtyping import Float
 from ...core import check_choice, check_count
 from ...core.runtime import timed
 from ...core.storage import Saveable
+from ..inference import ModelSummary, family_summary
 from ..parse import Clock
 from ..read import Form, LabelledData, Panel, Readings, reread
-from ..results import Result, Statistics, lazily
+from ..results import Result, Statistics, lazily, writable
 from ._fitted import D, E, Fitted
 from ._html import card
 from ._query import Query, Rows
@@ -75,6 +76,8 @@ class Model(Fitted[E, D], Saveable):
         quantiles: Any = (),
         above: Any = (),
         chunks: Any = None,
+        max_distance: float | None = None,
+        weights: bool = False,
         **options: Any,
     ) -> xr.Dataset:
         """Estimates at `places`.
@@ -89,16 +92,27 @@ class Model(Fitted[E, D], Saveable):
             quantiles: The probabilities whose quantiles are wanted.
             above: The thresholds whose probabilities of exceedance are wanted.
             chunks: This, or `places` backed by dask, gives a lazy result.
+            max_distance: Leaves NaN at places that are farther than this from all the data, in
+                the unit of the model's coordinates, or in kilometres for longitude and latitude.
+            weights: Adds the kriging `weights` of the transformed values, over the data as
+                `source`. A panel has a set for each `band`, which holds at all times.
             options: `covariates=` is a table, a Dataset or rasters with those that `places` does
                 not hold. `crs=` is the reference system of places that state none; by default it
                 is the model's, and WGS 84 for longitude and latitude.
 
         Returns:
-            `estimate`, `std_error`, `lower` and `upper` at each time and place, with `quantiles`
-            and `exceedance` if they were asked for.
+            `estimate`, `std_error`, `lower` and `upper` at each time and place, with `quantiles`,
+            `exceedance` and `weights` if they were asked for.
         """
         asked = Statistics.checked(level, quantiles, above)
         query = self._ask(places, times, **options)
+        if max_distance is not None:
+            query = query._replace(wanted=query.wanted & self._within(query.places, max_distance))
+        chunks = query.chunks if chunks is None else chunks
+        if weights and chunks is not None:
+            raise ValueError("Weights cannot be lazy. Leave `chunks` out, and load the places.")
+        with self._scope():
+            more = {"weights": self._weights(query)} if weights else {}
 
         def at(index: Rows, padded: int = 0) -> Result:
             shape = query.rows, query.wanted[index]
@@ -106,13 +120,14 @@ class Model(Fitted[E, D], Saveable):
                 lambda some: query.predict(index[some]), shape, asked, padded=padded
             )
 
-        if (chunks := query.chunks if chunks is None else chunks) is None:
+        if chunks is None:
             self._blank(asked, query.rows, len(query.places), lazy=True)  # checks the memory needed
             result = at(np.arange(len(query.places)))
         else:
             shape = asked.size, query.rows, len(self._data.roles.values)
             result = lazily(at, query.places, chunks, shape, self._dtype)
-        return self._label(result, query.times, query.places, asked, query.paired)
+        labelled = self._label(result, query.times, query.places, asked, query.paired)
+        return writable(labelled.assign(more)) if more else labelled
 
     def forecast(
         self, steps: int, places: Any = None, level: float = 0.9, **options: Any
@@ -232,6 +247,56 @@ class Model(Fitted[E, D], Saveable):
         """
         raise self._cannot("suggest sites")
 
+    def summary(self, level: float = 0.9) -> ModelSummary:
+        """What was fitted: coefficients and covariance with intervals, the likelihood, the methods.
+
+        Args:
+            level: The probability that an interval holds the true value.
+
+        Returns:
+            A `ModelSummary`, which prints as a report.
+        """
+        level = Statistics.checked(level).level
+        with self._scope():
+            return self._report(level)
+
+    def residuals(self, *, seed: int = 0) -> pd.DataFrame:
+        """Each reading beside its prediction from the others, under the fitted model.
+
+        A survey leaves out one value at a time, and a panel one whole site.
+
+        Args:
+            seed: Draws the `pit` of a value with a chance of its own, such as a zero in rain.
+
+        Returns:
+            A row for each value, with its time, its place's labels and any `variable`. `observed`,
+            `estimate` and `std_error` are in the data's units, and `z` is the error over
+            `std_error`. `pit` is the predicted chance of a smaller value, which should be uniform.
+        """
+        with self._scope():
+            return self._residuals(check_count(seed, "seed", 0))
+
+    def trend(
+        self, places: Any, times: Any = None, level: float = 0.9, **options: Any
+    ) -> xr.Dataset:
+        """A map of change: the least-squares slope of what happened at each place in a period.
+
+        The interval is for that slope, and allows for kriging errors that last from one time to
+        the next. It is no test of whether the change will go on.
+
+        Args:
+            places: As for `predict`.
+            times: A slice or a list of times; by default all those of the data.
+            level: The probability that the interval holds the slope of the true values.
+            options: `covariates=` and `crs=` are as for `predict`. A panel's line is fitted beside
+                each cycle that the period holds twice, unless `seasonal=False`.
+
+        Returns:
+            `estimate`, `std_error`, `lower` and `upper` at each place, in the data's units for
+            each year, or for each unit of a time that is a number.
+        """
+        return self._trend(places, times, Statistics.checked(level), **options)
+
     def outliers(self) -> pd.DataFrame:
         """The values and the sites that the fit distrusted, and why.
 
@@ -283,6 +348,23 @@ class Model(Fitted[E, D], Saveable):
         """The places and times that a call asks about, with a way to estimate them."""
         raise self._cannot("predict at new places")
 
+    def _report(self, level: float) -> ModelSummary:
+        if self.method == "hybrid":
+            raise self._cannot("be summarised", "field")
+        held = getattr(self, "_held", self._data.has_data)
+        return family_summary(self._title(), self.method, self.estimator, self._data, held, level)
+
+    def _residuals(self, seed: int) -> pd.DataFrame:
+        raise self._cannot(
+            "leave readings out, as `cross_validate(predictions=True)` does by refitting"
+        )
+
+    def _trend(self, places: Any, times: Any, asked: Statistics, **options: Any) -> xr.Dataset:
+        raise self._cannot("give the error of a trend")
+
+    def _weights(self, query: Query) -> xr.DataArray:
+        raise self._cannot("give kriging weights")
+
     # What each method must offer. These run within `array_scope`, which sets the precision.
 
     @classmethod
@@ -318,12 +400,6 @@ def check_options(options: Mapping[str, object], *fits: Callable, switch: str = 
     allowed = sorted(names - _SUPPLIED)
     if unknown := sorted(set(options) - set(allowed)):
         raise ValueError(f"This method has no option {unknown[0]!r}. Its options are {allowed}.")
-
-
-def span(times: pd.Index) -> str:
-    """The first and the last of some times, for a summary."""
-    first, last = (str(t).removesuffix(" 00:00:00") for t in (times.min(), times.max()))
-    return f"from {first} to {last}"
 
 
 def centre(

@@ -17,10 +17,12 @@ from ... import field
 from ...core import Prediction
 from ...field.covariance import SMOOTHNESS
 from ...observation import ErrorCovariance
+from ..inference import ModelSummary, span
 from ..parse import Clock
 from ..read import NO_TIMES, Form, Readings, Survey, names_column, read_timed_targets
 from ..results import Result, Statistics, outlier_table
-from ._base import Model, Settings, centre, check_options, span
+from . import _survey_inference as inference
+from ._base import Model, Settings, centre, check_options
 from ._covariates import gather, stack, unmasked
 from ._default import DefaultModel, by_variable
 from ._query import Inputs, Query, Rows
@@ -97,6 +99,18 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
     ) -> Float[np.ndarray, "4 wanted variable"]:
         """The statistics of withheld readings."""
         return self._at_rows(data, wanted & data.seen, Statistics(level))[:, 0, wanted]
+
+    def _report(self, level: float) -> ModelSummary:
+        return inference.summary(self, _counted(self._data), level)
+
+    def _residuals(self, seed: int) -> pd.DataFrame:
+        return inference.residuals(self, _counted(self._data), seed)
+
+    def _trend(self, places: Any, times: Any, asked: Statistics, **options: Any) -> xr.Dataset:
+        return inference.trend(self, places, times, asked, **options)
+
+    def _weights(self, query: Query) -> xr.DataArray:
+        return inference.weights(self, _counted(self._data), query)
 
     def _summary(self) -> list[str]:
         data, model, seen = self._data, self.estimator, _counted(self._data)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import numbers
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import ClassVar, Generic, TypeVar
@@ -12,7 +13,10 @@ import xarray as xr
 from jaxtyping import ArrayLike, Bool, Float
 
 from ...core import Prediction, warn
-from ...core.runtime import counted, repeated_for
+from ...core.geometry import EARTH_RADIUS
+from ...core.runtime import check_memory, counted, repeated_for
+from ...observation import Estimates
+from ..inference import label_trend, years_per_step
 from ..parse import Clock
 from ..read import LabelledData, Places, Points, search_tree
 from ..results import (
@@ -100,15 +104,20 @@ class Fitted(Generic[E, D]):
         That size is the one for `padded` places, if other calls have as many as that. `task` labels
         the progress bar.
         """
+        entries = shape[0] * int(shape[1].sum())
+        for some, index in self._chunked(shape, task, padded):
+            with repeated_for(entries):
+                parts = self._each_statistic(functools.partial(predict, index), asked)
+            yield some, [part[:, : len(some)] for part in parts]
+
+    def _chunked(self, shape: Shape, task: str, padded: int = 0) -> Iterator[tuple[Rows, Rows]]:
+        """The wanted places of each chunk, and the same padded to the size of all chunks."""
         places = np.flatnonzero(shape[1])
         size = chunk_size(padded or len(places), shape[0] * len(self._data.roles.values))
         starts = range(0, len(places), size)
         for start in starts if padded else counted(starts, task, len(starts)):
             some = places[start : start + size]
-            index = np.pad(some, (0, size - len(some)), "edge")
-            with repeated_for(shape[0] * len(places)):
-                parts = self._each_statistic(functools.partial(predict, index), asked)
-            yield some, [part[:, : len(some)] for part in parts]
+            yield some, np.pad(some, (0, size - len(some)), "edge")
 
     def _in_chunks(
         self,
@@ -136,6 +145,51 @@ class Fitted(Generic[E, D]):
         paired: bool = False,
     ) -> xr.Dataset:
         return label_statistics(result, self._data, times, places, self.method, asked, paired)
+
+    def _trend_map(
+        self,
+        slopes: Callable[[Rows], Estimates],
+        places: Places,
+        wanted: Bool[np.ndarray, " place"],
+        times: pd.Index,
+        asked: Statistics,
+    ) -> xr.Dataset:
+        """The trend over some `times`, from the `slopes` for a step of the clock at some places."""
+        result = self._blank(asked, 1, len(places))
+        result[:] = np.nan
+        for some, index in self._chunked((len(times), wanted), "trend"):
+            with self._scope():
+                found = np.reshape(slopes(index), (4, len(index), -1))
+            result[:, 0, some] = found[:, : len(some)] / years_per_step(self._clock)
+        labelled = self._label(result, times[:1], places, asked)
+        return label_trend(labelled, self._data, self._clock, times)
+
+    def _blank_weights(self, sources: int, rows: int, places: int) -> np.ndarray:
+        """NaN for each source's weight in a result, or an error if memory lacks room."""
+        shape = sources, rows, places, len(self._data.roles.values)
+        size = 3 * np.prod(shape, dtype=float) * np.dtype(self._dtype).itemsize
+        what = f"The weights of {sources:,} sources at {places:,} places"
+        check_memory(size, what, "Ask for fewer places at a time", host=True)
+        return np.full(shape, np.nan, self._dtype)
+
+    def _within(self, targets: Places, distance: float) -> Bool[np.ndarray, " place"]:
+        """Which of the `targets` have a place with data no farther than `distance`."""
+        if isinstance(distance, bool) or not isinstance(distance, numbers.Real) or not distance > 0:
+            raise ValueError(f"`max_distance` is {distance!r}. Pass one positive number.")
+        data, metric, reach = self._data, self._data.roles.metric, float(distance)
+        if data.roles.on_earth:  # as a chord
+            reach = 2 * EARTH_RADIUS * np.sin(min(reach / (2 * EARTH_RADIUS), np.pi / 2))
+        tree, near = (
+            search_tree(data.places.positions(metric)[data.has_data]),
+            targets.located.copy(),
+        )
+        near[near] = np.asarray(tree.query(targets.positions(metric)[near])[0]) <= reach
+        if not near.any():
+            warn(
+                f"No place lies within max_distance={distance:g} of the data, so every estimate is "
+                "NaN. Give it in the coordinates' unit, or in kilometres on the Earth."
+            )
+        return near
 
     def _warn_if_far(self, targets: Places, used: np.ndarray | slice = slice(None)) -> None:
         """Warn of a target that is farther from the `used` places than they are wide."""

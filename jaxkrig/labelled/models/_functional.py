@@ -13,10 +13,11 @@ from jaxtyping import Bool, Float
 
 from ... import functional
 from ...core import Prediction, warn
+from ..inference import span
 from ..parse import Clock
 from ..read import Form, Points, Readings, located, read_targets_at
 from ..results import Statistics, place_labels, writable
-from ._base import Model, Settings, centre, check_options, span
+from ._base import Model, Settings, centre, check_options
 from ._query import CHUNK_VALUES, Predictor, Query, Rows, diagonal
 
 # With more distinct times than this, each site has its own, and results get evenly spaced ones.

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ... import kernel
 from ...core import Prediction, check_count
 from ...core.runtime import check_memory, compiled, map_blocks
+from ..inference import span
 from ..parse import Clock
 from ..read import (
     Form,
@@ -30,7 +31,7 @@ from ..read import (
     warn_of_stray_times,
 )
 from ..results import Statistics
-from ._base import Model, Settings, centre, check_options, span
+from ._base import Model, Settings, centre, check_options
 from ._covariates import gather
 from ._query import Predictor, Query, Rows, select_rows
 

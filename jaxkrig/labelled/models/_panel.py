@@ -15,10 +15,11 @@ from jaxtyping import Bool, Float
 
 from ...core import Prediction, check_count, warn
 from ...core.stats import at_places
+from ..inference import span
 from ..read import Panel, Places, Points, Targets, read_targets, read_targets_at
 from ..results import Result, Statistics
 from ._align import align
-from ._base import Model, Settings, centre, span
+from ._base import Model, Settings, centre
 from ._covariates import CovariateField, Stacked, compact, gather_for, stack, unmasked
 from ._query import Inputs, Predictor, Query, Rows, diagonal, select_rows
 

@@ -13,9 +13,10 @@ from jaxtyping import ArrayLike, Float, Int
 
 from ... import spectral
 from ...core import Prediction
+from ..inference import span
 from ..read import Form, Panel
 from ..results import Statistics, label, writable
-from ._base import Model, Settings, check_options, span
+from ._base import Model, Settings, check_options
 
 _MOST_CELLS_A_PLACE = 20  # with more, the places are stations with rounded coordinates
 _OFF_CELL = 0.2  # the share of a cell by which Gaussian or rounded latitudes may miss theirs
