@@ -8,11 +8,11 @@ if importlib.util.find_spec("matplotlib") is None:
 from ._maps import exceedance, map, regions, suggestions
 from ._outliers import outliers
 from ._results import calibration, series
+from ._spectral import dynamic_eigenvalues, eigenvalue_growth, impulse_response, spectral_density
 from ._structure import (
     components,
     correlations,
     covariance,
-    dynamic_eigenvalues,
     loadings,
     ratios,
     scree,
@@ -26,7 +26,9 @@ __all__ = [
     "correlations",
     "covariance",
     "dynamic_eigenvalues",
+    "eigenvalue_growth",
     "exceedance",
+    "impulse_response",
     "loadings",
     "map",
     "outliers",
@@ -34,6 +36,7 @@ __all__ = [
     "regions",
     "scree",
     "series",
+    "spectral_density",
     "suggestions",
     "tuning",
     "variogram",

@@ -271,28 +271,3 @@ def _over_places(
     paint(ax, x, y, values, label, **signed(values))
     ax.plot(*anchor + origin, "*", ms=14, mfc="white", mec="black")
     return label_map(ax, names, on_earth, f"Covariance with the star, lag {lag}")
-
-
-@in_model_scope
-def dynamic_eigenvalues(model: object, axis: int = 0, *, ax: Axes | None = None) -> Axes:
-    """Plot the leading eigenvalues of the spectral density against frequency.
-
-    Args:
-        model: A spectral model.
-        axis: The axis whose frequencies are shown, where 0 is time. The others are averaged over.
-        ax: The axes to draw on; by default those of a new figure.
-
-    Returns:
-        The axes.
-    """
-    estimator, ax = view_of(model).of(SpectralModel).estimator, canvas(ax)
-    axis, rank = check_count(axis, "axis", 0, len(estimator.max_lag) - 1), int(estimator.rank)
-    values = np.moveaxis(np.asarray(estimator.eigenvalues), axis, 0)
-    values = values.reshape(len(values), -1, values.shape[-1]).mean(1)[estimator.max_lag[axis] :]
-    cycles = np.asarray(estimator.frequencies[axis])[estimator.max_lag[axis] :] / (2 * np.pi)
-    for n, curve in enumerate(values.T[: rank + 4]):
-        look = line(n) if n < rank else {"color": "0.6", "linewidth": 0.8}
-        label = f"factor {n + 1}" if n < rank else "idiosyncratic" if n == rank else None
-        ax.semilogy(cycles, np.where(curve > 0, curve, np.nan), marker=".", label=label, **look)
-    along = "time" if axis == 0 else f"lattice axis {axis}"
-    return finish(ax, f"frequency in {along} (cycles a step)", "eigenvalue", "Dynamic eigenvalues")

@@ -6,8 +6,16 @@ principal components. The windows, bandwidths and penalty are this library's cho
 
 from ._fit import fit
 from ._model import SpectralModel
+from ._rank import EigenvalueGrowth
 from ._simulate import SpectralSimulation, simulate
 
 Simulation = SpectralSimulation  # its name in earlier releases
 
-__all__ = ["Simulation", "SpectralModel", "SpectralSimulation", "fit", "simulate"]
+__all__ = [
+    "EigenvalueGrowth",
+    "Simulation",
+    "SpectralModel",
+    "SpectralSimulation",
+    "fit",
+    "simulate",
+]

@@ -46,6 +46,7 @@ def fit(
     rank_rule: str = "criterion",
     max_rank: int | None = None,
     standardise: bool = False,
+    edges: str = "zero",
     complete: bool = False,
 ) -> SpectralModel:
     """Fit x(s) = χ(s) + ξ(s), a common plus an idiosyncratic part, by dynamic principal components.
@@ -67,7 +68,10 @@ def fit(
         max_rank: The largest rank considered: by default 8, or half of the series. A traced
             `rank` needs it.
         standardise: Gives every series the variance 1 for the analysis, as unlike units need.
-            Results but the eigenvalues are in the data's own units either way.
+            Results but the eigenvalues and eigenvectors are in the data's own units either way.
+        edges: What the filter finds past the data: "zero" is each series' mean. "predict" first
+            extends the data by one step, which lowers the error near edges and masks, and is
+            slower.
         complete: Promises that `x` has no gaps, which spares a traced call from compiling their
             handling.
 
@@ -91,6 +95,7 @@ def fit(
         )
     check_choice(window, "window", WINDOWS)
     check_choice(rank_rule, "rank_rule", RANK_RULES)
+    check_choice(edges, "edges", ("zero", "predict"))
     bandwidth, reach = _check_lags(bandwidth, max_lag, sides, x)
     # A window is 0 at the bandwidth, so the last lag counts only if `max_lag` cuts it short.
     support = tuple(max(lag - (max_lag is None), 0) for lag in reach)
@@ -106,7 +111,7 @@ def fit(
             x, rank, bandwidth, support, reach, window, rank_rule, most, bool(standardise), gaps
         )
     report(model.status, too_few="A series has fewer than two values. Leave it out.")
-    return dataclasses.replace(model, _x=x)
+    return dataclasses.replace(model, _x=x, _extends=edges == "predict")
 
 
 def _check_lags(
@@ -190,6 +195,7 @@ def _estimate(
         }
     )
     vectors *= jnp.arange(most) < rank
+    learned = level, unit, values, vectors
     return SpectralModel(
-        rank, bandwidth, reach, scan, status, level, unit, values, vectors, x[:0], gaps
+        rank, bandwidth, reach, scan, status, *learned, x[:0], gaps, window, standardise
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from ..core.linalg import divide, eigh, epsilon
+from ..core.linalg import descending_eigh, divide, epsilon
 from ..core.stats import ratio_rank
 from ._spectrum import SpectralDensity, half_frequencies
 
@@ -35,23 +35,46 @@ def stability_scan(spectrum: SpectralDensity, size: int, most: int) -> Scan:
     lattice of `size` N.
     """
     count, dtype = spectrum.weighted.shape[1], spectrum.weighted.dtype
-    theta = half_frequencies(spectrum.reach)
-    sizes = np.linspace(
-        min(max(_SMALLEST_SUBSET * count, most + 2), count), count, _SUBSETS
-    ).round()
-    inside = jnp.asarray(np.arange(count) < sizes[:, None], dtype)
-
-    def subsets(density: Complex[Array, "block n n"]) -> Float[Array, "block subset n"]:
-        values = jax.lax.map(lambda subset: eigh(density * subset[:, None] * subset)[0], inside)
-        return jnp.maximum(values, 0).swapaxes(0, 1)
-
-    chosen = np.random.default_rng(0).permutation(len(theta))[:_FREQUENCIES]
-    tails = jnp.cumsum(jnp.mean(spectrum.map(subsets, theta[chosen]), axis=0), axis=1)[:, ::-1]
+    smallest = min(max(_SMALLEST_SUBSET * count, most + 2), count)
+    sizes = np.linspace(smallest, count, _SUBSETS).round().astype(int)
+    tails = jnp.cumsum(nested_eigenvalues(spectrum, sizes)[:, ::-1], axis=1)[:, ::-1]
     losses = jnp.log(jnp.maximum(divide(tails, tails[:, :1]), 100 * epsilon(tails)))[:, : most + 2]
     m = np.minimum(sizes, (size / math.prod(r + 1 for r in spectrum.reach)) ** 0.5)
     penalties = _CONSTANTS[:, None, None] * (np.log1p(m) / m)[:, None] * np.arange(losses.shape[1])
     ranks = jnp.argmin(losses + penalties.astype(dtype), axis=2)
     return Scan(jnp.asarray(_CONSTANTS, dtype), ranks)
+
+
+class EigenvalueGrowth(NamedTuple):
+    """The leading eigenvalues of the first few series, averaged over the frequencies.
+
+    Attributes:
+        sizes: The numbers of series.
+        spatiotemporal: The eigenvalues of the density over time and the lattice, for each size.
+        temporal: Those of the density over time alone, which ignores the lags on the lattice.
+    """
+
+    sizes: Int[Array, "*batch size"]
+    spatiotemporal: Float[Array, "*batch size value"]
+    temporal: Float[Array, "*batch size value"]
+
+
+def nested_eigenvalues(
+    spectrum: SpectralDensity, sizes: Int[np.ndarray, " size"]
+) -> Float[Array, "size series"]:
+    """The eigenvalues of the first `sizes` series, averaged over a sample of the frequencies."""
+    count, dtype = spectrum.weighted.shape[1], spectrum.weighted.dtype
+    theta, inside = half_frequencies(spectrum.reach), np.arange(count) < sizes[:, None]
+
+    def subsets(density: Complex[Array, "block n n"]) -> Float[Array, "block size n"]:
+        values = jax.lax.map(
+            lambda subset: descending_eigh(density * subset[:, None] * subset)[0],
+            jnp.asarray(inside, dtype),
+        )
+        return jnp.maximum(values, 0).swapaxes(0, 1)
+
+    chosen = np.random.default_rng(0).permutation(len(theta))[:_FREQUENCIES]
+    return jnp.mean(spectrum.map(subsets, theta[chosen]), axis=0)
 
 
 def stable_rank(scan: Scan, most: int) -> Int[Array, ""]:

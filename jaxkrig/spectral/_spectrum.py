@@ -1,5 +1,6 @@
 """The lag-window spectral density, its eigenvectors, and the filter that projects on them."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from ..core.linalg import descending_eigh, divide
 from ..core.runtime import map_blocks, only_if, sum_blocks
@@ -25,6 +26,24 @@ def half_frequencies(reach: tuple[int, ...]) -> Float[np.ndarray, "frequency axi
     """The θ_k = 2πj / (2B_k + 1) up to θ = 0. The rest mirror them: Σ(−θ) is Σ(θ) conjugated."""
     grid = signed_grid(reach)
     return 2 * np.pi * grid[: len(grid) // 2 + 1] / (2 * np.array(reach) + 1)
+
+
+def frequency_weights(reach: tuple[int, ...], like: Array) -> Float[Array, " frequency"]:
+    """The weights of `half_frequencies` in a mean over all frequencies."""
+    half = math.prod(2 * lag + 1 for lag in reach) // 2
+    return jnp.asarray(np.r_[np.full(half, 2), 1] / (2 * half + 1), like.real.dtype)
+
+
+def mirrored(half: Inexact[Array, " frequency *rest"], reach: tuple[int, ...]) -> Array:
+    """A quantity at `half_frequencies`, extended to all, with an axis for each of `reach`."""
+    whole = jnp.concatenate([half, half[-2::-1].conj()]) if len(half) > 1 else half
+    return whole.reshape(*(2 * lag + 1 for lag in reach), *half.shape[1:])
+
+
+def two_sided(taps: Lagged, reach: tuple[int, ...]) -> Float[Array, "... series series"]:
+    """Coefficients with C(−h) = C(h)′ at all lags, with an axis for each of `reach`."""
+    whole = jnp.concatenate([taps[:0:-1, ::-1].mT, taps])
+    return whole.reshape(*(2 * lag + 1 for lag in reach), *taps.shape[2:])
 
 
 def _forward_lags(reach: tuple[int, ...]) -> Int[np.ndarray, "lag axis"]:
@@ -108,7 +127,6 @@ def filter_taps(vectors: Vectors, reach: tuple[int, ...]) -> Lagged:
     """C(h), the mean over θ of P(θ) exp(i h·θ), for the projectors P on `vectors`."""
     dtype, count = vectors.real.dtype, vectors.shape[1]
     theta, lags = half_frequencies(reach), jnp.asarray(_forward_lags(reach), dtype)
-    weights = np.r_[np.full(len(theta) - 1, 2), 1] / (2 * len(theta) - 1)
 
     def block(
         real: Array, vectors: Vectors, theta: Array, weights: Array
@@ -119,6 +137,6 @@ def filter_taps(vectors: Vectors, reach: tuple[int, ...]) -> Lagged:
         waves = phases(theta, lags) * (real * weights)[:, None, None]
         return waves.reshape(-1, len(lags)).T @ parts.reshape(-1, count**2)
 
-    rows = vectors, jnp.asarray(theta, dtype), jnp.asarray(weights, dtype)
+    rows = vectors, jnp.asarray(theta, dtype), frequency_weights(reach, vectors)
     taps = sum_blocks(block, *rows, entries_per_row=3 * count**2)
     return taps.reshape(reach[0] + 1, -1, count, count)

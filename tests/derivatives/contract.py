@@ -313,6 +313,25 @@ def _(size, rng):
     return {"x": with_gaps(x, 0.05), "bandwidth": 2.4}, results
 
 
+@call("spectral", "fit(...).forecast", (4, 5), "x", slow=True)
+def _(size, rng):
+    x = np.asarray(spectral.simulate(seed(rng), shape=(14, 6), series=size, rank=1).x)
+
+    def results(x):
+        model = spectral.fit(x, rank=2, bandwidth=2, complete=True)
+        densities = model.spectral_density.real, model.common_density.imag, model.filter
+        shares = model.common_share, model.eigenvectors.real, model.eigenvalue_growth()[1:]
+        return (
+            model.forecast(1, order=1),
+            model.shocks,
+            model.impulse_responses(1),
+            densities,
+            shares,
+        )
+
+    return {"x": x}, results
+
+
 def survey(size, rng):
     points, z = rng.random((size, 2)), rng.normal(size=(size, 1))
     truth = np.exp(-np.linalg.norm(points[:, None] - points, axis=2) / 0.3) + 0.2 * np.eye(size)

@@ -70,6 +70,16 @@ def test_gaps_and_a_land_mask():
     assert np.isfinite(filled.mean).all() and mse(model.signal[:, 5:] / unit, truth[:, 5:]) < 1
 
 
+def test_the_interior_keeps_clear_of_masked_cells_and_empty_points():
+    x = np.random.default_rng(0).normal(size=(10, 12, 5))
+    x[:, 8], x[4, 3], x[5, 4, 0] = np.nan, np.nan, np.nan
+    expected = np.zeros((10, 12), bool)
+    expected[2:8, 2:6], expected[4, 3] = True, False
+    np.testing.assert_array_equal(spectral.fit(x, rank=1, bandwidth=2).interior, expected)
+    traced = jax.jit(lambda x: spectral.fit(x, rank=1, bandwidth=2).interior)(x)
+    np.testing.assert_array_equal(traced, expected)
+
+
 def test_gradients_in_the_data_and_the_bandwidth():
     x, direction = np.random.default_rng(0).normal(size=(2, 10, 6, 5))
     x, options = with_gaps(x, 0.1), {"rank": 2, "max_lag": 3, "standardise": True}

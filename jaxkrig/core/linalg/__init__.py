@@ -9,6 +9,7 @@ from ._solvers import (
     conjugate_gradients,
     diagonal,
     inverse_and_logdet,
+    polar,
     ridge_solve,
     tridiagonal_inverse,
 )

@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
 from ..runtime import full_precision
 from ._guards import divide, epsilon, root
 from ._lapack import cholesky, solve
 
 Vectors = Float[Array, "*batch size"]
+
+_POLAR_STEPS = 30  # enough for singular values down to 1e-4 of the largest
 
 
 def ridge_solve(
@@ -107,3 +109,14 @@ def inverse_and_logdet(
 def diagonal(matrix: Float[Array, "*batch size size"]) -> Float[Array, "*batch size"]:
     """The diagonal, as a strided slice: `jnp.diagonal` reads the whole matrix."""
     return matrix.reshape(*matrix.shape[:-2], -1)[..., :: matrix.shape[-1] + 1]
+
+
+def polar(matrix: Inexact[Array, "*batch row column"]) -> Inexact[Array, "*batch row column"]:
+    """UV* for the singular value decomposition USV*: the nearest matrix with orthonormal columns.
+
+    Newton and Schulz's iteration takes only products, so zero rows and columns stay zero, and
+    derivatives are finite at equal singular values.
+    """
+    size = root(jnp.sum((matrix * matrix.conj()).real, axis=(-2, -1), keepdims=True))
+    start = matrix * divide(1, size)
+    return jax.lax.fori_loop(0, _POLAR_STEPS, lambda _, x: 1.5 * x - x @ x.conj().mT @ x / 2, start)

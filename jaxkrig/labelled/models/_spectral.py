@@ -7,21 +7,16 @@ import dataclasses
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float
 
 from ... import spectral
-from ...core import Prediction
+from ...core import Prediction, check_count
 from ..inference import span
 from ..read import Form, Panel
-from ..results import Statistics, label, writable
+from ..results import Statistics, label, place_labels, writable
 from ._base import Model, Settings, check_options
-
-_MOST_CELLS_A_PLACE = 20  # with more, the places are stations with rounded coordinates
-_OFF_CELL = 0.2  # the share of a cell by which Gaussian or rounded latitudes may miss theirs
-# The share by which another grid's spacing may differ. Curvilinear cells change by region.
-_REGULAR_CHANGE, _CURVILINEAR_CHANGE = 0.05, 0.3
+from ._lattice import check_spacing, lattice_axes, lattice_index, on_lattice
 
 
 class Spectral(Model[spectral.SpectralModel, Panel]):
@@ -36,22 +31,129 @@ class Spectral(Model[spectral.SpectralModel, Panel]):
 
         Returns:
             A Dataset with the `common` component, which includes the means, the `idiosyncratic`
-            rest, and `interior`, which is true where the filter's window lies within the data.
+            rest, each variable's `common_share` of variance, and `interior`, which is true where
+            the filter's window reaches no edge and no masked cell.
         """
         panel, fitted = self._data, self.estimator
         with self._scope():
             both = np.stack([self._at_places(fitted.signal), self._at_places(fitted.idiosyncratic)])
+            share, inside = np.asarray(fitted.common_share), np.asarray(fitted.interior)
         common, rest = label(both, "part", panel, panel.times, panel.places)
         rest.attrs = {key: x for key, x in rest.attrs.items() if not key.endswith("_name")}
-        inside = np.asarray(fitted.interior)[:, *_lattice_index(panel)].reshape(common.shape[:-1])
+        inside = inside[:, *lattice_index(panel)].reshape(common.shape[:-1])
         parts = {"common": common, "idiosyncratic": rest, "interior": (common.dims[:-1], inside)}
-        return writable(xr.Dataset(parts))
+        return writable(xr.Dataset(parts | {"common_share": ("variable", share)}))
 
-    def fill(self, level: float = 0.9, *, quantiles: Any = (), above: Any = ()) -> xr.Dataset:
-        """See `Model.fill`."""
+    def shocks(self) -> xr.DataArray:
+        """The common shocks, identified as for `SpectralModel.impulse_responses`.
+
+        Returns:
+            White noises of variance about 1, over `time`, the places and `factor`.
+        """
+        panel, factors = self._data, self._factors()
+        with self._scope():
+            values = self._at_places(self.estimator.shocks)[..., : len(factors)]
+        frame, (coords, mapping) = panel.places.frame, place_labels(panel, panel.places)
+        values = values.reshape(len(values), *frame.shape, len(factors))
+        coords |= {"time": panel.times.rename("time"), "factor": factors}
+        shocks = xr.DataArray(values, coords, ("time", *frame.dims, "factor"), attrs=mapping)
+        return writable(shocks.to_dataset(name="shocks"))["shocks"]
+
+    def impulse_responses(self, lags: Any = None) -> xr.Dataset:
+        """Each variable's response, in its own units, to a common shock of size 1.
+
+        Args:
+            lags: The largest lag, one number or one for each axis; by default the filter's.
+
+        Returns:
+            A Dataset with the `responses` over the lags, `variable` and `factor`. Lags count steps
+            and cells, toward higher coordinates or along a curvilinear grid's dimensions.
+        """
+        with self._scope():
+            responses = self._trimmed(self.estimator.impulse_responses(lags))
+        return self._over_lags(responses, "factor").to_dataset(name="responses")
+
+    def filter(self) -> xr.DataArray:
+        """The coefficients that give each `variable`'s common part from the `other` variables.
+
+        Returns:
+            C(h) over the lags, as `impulse_responses` counts them, `variable` and `other`.
+        """
+        with self._scope():
+            return self._over_lags(np.asarray(self.estimator.filter), "other").rename("filter")
+
+    def spectra(self) -> xr.Dataset:
+        """The spectral densities and their eigenanalysis, at frequencies in radians a step.
+
+        Returns:
+            A Dataset with the complex `spectral_density`, `common_density` and
+            `idiosyncratic_density` between each `variable` and `other`, and the standardised
+            variables' `eigenvalues`, leading `eigenvectors` and `variance_share`.
+        """
+        fitted, names = self.estimator, list(self._data.roles.values)
+        axes = [f"{name}_frequency" for name in lattice_axes(self._data)]
+        with self._scope():
+            whole, common = np.asarray(fitted.spectral_density), np.asarray(fitted.common_density)
+            pairs = *axes, "variable", "other"
+            parts = {
+                "spectral_density": (pairs, whole),
+                "common_density": (pairs, common),
+                "idiosyncratic_density": (pairs, whole - common),
+                "eigenvalues": ((*axes, "number"), np.asarray(fitted.eigenvalues)),
+                "eigenvectors": ((*axes, "variable", "factor"), self._trimmed(fitted.eigenvectors)),
+                "variance_share": (axes, np.asarray(fitted.variance_share)),
+            }
+        coords = {"variable": names, "other": names, "number": 1 + np.arange(len(names))}
+        coords |= {"factor": self._factors(), **dict(zip(axes, fitted.frequencies, strict=True))}
+        return xr.Dataset(parts, coords)
+
+    def forecast(
+        self,
+        steps: int,
+        places: Any = None,
+        level: float = 0.9,
+        *,
+        quantiles: Any = (),
+        above: Any = (),
+        **options: Any,
+    ) -> xr.Dataset:
+        """See `Model.forecast`. The places are the grid's own. It takes `order=` and `radius=`."""
+        if places is not None:
+            raise self._cannot("forecast at new places")
+        check_options(options, spectral.SpectralModel.forecast)
+        panel, asked = self._data, Statistics.checked(level, quantiles, above)
+        times = self._clock.labels(
+            panel.positions[-1] + 1 + np.arange(check_count(steps, "steps", 1))
+        )
+
+        def ahead() -> Prediction:
+            return Prediction._make(map(self._at_places, self.estimator.forecast(steps, **options)))
+
+        return self._label(self._statistics(ahead, asked), times, panel.places, asked)
+
+    def fill(
+        self,
+        level: float = 0.9,
+        *,
+        quantiles: Any = (),
+        above: Any = (),
+        nearby: bool | None = None,
+    ) -> xr.Dataset:
+        """See `Model.fill`.
+
+        Args:
+            level: The probability that the interval holds a new observation.
+            quantiles: The probabilities whose quantiles are wanted.
+            above: The thresholds whose probabilities of exceedance are wanted.
+            nearby: As for `SpectralModel.fill`.
+
+        Returns:
+            The statistics of `predict`, at the data's own times and places.
+        """
         panel, asked = self._data, Statistics.checked(level, quantiles, above)
         result = self._statistics(
-            lambda: Prediction._make(map(self._at_places, self.estimator.fill())), asked
+            lambda: Prediction._make(map(self._at_places, self.estimator.fill(nearby=nearby))),
+            asked,
         )
         result = asked.keep_observed(result, panel.values)
         return self._label(result, panel.times, panel.places, asked)
@@ -67,19 +169,19 @@ class Spectral(Model[spectral.SpectralModel, Panel]):
         if data.roles.covariates:
             raise ValueError('The spectral method takes no covariates. Use method="hybrid".')
         options = {"standardise": True, **settings.options}
-        estimator = spectral.fit(_on_lattice(data).astype(settings.dtype), **options)
+        estimator = spectral.fit(on_lattice(data).astype(settings.dtype), **options)
         return cls(estimator, np.zeros(len(data.roles.coords)), settings.dtype, data, data.clock)
 
     def _conditioned(self, data: Panel) -> Self:
         check_spacing(data, self._data)
-        estimator = self.estimator.condition(_on_lattice(data).astype(self._dtype))
+        estimator = self.estimator.condition(on_lattice(data).astype(self._dtype))
         return dataclasses.replace(self, estimator=estimator, _data=data)
 
     def _summary(self) -> list[str]:
         panel, fitted, rank = self._data, self.estimator, int(self.estimator.rank)
         eigenvalues = np.asarray(fitted.eigenvalues).clip(0).reshape(-1, len(panel.roles.values))
         variances = eigenvalues.sum(0)  # over the frequencies
-        sides = " × ".join(str(index.max() + 1) for index in _lattice_index(panel))
+        sides = " × ".join(str(index.max() + 1) for index in lattice_index(panel))
         return [
             f"{len(panel.times)} times {span(panel.times)} on a grid of {sides}, "
             f"{np.isnan(panel.values).mean():.1%} missing",
@@ -87,87 +189,22 @@ class Spectral(Model[spectral.SpectralModel, Panel]):
             f"variance; lags up to {fitted.max_lag}",
         ]
 
+    def _factors(self) -> np.ndarray:
+        return 1 + np.arange(int(self.estimator.rank))
+
+    def _trimmed(self, x: ArrayLike) -> np.ndarray:
+        """`x` without the zeros that pad its last axis, of factors."""
+        return np.asarray(x)[..., : int(self.estimator.rank)]
+
+    def _over_lags(self, values: np.ndarray, last: str) -> xr.DataArray:
+        """An array labelled by its lags, then `variable`, and `last`: "factor" or "other"."""
+        axes = zip(lattice_axes(self._data), values.shape, strict=False)
+        coords = {f"{name}_lag": np.arange(side) - side // 2 for name, side in axes}
+        names = np.array(self._data.roles.values)
+        coords |= {"variable": names, last: self._factors() if last == "factor" else names}
+        return xr.DataArray(values, coords, list(coords))
+
     def _at_places(self, field: ArrayLike) -> Float[np.ndarray, "time place variable"]:
         """A field on the lattice, taken at the data's places. Masked cells are NaN."""
         masked = ~self._data.has_data & self._data.places.is_grid
-        return np.where(masked[:, None], np.nan, np.asarray(field)[:, *_lattice_index(self._data)])
-
-
-def _lattice_index(panel: Panel) -> tuple[Int[np.ndarray, " place"], ...]:
-    """Each place's index along each axis of the lattice.
-
-    A curvilinear grid keeps its dimensions. Otherwise the axes are the coordinates in reverse
-    order, such as (latitude, longitude), each ascending.
-    """
-    frame, names = panel.places.frame, panel.roles.coords
-    if _is_curvilinear(panel):
-        return np.unravel_index(np.arange(frame.size), frame.shape)
-    around = [panel.roles.on_earth, *[False] * (len(names) - 1)]
-    index = tuple(map(_axis_index, panel.places.points.T, names, around))[::-1]
-    cells = np.prod([i.max() + 1.0 for i in index])
-    distinct = np.unique(np.array(index), axis=1).shape[1]
-    if cells > _MOST_CELLS_A_PLACE * len(panel.places) or distinct < len(panel.places):
-        raise _off_grid("its places do not each have a cell of their own")
-    return index
-
-
-def _is_curvilinear(panel: Panel) -> bool:
-    """Whether a coordinate varies along several of the grid's dimensions."""
-    return any(panel.places.frame[name].ndim > 1 for name in panel.places.axes)
-
-
-def _spacing(panel: Panel) -> Float[np.ndarray, "axis dim"]:
-    """The median change of the coordinates over one cell along each axis; NaN for a single cell."""
-    index, points = _lattice_index(panel), panel.places.points
-    cells = np.full((*(i.max() + 1 for i in index), points.shape[1]), np.nan)
-    cells[*index] = points
-    moves = [np.diff(cells, axis=axis).reshape(-1, points.shape[1]) for axis in range(len(index))]
-    if panel.roles.on_earth:
-        moves = [(move + 180) % 360 - 180 for move in moves]
-    return np.array([pd.DataFrame(move).median() for move in moves])
-
-
-def check_spacing(new: Panel, old: Panel) -> None:
-    """Refuse a grid on which the filter's lags would mean other distances or directions."""
-    ours, theirs = _spacing(old), _spacing(new)
-    change = _CURVILINEAR_CHANGE if _is_curvilinear(old) else _REGULAR_CHANGE
-    allowed = change * np.linalg.norm(ours, axis=1)
-    if ours.shape != theirs.shape or (np.linalg.norm(theirs - ours, axis=1) > allowed).any():
-        raise ValueError(
-            f"Along its axes, the model's grid moves {list(old.roles.coords)} by "
-            f"{ours.round(6).tolist()} a cell, and the new one by {theirs.round(6).tolist()}. "
-            "Regrid the new data to that spacing and direction, or fit again."
-        )
-
-
-def _axis_index(
-    x: Float[np.ndarray, " place"], name: object, around: bool
-) -> Int[np.ndarray, " place"]:
-    """Each coordinate's index on an equally spaced axis, which for longitudes wraps `around`."""
-    levels, level = np.unique(x % 360 if around else x, return_inverse=True)
-    if around:  # the axis begins after the widest gap, wherever the date line lies
-        gaps = np.round(np.diff(levels, append=levels[0] + 360), 3)
-        first = -np.argmax(gaps[::-1]) % len(levels)
-        levels = np.roll((levels - levels[first]) % 360, -first)
-        level = (level - first) % len(levels)
-    # In units of the usual step, each step must be whole: 2 where one row of cells is absent.
-    steps = np.diff(levels)
-    steps = steps / (np.median(steps[steps < 1.5 * steps.min()]) if len(steps) else 1)
-    if (uneven := np.abs(steps - np.round(steps)) > _OFF_CELL).any():
-        raise _off_grid(f"{name!r} is not equally spaced near {x[level == np.argmax(uneven)][0]:g}")
-    return np.r_[0, np.cumsum(np.round(steps))].astype(int)[level]
-
-
-def _off_grid(reason: str) -> ValueError:
-    return ValueError(
-        f"The spectral method needs a regular grid, but {reason}. For stations, use "
-        'method="multivariate".'
-    )
-
-
-def _on_lattice(panel: Panel) -> Float[np.ndarray, "time *lattice variable"]:
-    """The panel's values, with NaN at the cells that it lacks."""
-    index, (times, _, variables) = _lattice_index(panel), panel.values.shape
-    field = np.full((times, *(i.max() + 1 for i in index), variables), np.nan)
-    field[:, *index] = panel.values
-    return field
+        return np.where(masked[:, None], np.nan, np.asarray(field)[:, *lattice_index(self._data)])

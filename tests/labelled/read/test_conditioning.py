@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from jaxkrig.labelled.models._spectral import check_spacing
+from jaxkrig.labelled.models._lattice import check_spacing
 from tests.labelled.support import again, read
 
 
