@@ -69,7 +69,9 @@ def test_outliers_on_their_series_and_on_a_map(ax):
     data = stations(40, 26)["a"]
     data[9, 4] = 90
     with pytest.warns(jaxkrig.FitWarning, match="distrusts"):
-        panel, survey = jaxkrig.fit(data), jaxkrig.fit(data[9])
+        panel = jaxkrig.fit(data)
+    with pytest.warns(jaxkrig.FitWarning, match="it was kept"):
+        survey = jaxkrig.fit(data[9])
     (rings,) = plot.outliers(panel, ax=ax).collections
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), data[:, 4])
     assert rings.get_offsets()[:, 1].tolist() == [90] and "'004'" in ax.get_title("left")

@@ -1,4 +1,4 @@
-"""Applying a structure to data: the choice of solver, the outliers and the status."""
+"""Applying a structure to data: the choice of solver, the extremes and the status."""
 
 import dataclasses
 import functools
@@ -12,7 +12,8 @@ from ..core import Status, report, warn
 from ..core.runtime import check_memory, compiled, constant, factorising, known, on_host
 from ..observation import beyond_bounds, check_domain, check_share_beyond
 from ._calibration import FieldCalibration
-from ._inputs import FieldData
+from ._extremes import Extremes
+from ._inputs import FieldData, row_name
 from ._structure import FieldPosterior, FieldStructure
 from .solve import INDEFINITE, MOST_EXACT
 
@@ -20,6 +21,7 @@ Mask = Bool[Array, "point variable"]
 
 _NEAR, _FAR = 48, 24  # the cost grows with the square of their sum, and more gain little
 _FEW = 1000  # values, up to which compiling takes longer than solving
+_NAMED = 5  # values in a warning
 
 
 class SolverPlan(NamedTuple):
@@ -37,37 +39,55 @@ class SolverPlan(NamedTuple):
 
 
 def solve(
-    structure: FieldStructure, padded: FieldData, left_out: Mask, solver: Any
+    structure: FieldStructure,
+    padded: FieldData,
+    left_out: Mask,
+    solver: Any,
+    extremes: Extremes | None = None,
 ) -> FieldPosterior:
     """Solve the kriging equations. A small system is not worth optimising."""
     small = solver is None and padded.y.size <= _FEW
-    return (_solve_few if small else _solve)(structure, padded, left_out, solver)
-
-
-def conditioned(
-    structure: FieldStructure,
-    data: FieldData,
-    plan: SolverPlan,
-    left_out: Mask,
-    posterior: FieldPosterior | None,
-) -> tuple[Int[Array, ""], FieldPosterior, Mask]:
-    """Solve for the data without those `left_out`, and again without any outliers found.
-
-    A `posterior` that is given spares the first solution. It returns the status, the posterior,
-    and all the values that were left out.
-    """
-    padded, solver = data.padded(), plan.solver(data.y.size)
-    check_size(data, solver)
     with factorising(padded.y.size * (solver is None)):
-        posterior = solve(structure, padded, left_out, solver) if posterior is None else posterior
+        return (_solve_few if small else _solve)(structure, padded, left_out, solver, extremes)
+
+
+def find_extremes(
+    structure: FieldStructure, posterior: FieldPosterior, plan: SolverPlan, found: Mask
+) -> tuple[Mask, Extremes | None]:
+    """The extreme values, with those `found` before, and their measures if there may be any."""
+    given = constant((structure, posterior))
+    with factorising(0):
         if plan.robust and not known(np.logical_not, posterior.suspect):
-            more = outliers_of(*constant((structure, posterior)))
-            if not known(lambda found: not found.any(), more):
-                left_out = on_host(lambda _, a, b: a | b, left_out, more)
-                posterior = solve(structure, padded, left_out, solver)
-        judge = functools.partial(_status, least=int(structure.design.constant))
-        status = on_host(judge, constant(data.y), posterior.finite)
-    return status, posterior, left_out
+            found = on_host(lambda _, a, b: a | b, found, _outliers(*given))
+        if not plan.robust or known(lambda found: not found.any(), found):
+            return found, None
+        return found, _extremes(*given, found)
+
+
+def status_of(
+    structure: FieldStructure, data: FieldData, posterior: FieldPosterior
+) -> Int[Array, ""]:
+    """The status of a solution: too few values, or equations that gave no finite answer."""
+    judge = functools.partial(_status, least=int(structure.design.constant))
+    return on_host(judge, constant(data.y), posterior.finite)
+
+
+def warn_of_values(y: Float[Array, "point variable"], beyond: Mask, extreme: Mask) -> None:
+    """Outside tracing, name the values that were left out or are extreme."""
+    if known(np.any, beyond):
+        warn(f"Out of bounds, and so left out: {_listed(y, beyond)}. See `outliers()`.")
+    if known(np.any, extreme):
+        warn(
+            f"Far from what the values around them predict: {_listed(y, extreme)}. Such a value "
+            "may be real, so it was kept, and the intervals beside it are wider. Check those that "
+            "`outliers()` lists, and drop any that is wrong."
+        )
+
+
+def _listed(y: Float[Array, "point variable"], marked: Mask) -> str:
+    values, where = np.asarray(constant(y)), np.argwhere(marked)
+    named = [f"{values[row, column]:g} at {row_name(int(row))}" for row, column in where[:_NAMED]]
+    return ", ".join(named) + f" and {len(where) - _NAMED:,} more" * (len(where) > _NAMED)
 
 
 def check_size(data: FieldData, solver: tuple[int, int] | None) -> None:
@@ -127,4 +147,5 @@ def _status(xp: ModuleType, y: Any, finite: Any, least: int) -> Any:
 
 _solve_few = compiled(FieldStructure.condition, effort="least")
 _solve = compiled(FieldStructure.condition, effort="batches")
-outliers_of = compiled(FieldStructure.outliers, effort="batches")
+_outliers = compiled(FieldStructure.outliers, effort="batches")
+_extremes = compiled(FieldStructure.extremes, effort="batches")

@@ -16,17 +16,18 @@ from ..observation import (
     check_bounds,
     check_domain,
     check_transforms,
-    warn_of_outliers,
 )
 from ._calibration import FieldCalibration, Withheld
 from ._conditioning import (
     Mask,
     SolverPlan,
     check_size,
-    conditioned,
+    find_extremes,
     out_of_bounds,
     report_field,
     solve,
+    status_of,
+    warn_of_values,
 )
 from ._inputs import FieldData, check_data, check_mean
 from ._model import FieldModel, Given
@@ -37,7 +38,7 @@ from .learn import LEAST_FLEXIBLE, MOST_WHOLE, FieldRequest, adopt, density, lea
 from .solve import MOST_EXACT, NEIGHBOURS
 
 _LEAST_VALUES = 3
-# A large survey is not learned again for outliers that hold under this share of its variance.
+# A large survey is not learned again for extremes that hold under this share of its variance.
 _HARMLESS = 0.01
 
 
@@ -88,8 +89,8 @@ def fit(
         transform: "none", "sqrt" or "log", or one for each variable. Estimates are means.
         bounds: The least and the greatest possible value, either of which may be None, or such a
             pair for each variable. Without it, and without a covariance, amounts stay non-negative.
-        robust: Whether to leave out values that nothing around them bears out. By default it does,
-            unless the covariance is given.
+        robust: Whether to look for extreme values, which are listed, kept, and given a local term
+            of the covariance. By default it does, unless the covariance is given.
         neighbours: Kriges from so many of the nearest values, and exactly if there are no more.
             By default it is exact up to 3,000 values, and then uses near and far ones.
         metric: "euclidean", or "great_circle" for (longitude, latitude).
@@ -114,8 +115,8 @@ def fit(
     limits = [pair or (np.nan, np.nan) for pair in check_bounds(bounds, variables)]
     bounds = as_float(np.transpose(limits), "bounds", y)
     padded, solver = data.padded(), plan.solver(y.size)
-    outliers = out_of_bounds(padded.y, bounds)
-    check_domain(padded.y, Transform(kinds), outliers)
+    beyond = out_of_bounds(padded.y, bounds)
+    check_domain(padded.y, Transform(kinds), beyond)
     request = _request(data, covariance, mean, degree, metric)._replace(kinds=kinds)
     check_size(data, solver)
     status = on_host(_readiness, constant(y)) if learn or not given else None
@@ -128,23 +129,31 @@ def fit(
         flexible = y.size >= LEAST_FLEXIBLE
         options = key if flexible else None, (flexible, y.size <= MOST_WHOLE)
 
-    def estimate(left_out: Mask) -> tuple[FieldStructure, Withheld | None, FieldPosterior]:
+    def estimate(lone: Mask) -> tuple[FieldStructure, Withheld | None, FieldPosterior]:
         with factorising(y.size * (solver is None)):
-            return jax.block_until_ready(_estimate(padded, left_out, request, *options, solver))
+            asked = request._replace(kinds=on_host(_admitting, kinds, constant(padded.y), lone))
+            masks = on_host(lambda _, a, b: a | b, beyond, lone), beyond
+            return jax.block_until_ready(_estimate(padded, *masks, asked, *options, solver))
 
-    structure, withheld, posterior = estimate(outliers)
-    found, posterior, outliers = conditioned(structure, data, plan, outliers, posterior)
-    if status is not None and plan.robust and not known(_harmless, padded.y, outliers):
-        structure, withheld, posterior = estimate(outliers)
-        found, posterior, outliers = conditioned(structure, data, plan, outliers, posterior)
+    none = on_host(lambda xp, x: xp.zeros_like(x), beyond)
+    structure, withheld, posterior = estimate(none)
+    extreme, extremes = find_extremes(structure, posterior, plan, none)
+    if extremes is not None and status is not None:
+        # An extreme that no neighbour shares says nothing of the field elsewhere.
+        lone = extremes.lone_among(none)
+        if not known(_harmless, padded.y, lone):
+            structure, withheld, posterior = estimate(lone)
+            extreme, extremes = find_extremes(structure, posterior, plan, extreme)
+    if extremes is not None:
+        posterior = solve(structure, padded, beyond, solver, extremes)
+    found = status_of(structure, data, posterior)
     status = found if status is None else on_host(lambda xp, *x: xp.maximum(*x), status, found)
     report_field(status)
-    warn_of_outliers(outliers)
+    warn_of_values(padded.y, beyond, extreme)
     if given:
         warn_if_unsuited(structure, posterior)
-    learned = FieldCalibration.of(
-        constant(padded.y), outliers, bounds, structure.transform, withheld
-    )
+    learned = FieldCalibration.of(constant(padded.y), beyond, bounds, structure.transform, withheld)
+    outliers = on_host(lambda _, a, b: a | b, beyond, extreme)
     estimated = jax.device_put(np.array(bool(learn) or not given))
     return FieldModel(status, structure, learned, posterior, data, outliers, plan, estimated)
 
@@ -201,6 +210,7 @@ def log_likelihood(
 @compiled(in_parts=True)
 def _estimate(
     data: FieldData,
+    unlearned: Mask,
     left_out: Mask,
     request: FieldRequest,
     key: PRNGKeyArray | None,
@@ -209,9 +219,9 @@ def _estimate(
 ) -> tuple[FieldStructure, Withheld | None, FieldPosterior]:
     if request.covariance is None:
         learn = _learn_few if key is None else _learn
-        structure, withheld = learn(*constant((data, left_out, request)), key, *options)
+        structure, withheld = learn(*constant((data, unlearned, request)), key, *options)
     else:
-        structure = (_refine if options[0] else _adopt)(data, left_out, request, *options)
+        structure = (_refine if options[0] else _adopt)(data, unlearned, request, *options)
         withheld = None
     return structure, withheld, solve(structure, data, left_out, solver)
 
@@ -238,6 +248,11 @@ def _readiness(xp: ModuleType, y: Any) -> Any:
     level = xp.max(xp.where(seen, y, -np.inf), axis=0) == xp.min(xp.where(seen, y, np.inf), axis=0)
     few = xp.any(xp.sum(seen, axis=0) < _LEAST_VALUES)
     return xp.where(few, int(Status.TOO_FEW_VALUES), int(Status.CONSTANT) * xp.any(level))
+
+
+def _admitting(xp: ModuleType, kinds: Any, y: Any, unlearned: Any) -> Any:
+    """The `kinds`, with no choice where a value that is not learned from could be refused."""
+    return xp.where(xp.any(unlearned & (y <= 0), axis=0), xp.maximum(kinds, 0), kinds)
 
 
 def _harmless(y: np.ndarray, outliers: np.ndarray) -> bool:

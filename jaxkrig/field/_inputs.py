@@ -1,5 +1,8 @@
 """Checks of the arrays that every entry point takes, and their padding."""
 
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +12,8 @@ from jaxtyping import Array, Float
 from ..core import as_float, check_finite, check_sites
 from ..core.runtime import known, on_host, pad, round_up
 from ._points import Layout
+
+_ROW_NAMES = contextvars.ContextVar[Callable[[int], str]]("row_names", default="row {}".format)
 
 
 class FieldData(NamedTuple):
@@ -23,6 +28,21 @@ class FieldData(NamedTuple):
         size = [padded_size(len(self.y))]
         errors, layout = jax.tree.map(lambda x: pad(x, size), (self.errors, self.layout))
         return FieldData(pad(self.y, size, np.nan), errors, layout)
+
+
+@contextlib.contextmanager
+def naming_rows(name: Callable[[int], str]) -> Iterator[None]:
+    """A scope in which messages call each row of the data by this `name`."""
+    token = _ROW_NAMES.set(name)
+    try:
+        yield
+    finally:
+        _ROW_NAMES.reset(token)
+
+
+def row_name(row: int) -> str:
+    """What a message calls a row of the data."""
+    return _ROW_NAMES.get()(row)
 
 
 def padded_size(count: int) -> int:

@@ -33,10 +33,18 @@ from ..observation import (
     beyond_bounds,
     reported,
     residuals_of,
-    warn_of_outliers,
 )
 from ._calibration import FieldCalibration
-from ._conditioning import SolverPlan, admit, conditioned, report_field
+from ._conditioning import (
+    SolverPlan,
+    admit,
+    check_size,
+    find_extremes,
+    report_field,
+    solve,
+    status_of,
+    warn_of_values,
+)
 from ._inputs import FieldData, check_alike, check_data, check_layout, padded_size
 from ._points import Layout
 from ._structure import FieldPosterior, FieldStructure
@@ -93,11 +101,16 @@ class FieldModel(AbstractModel):
     def outliers(self) -> Any:
         """What the model distrusts.
 
-        `model.outliers` is the boolean mask of the values that were left out. Outside `jit` and
-        `vmap`, `model.outliers()` gives the reasons, as `Outliers`.
+        `model.outliers` is the boolean mask of the extreme values, which were kept, and of those
+        out of bounds, which were left out. Outside `jit` and `vmap`, `model.outliers()` tells them
+        apart, as `spikes` and `out_of_bounds`.
         """
         found = super().outliers
-        return found if isinstance(found, np.ndarray) else self._left_out()
+        return (
+            found
+            if isinstance(found, np.ndarray)
+            else self._shaped(crop(self._outliers, self._data.y.shape))
+        )
 
     @property
     def bounds(self) -> Float[Array, "..."]:
@@ -221,11 +234,18 @@ class FieldModel(AbstractModel):
         check_alike(data.layout, old.layout)
         if data.y.shape[1] != old.y.shape[1]:
             raise ValueError(f"`values` has {data.y.shape[1]} variables. Pass {old.y.shape[1]}.")
-        calibration, beyond = admit(structure, self._calibration, data.padded().y)
-        status, posterior, outliers = conditioned(structure, data, self._plan, beyond, None)
-        report_field(status)
-        warn_of_outliers(outliers)
+        padded, solver = data.padded(), self._plan.solver(data.y.size)
+        calibration, beyond = admit(structure, self._calibration, padded.y)
+        check_size(data, solver)
+        posterior = solve(structure, padded, beyond, solver)
+        none = on_host(lambda xp, x: xp.zeros_like(x), beyond)
+        extreme, extremes = find_extremes(structure, posterior, self._plan, none)
+        if extremes is not None:
+            posterior = solve(structure, padded, beyond, solver, extremes)
+        report_field(status := status_of(structure, data, posterior))
+        warn_of_values(padded.y, beyond, extreme)
         status = on_host(lambda xp, *both: xp.maximum(*both), status, self.status)
+        outliers = on_host(lambda _, a, b: a | b, beyond, extreme)
         parts = structure, calibration, posterior, data, outliers, self._plan
         return FieldModel(status, *parts, jax.device_put(np.array(False)))
 
@@ -377,13 +397,17 @@ class FieldModel(AbstractModel):
     def _distributions(self, task: str) -> list[Distribution]:
         return self._calibration.distributions(self._structure.transform)
 
-    def _left_out(self) -> Bool[Array, "..."]:
-        return self._shaped(crop(self._outliers, self._data.y.shape))
+    def _kept(self) -> Bool[Array, "point variable"]:
+        """The values that are kriged from. A model from an earlier release left its spikes out."""
+        seen = on_host(
+            lambda _, x: x.reshape(self._outliers.shape), self._posterior.system.survey.seen
+        )
+        return crop(seen, self._data.y.shape)
 
     def _find_outliers(self) -> Outliers:
-        def split(xp: Any, left_out: Any, y: Any, bounds: Any) -> Outliers:
-            beyond = left_out & beyond_bounds(y, bounds)
-            return Outliers(left_out & ~beyond, beyond, xp.zeros_like(y), xp.ones_like(y))
+        def split(xp: Any, listed: Any, y: Any, bounds: Any) -> Outliers:
+            beyond = listed & beyond_bounds(y, bounds)
+            return Outliers(listed & ~beyond, beyond, xp.zeros_like(y), xp.ones_like(y))
 
         y, bounds = self._data.y, self._calibration.bounds
         ends = on_host(lambda xp, x: xp.moveaxis(x, -2, 0)[..., None, :], bounds)

@@ -13,6 +13,7 @@ from ..core.linalg import cholesky, diagonal, divide, masked_mean, root
 from ..observation import Distribution, ErrorCovariance, Transform, stacked
 from ._calibration import FieldCalibration
 from ._design import TrendDesign
+from ._extremes import Extremes, WithExtremes
 from ._inputs import FieldData
 from ._outliers import STANDS_OUT, screen
 from ._points import Layout, Points
@@ -27,6 +28,7 @@ class FieldPosterior(NamedTuple):
     system: AbstractSystem
     suspect: Bool[Array, ""]  # whether some value may be an outlier
     finite: Bool[Array, ""]
+    extremes: Extremes | None = None
 
 
 class FieldStructure(eqx.Module):
@@ -58,43 +60,50 @@ class FieldStructure(eqx.Module):
         values = iter(self.parameters)
         return jax.tree.map(lambda x: next(values) if _is_number(x) else x, self.form)
 
+    def around(self, extremes: Extremes | None) -> AbstractCovariance:
+        """The covariance with a local term around any extremes, which is what kriging uses."""
+        return self.covariance if extremes is None else WithExtremes(self.covariance, extremes)
+
     def condition(
         self,
         data: FieldData,
         left_out: Bool[Array, "point variable"],
         neighbours: tuple[int, int] | None,
+        extremes: Extremes | None = None,
     ) -> FieldPosterior:
         """Solve for kriging from all values, or from so many near and far `neighbours`."""
-        seen = ~jnp.isnan(data.y) & ~left_out
+        seen, covariance = ~jnp.isnan(data.y) & ~left_out, self.around(extremes)
         z = self.transform.inward(data.y, seen).ravel()
         noise = self.transform.noise(data.y, data.errors, seen)
         survey = self.design.survey(data.layout, seen, noise)
         if neighbours is not None:
             constants = self.design.constants
-            system = NeighbourSystem.of(
-                self.covariance, survey, z, self.ridge, constants, neighbours
-            )
+            system = NeighbourSystem.of(covariance, survey, z, self.ridge, constants, neighbours)
             finite = jnp.isfinite(z @ z + jnp.sum(system.coefficient_covariance))
-            return FieldPosterior(z, system, jnp.array(True), finite)
-        system = ExactSystem.of(self.covariance, survey, z, self.ridge, self.learned)
+            return FieldPosterior(z, system, jnp.array(True), finite, extremes)
+        system = ExactSystem.of(covariance, survey, z, self.ridge, self.learned)
         dual_weights = system.kriging.contrast @ z
         scores = divide(jnp.abs(dual_weights), root(diagonal(system.kriging.contrast)))
         suspect = jnp.max(scores) > STANDS_OUT * masked_mean(scores, survey.seen)
-        return FieldPosterior(z, system, suspect, jnp.isfinite(dual_weights @ z))
+        return FieldPosterior(z, system, suspect, jnp.isfinite(dual_weights @ z), extremes)
 
     def outliers(self, posterior: FieldPosterior) -> Bool[Array, "point variable"]:
         """The values whose kriging errors are far larger than those around them."""
         found = screen(self.covariance, posterior.system, posterior.z) & posterior.suspect
         return found.reshape(-1, self.design.variables)
 
+    def extremes(self, posterior: FieldPosterior, found: Bool[Array, "point variable"]) -> Extremes:
+        """The size and the reach of the outliers that were `found`."""
+        return Extremes.of(self.covariance, posterior.system, posterior.z, found.ravel())
+
     def predict(
         self, posterior: FieldPosterior, calibration: FieldCalibration, layout: Layout
     ) -> Prediction:
         """The mean and variance of a new reading of each variable, at each point."""
-        targets = self.design.targets(layout)
-        kriged = posterior.system.krige(self.covariance, posterior.z[:, None], *targets)
+        targets, covariance = self.design.targets(layout), self.around(posterior.extremes)
+        kriged = posterior.system.krige(covariance, posterior.z[:, None], *targets)
         if kriged.variance.dtype == jnp.float32:  # whose rounding can eat into the nugget
-            nugget = self.covariance._nugget(targets[0])
+            nugget = covariance._nugget(targets[0])
             kriged = kriged._replace(variance=jnp.maximum(kriged.variance, nugget))
         return self._by_variable(_moments, calibration, posterior, kriged)
 
@@ -102,9 +111,9 @@ class FieldStructure(eqx.Module):
         self, posterior: FieldPosterior, calibration: FieldCalibration, rows: Int[Array, " row"]
     ) -> Prediction:
         """The prediction of each reading in some rows of the data, from all the others."""
-        variables = self.design.variables
+        variables, covariance = self.design.variables, self.around(posterior.extremes)
         index = (rows[:, None] * variables + jnp.arange(variables)).ravel()
-        kriged = posterior.system.from_others(self.covariance, posterior.z[:, None], index)
+        kriged = posterior.system.from_others(covariance, posterior.z[:, None], index)
         return self._by_variable(_moments, calibration, posterior, kriged)
 
     def sample(
@@ -119,14 +128,14 @@ class FieldStructure(eqx.Module):
         """Conditional simulations: the estimates, plus kriging's errors on unconditional fields."""
         (targets, trend), system = self.design.targets(layout), posterior.system
         points, seen, _, noise = system.survey
-        new, dtype = len(trend), trend.dtype
+        new, dtype, covariance = len(trend), trend.dtype, self.around(posterior.extremes)
         # Listing the data last keeps every draw the same when they are padded.
         normal = jax.random.normal(key, (trend.shape[1] + new + len(seen), count), dtype)
         slopes, normal = jnp.split(normal, [trend.shape[1]])
         real, noise = jnp.pad(seen, (new, 0), constant_values=True), jnp.pad(noise, (new, 0))
-        fields = draw(self.covariance, targets.join(points), real, noise, normal, exact)
+        fields = draw(covariance, targets.join(points), real, noise, normal, exact)
         columns = jnp.column_stack([posterior.z, fields[new:]])
-        kriged = system.krige(self.covariance, columns, targets, trend)
+        kriged = system.krige(covariance, columns, targets, trend)
         errors = fields[:new] - kriged.values[:, 1:]
         errors += kriged.bias @ _square_root(system.coefficient_covariance) @ slopes
         errors = errors.T.reshape(count, -1, self.design.variables)
@@ -135,9 +144,10 @@ class FieldStructure(eqx.Module):
     def errors(self, posterior: FieldPosterior, layout: Layout, around: int) -> ErrorCovariance:
         """The covariance of each variable's errors at some points, from so many values `around`."""
         (targets, trend), count = self.design.targets(layout), self.design.variables
-        joint = posterior.system.error_covariance(self.covariance, targets, trend, around)
+        covariance = self.around(posterior.extremes)
+        joint = posterior.system.error_covariance(covariance, targets, trend, around)
         each = jnp.stack([joint[first::count, first::count] for first in range(count)])
-        nugget = self.covariance._nugget(targets).reshape(-1, count).T
+        nugget = covariance._nugget(targets).reshape(-1, count).T
         return ErrorCovariance(with_diagonal(each, -nugget)[:, None], nugget[:, None])
 
     def residuals(self, posterior: FieldPosterior, variable: int) -> tuple[Array, Points, Array]:

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 import jaxkrig
 from jaxkrig import field
@@ -105,18 +106,42 @@ def test_stated_bounds_hold_everywhere():
         assert low <= result.min() and result.max() <= high
 
 
-def test_spikes_are_left_out_but_a_storm_that_neighbours_saw_is_not(model):
+def test_lone_extremes_are_kept_and_listed_and_stay_local(model):
     spikes = np.isin(np.arange(KNOWN), [3, 70, 71])
-    with pytest.warns(jaxkrig.FitWarning, match="distrusts 3 values"):
-        robust, later = fit(VALUES + 8 * spikes), model.condition(VALUES + 8 * spikes, POINTS)
-    naive = fit(VALUES + 8 * spikes, robust=False)
-    clean = mse(model.predict(TARGETS).mean, TRUTH[KNOWN:])
+    values = VALUES + 8 * spikes
+    with pytest.warns(jaxkrig.FitWarning, match="at row 3, .* at row 71. .* it was kept"):
+        robust, later = fit(values), model.condition(values, POINTS)
+    naive, clean = fit(values, robust=False), model.predict(TARGETS)
     assert (robust.outliers == spikes).all() and not naive.outliers.any()
-    assert mse(robust.predict(TARGETS).mean, TRUTH[KNOWN:]) < 1.1 * clean
-    assert mse(naive.predict(TARGETS).mean, TRUTH[KNOWN:]) > 2 * clean
-    assert (later.outliers == spikes).all()
     assert (later.outliers().spikes == spikes).all() and not later.outliers().out_of_bounds.any()
     assert (jax.jit(lambda model: ~model.outliers)(later) == ~spikes).all()
+    distance = cdist(TARGETS, POINTS[spikes]).min(axis=1)
+    far, beside, truth = distance > 2, (distance > 0.1) & (distance < 0.4), TRUTH[KNOWN:]
+    for one in (robust, later):
+        np.testing.assert_allclose(one.predict(POINTS).mean[spikes], values[spikes], atol=0.5)
+        mean, variance = one.predict(TARGETS)
+        assert mse(mean[far], truth[far]) < 1.1 * mse(clean.mean[far], truth[far])
+        assert 0.8 < np.mean(variance[far]) / np.mean(clean.variance[far]) < 1.25
+        assert np.median(variance[beside] / clean.variance[beside]) > 20
+    assert mse(naive.predict(TARGETS).mean[far], truth[far]) > 1.5 * mse(mean[far], truth[far])
+
+
+def test_a_plume_that_two_readings_see_stays_on_the_map(model):
+    pair = POINTS[[52, 95]]
+
+    def plume(points):
+        return 30 * np.exp(-(cdist(points, pair).min(axis=1) ** 2) / 0.15)
+
+    with pytest.warns(jaxkrig.FitWarning, match="it was kept"):
+        robust = fit(VALUES + plume(POINTS))
+    assert robust.outliers[[52, 95]].all() and robust.outliers.sum() <= 3
+    np.testing.assert_allclose(robust.predict(POINTS).mean[np.array([52, 95])], 30, atol=5)
+    beside, truth = plume(TARGETS) > 1, TRUTH[KNOWN:] + plume(TARGETS)
+    found, trusting = robust.predict(TARGETS), fit(VALUES + plume(POINTS), robust=False)
+    assert mse(found.mean, truth) < 1.1 * mse(trusting.predict(TARGETS).mean, truth)
+    lower, upper = robust.interval(found)
+    inside = (lower <= truth) & (truth <= upper)
+    assert inside[beside].mean() > 0.7 and 0.85 < inside.mean() < 0.99
     storm = 8 * np.exp(-np.sum((POINTS - 5) ** 2, axis=1) / 2)
     assert not fit(VALUES + storm).outliers.any()
 

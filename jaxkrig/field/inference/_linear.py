@@ -30,7 +30,9 @@ def kriging_weights(
     def one(index: Int[Array, " 1"]) -> Float[Array, " reading"]:
         def weighted(z: Array) -> Float[Array, ""]:
             target = targets.subset(index), trend[index]
-            return system.krige(structure.covariance, z[:, None], *target).values[0, 0]
+            return system.krige(structure.around(posterior.extremes), z[:, None], *target).values[
+                0, 0
+            ]
 
         return jax.grad(weighted)(z)
 

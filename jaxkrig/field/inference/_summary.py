@@ -93,7 +93,10 @@ def summarise_field(
     options = _Options(
         single, data.layout.times.shape[1], *exact, known(np.logical_not, estimated), stationary
     )
-    given = structure, posterior.system.survey, posterior.z, data.padded().y, estimated
+    survey = posterior.system.survey
+    if posterior.extremes is not None:  # a lone one says nothing of the field elsewhere
+        survey = survey._replace(seen=survey.seen & ~posterior.extremes.lone_among(survey.seen))
+    given = structure, survey, posterior.z, data.padded().y, estimated
     kept = kept_covariates(references, data.layout.covariates.shape[1])
     with factorising(size * exact[0]):
         return reported(_summary(*given, kept, level, options))

@@ -4,6 +4,7 @@
 # pyright: reportIncompatibleMethodOverride=false
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from ... import field
 from ...core import Prediction
+from ...field._inputs import naming_rows
 from ...field.covariance import SMOOTHNESS
 from ...observation import ErrorCovariance
 from ..inference import ModelSummary, span
@@ -28,6 +30,7 @@ from ._default import DefaultModel, by_variable
 from ._query import Inputs, Query, Rows
 
 _DAY = 86_400.0
+_KEPT = "far from its neighbours, and kept"
 _MOST_TIMES = 100  # with more, a map for each of the data's times is unlikely to be meant
 
 
@@ -55,11 +58,12 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
         """See `Model.outliers`. Data without times have no such column."""
         data = self._data
         with self._scope():
-            found = jax.device_get(self.estimator.outliers())
+            found, kept = jax.device_get((self.estimator.outliers(), self.estimator._kept()))
         point, variable = np.nonzero(found.spikes | found.out_of_bounds)
         rows, beyond = np.flatnonzero(_counted(data))[point], found.out_of_bounds[point, variable]
         values = np.stack(data.values, axis=1)[rows, variable]
-        reasons = np.where(beyond, "out of bounds", "far from its neighbours").tolist()
+        far = np.where(kept[point, variable], _KEPT, "far from its neighbours")
+        reasons = np.where(beyond, "out of bounds", far).tolist()
         table = outlier_table(data, data.time[rows], data.place[rows], variable, values, reasons)
         return table if data.timed else table.drop(columns="time")
 
@@ -82,12 +86,15 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
         origin = centre(data, data.has_data) * moved
         blank = cls(None, origin, settings.dtype, data, clock)  # pyright: ignore[reportArgumentType]
         options |= {"key": jax.random.key(settings.seed), "metric": data.roles.metric}
-        return dataclasses.replace(blank, estimator=field.fit(**blank._observed(data), **options))
+        with naming_rows(functools.partial(_describe, data)):
+            estimator = field.fit(**blank._observed(data), **options)
+        return dataclasses.replace(blank, estimator=estimator)
 
     def _conditioned(self, data: Survey) -> Self:
         if data.timed != self._data.timed:
             raise ValueError(f"The model's data have the time {self._data.roles.time!r}. Add it.")
-        estimator = self.estimator.condition(**self._observed(data))
+        with naming_rows(functools.partial(_describe, data)):
+            estimator = self.estimator.condition(**self._observed(data))
         return dataclasses.replace(self, estimator=estimator, _data=data)
 
     def _error_covariance(self, inputs: Inputs, around: int) -> ErrorCovariance:
@@ -119,8 +126,9 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
         lines = [f"{seen.sum():,} readings{when}, kriged {how}"]
         if isinstance(model.covariance, field.Nested):
             lines += self._terms(model.covariance)
-        left_out = int(model.outliers.sum())
-        return [*lines, f"transform: {', '.join(model.transform)}; outliers left out: {left_out}"]
+        listed, kept = np.asarray(model.outliers), np.asarray(model._kept())
+        odd = f"extremes kept: {np.sum(listed & kept)}; outliers left out: {np.sum(listed & ~kept)}"
+        return [*lines, f"transform: {', '.join(model.transform)}; {odd}"]
 
     def _terms(self, covariance: field.Nested) -> Iterator[str]:
         sills, timed = np.asarray(covariance.sills).diagonal(0, 1, 2), self._data.timed
@@ -217,6 +225,13 @@ def _pairs(times: int, places: Rows) -> tuple[Rows, Rows]:
 def _counted(data: Survey) -> Bool[np.ndarray, " reading"]:
     """The readings that the estimator holds."""
     return data.seen & ~data.copies
+
+
+def _describe(data: Survey, counted: int) -> str:
+    """The place and any time of one of the readings that the estimator holds, for a message."""
+    row = np.flatnonzero(_counted(data))[counted]
+    when = f" at {data.times[data.time[row]]}".removesuffix(" 00:00:00") * data.timed
+    return data.places.describe(int(data.place[row])) + when
 
 
 def _by_time(prediction: Prediction, times: int = 1) -> Prediction:

@@ -104,10 +104,13 @@ def test_the_holes_of_an_image_are_filled():
 
 def test_outliers_are_listed(model):
     faulty = TABLE.assign(zinc=VALUES - 30 * (TABLE.index == 7) + 9 * (TABLE.index == 9))
-    with pytest.warns(jaxkrig.FitWarning, match="distrusts 2"):
+    with (
+        pytest.warns(jaxkrig.FitWarning, match="left out: .* at site"),
+        pytest.warns(jaxkrig.FitWarning, match="predict: .* at site .* it was kept"),
+    ):
         found = jaxkrig.fit(faulty, bounds=(None, 10)).outliers()
     assert found.site.tolist() == [7, 9] and (found.value == faulty.zinc[[7, 9]].values).all()
-    assert found.reason.tolist() == ["far from its neighbours", "out of bounds"]
+    assert found.reason.tolist() == ["far from its neighbours, and kept", "out of bounds"]
     assert model.outliers().empty
 
 
