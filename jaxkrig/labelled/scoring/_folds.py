@@ -13,7 +13,7 @@ from ...core import check_count, warn
 from ..models import PanelModel, compact, stack
 from ..read import LabelledData, Panel, Readings, Survey, with_seen_classes
 from ..results import Result, Statistics
-from ._scores import Cube, overall_mean, persistence, spatial_mean
+from ._naive import Cube, overall_mean, persistence, spatial_mean
 
 if TYPE_CHECKING:
     from ..models._field import Field
@@ -36,12 +36,17 @@ class FoldPlan(NamedTuple):
 
 
 class FoldResult(NamedTuple):
-    """One fold's withheld values, the model's and the naive predictions, and the model's CRPS."""
+    """One fold's withheld values, the model's and the naive predictions, and the model's CRPS.
+
+    `time` and `place` are each value's indices in the data.
+    """
 
     truth: Cube
     ours: Result
     naive: Result
-    crps: Cube | None = None
+    crps: Cube
+    time: Int[np.ndarray, "#time #place"]
+    place: Int[np.ndarray, "1 place"]
 
 
 @functools.singledispatch
@@ -71,7 +76,8 @@ def cases(
         truth = values[None, out]
         naive = overall_mean(values[kept], truth.shape, plan.level)
         result = model._at_readings(fold, out, plan.level, ahead).reshape(4, *truth.shape)
-        yield FoldResult(truth, result, naive, model._crps(result, truth, "predict"))
+        crps = model._crps(result, truth, "predict")
+        yield FoldResult(truth, result, naive, crps, data.time[None, out], data.place[None, out])
 
 
 @cases.register(Panel)
@@ -79,9 +85,9 @@ def _panel_cases(
     data: Panel, fit: Callable[[Panel], PanelModel], plan: FoldPlan
 ) -> Iterator[FoldResult]:
     """The result of each fold of a panel, whose withheld sites are filled in by the model."""
-    panel = data.as_stations()
+    panel, place = data.as_stations(), np.flatnonzero(data.has_data)[None]
     if plan.scheme == "future":
-        yield from _future_cases(panel, fit, plan)
+        yield from (case._replace(place=place) for case in _future_cases(panel, fit, plan))
         return
     for out in _place_folds(panel, plan):
         values = panel.values.copy()
@@ -90,7 +96,8 @@ def _panel_cases(
         model, truth = fit(dataclasses.replace(fold, values=values)), panel.values[:, out]
         result = model._filled(Statistics(plan.level))[:, :, out]
         naive = spatial_mean(values, len(out), plan.level)
-        yield FoldResult(truth, result, naive, model._crps(result, truth, "predict"))
+        crps, time = model._crps(result, truth, "predict"), np.arange(len(truth))[:, None]
+        yield FoldResult(truth, result, naive, crps, time, place[:, out])
 
 
 def _future_cases(
@@ -113,8 +120,10 @@ def _future_cases(
             z = stack([field[origin : origin + horizon] for field in fields], panel.roles)
             results.append(window._forecast_here(horizon, z, Statistics(plan.level))[:, -1])
         naive = persistence(panel.values, origins, length, horizon, plan.level)
-        truth, result = panel.values[origins + horizon - 1], np.stack(results, axis=1)
-        yield FoldResult(truth, result, naive, model._crps(result, truth, "forecast", horizon))
+        time, place = origins + horizon - 1, np.arange(len(panel.places))
+        truth, result = panel.values[time], np.stack(results, axis=1)
+        crps = model._crps(result, truth, "forecast", horizon)
+        yield FoldResult(truth, result, naive, crps, time[:, None], place[None])
 
 
 def _groups(data: LabelledData, folds: int) -> Int[np.ndarray, " place"]:
