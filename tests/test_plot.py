@@ -5,9 +5,12 @@ import pytest
 import shapely
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist, squareform
+from scipy.special import ndtri
 
 import jaxkrig
 from jaxkrig import kernel, plot
+from jaxkrig.core.geometry import embed
 from tests.saved.write import HERE, stations
 
 
@@ -32,6 +35,27 @@ def test_a_map_with_its_stations(ax):
     np.testing.assert_allclose(mesh.get_array(), result["std_error"][2])
     np.testing.assert_allclose(dots.get_offsets(), model.sites)
     assert "(K)" in mesh.colorbar.ax.get_ylabel()
+
+
+def test_diagnostics_of_a_survey():
+    model, axes = jaxkrig.load(HERE / "v2" / "rain.jk"), Figure().subplots(2, 3)
+    quantiles, pit, _, mapped, variogram, near = plot.diagnostics(model, axes=axes).flat
+    table = model.residuals()
+    np.testing.assert_allclose(
+        quantiles.collections[0].get_offsets()[:, 1], ndtri(sorted(table.pit))
+    )
+    heights = [bar.get_height() for bar in pit.patches]
+    np.testing.assert_allclose(heights, np.histogram(table.pit, 10, (0, 1), density=True)[0])
+    np.testing.assert_allclose(mapped.collections[0].get_array(), table.sort_values("lon").z)
+    apart, z = pdist(embed(table[["lon", "lat"]].to_numpy(), "great_circle")), table.z.to_numpy()
+    last = (apart >= apart.max() * 11 / 24) & (apart < apart.max() / 2)
+    halves = pdist(z[:, None], "sqeuclidean")[last] / 2
+    np.testing.assert_allclose(variogram.lines[0].get_ydata()[-1], halves.mean())
+    nearest = np.argsort(squareform(apart))[:, 1]
+    assert near.patches[0].get_height() == pytest.approx(np.corrcoef(z, z[nearest])[0, 1], abs=0.02)
+    axes[0, 0].figure.draw_without_rendering()
+    with pytest.raises(ValueError, match="cannot leave readings out"):
+        plot.diagnostics(saved("latent"), axes=axes)
 
 
 def test_exceedance_and_suggested_sites(ax):

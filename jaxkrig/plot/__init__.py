@@ -5,6 +5,7 @@ import importlib.util
 if importlib.util.find_spec("matplotlib") is None:
     raise ImportError('Pictures need matplotlib. Install it, or the extra: pip install ".[plot]"')
 
+from ._diagnostics import diagnostics
 from ._maps import exceedance, map, regions, suggestions
 from ._outliers import outliers
 from ._results import calibration, series
@@ -25,6 +26,7 @@ __all__ = [
     "components",
     "correlations",
     "covariance",
+    "diagnostics",
     "dynamic_eigenvalues",
     "eigenvalue_growth",
     "exceedance",
