@@ -171,13 +171,14 @@ def estimate(request: FunctionalRequest) -> FunctionalModel:
         third = jnp.ones_like(reach) / 3
         near = into.T @ tensor.integral(*tensor.space.quadrature(third)) @ into / third
         positions, live = sample.positions / reach, tensor.time.live
-        process = refine(learned.sums_on(basis), positions, near, live, columns < most)
+        process, sound = refine(learned.sums_on(basis), positions, near, live, columns < most)
         chords = chord_of(nodes * reach, request.metric) / reach
         eigenvalues, components, ranked = _principal(process, chords, weights)
         estimates = None
     else:
         omega = into.T @ tensor.integral(nodes, weights) @ into  # (10)
         eigenvalues, components = descending_eigh(omega)
+        sound = jnp.array(True)
         components, ranked = components[:, : len(columns)], eigenvalues
         process, estimates = _as_published(request, data, tensor, reach, components, sparsity)
     rank = request.components
@@ -198,7 +199,7 @@ def estimate(request: FunctionalRequest) -> FunctionalModel:
     valid &= jnp.all(weights >= 0) & jnp.any(weights > 0) & jnp.all(jnp.isfinite(weights))
     status = worst_status(
         {
-            Status.NOT_CONVERGED: (not request.refine) & _is_impossible(process, sums),
+            Status.NOT_CONVERGED: ~sound if request.refine else _is_impossible(process, sums),
             Status.CONSTANT: jnp.all(data.y == 0),
             Status.TOO_FEW_VALUES: (jnp.sum(sample.present) < MIN_SITES) | (pairs == 0),
             Status.INVALID_INPUT: ~(valid & finite),

@@ -40,6 +40,10 @@ _TOO_FEW = (
     f"The model needs readings at {MIN_SITES} sites, and two sites within `max_distance`. Supply "
     "more data, or raise that distance."
 )
+_UNREFINED = (
+    "The likelihood could not be evaluated, so the covariances are only a rough start. Use "
+    "float64, fewer knots, or `refine=False`."
+)
 _IMPOSSIBLE = (
     "The components' variances far exceed that of the data, so predictions will be poor. The "
     "splines have too few close pairs of sites to reach distance 0. Use `refine=True`, "
@@ -185,7 +189,7 @@ def fit(
             "If it is, the values are too extreme for their dtype: rescale them."
         )
     if known(lambda status: status == Status.NOT_CONVERGED, model.status):
-        warn(_IMPOSSIBLE)
+        warn(_UNREFINED if refine else _IMPOSSIBLE)
     else:
         report(model.status, too_few=_TOO_FEW)
     if trim and known(lambda rank: rank < request.max_components, model.rank):

@@ -12,7 +12,7 @@ from ..core.linalg import (
     cholesky,
     descending_eigh,
     divide,
-    epsilon,
+    eigh,
     lu_divide,
     orthonormalise,
     root,
@@ -86,8 +86,10 @@ def block_deviance(
     """
     (precision, information, site_terms), count = likelihood, len(covariance)
     d, h, k = constant((precision, information, jnp.moveaxis(covariance, 2, 0)))
-    slack = 100 * epsilon(d) * jnp.trace(d, axis1=1, axis2=2) + jnp.finfo(d.dtype).tiny ** 0.5
-    roots = cholesky(d + slack[:, None, None] * jnp.eye(len(k), dtype=d.dtype))[0]
+    # At a site with many exact readings D is a small difference of large terms, which rounding can
+    # make indefinite. So it has no Cholesky factor to rely on.
+    values, vectors = eigh((d + d.mT) / 2)
+    roots = vectors * root(values)[:, None]
     loaded = k.transpose(1, 0, 2)[..., None] * roots.swapaxes(0, 1)
     system = (roots.mT @ loaded.reshape(count, len(k), -1)).reshape(h.size, h.size)
     factor, inverse = cholesky(system + jnp.eye(h.size, dtype=d.dtype))
@@ -111,11 +113,12 @@ def refine(
     near: Float[Array, "basis basis"],
     live: Bool[Array, " basis"],
     wanted: Bool[Array, " component"],
-) -> Process:
+) -> tuple[Process, Bool[Array, ""]]:
     """The process that maximises the likelihood of blocks of sites, at `positions` in units of Δ.
 
     It starts from `near`, the paper's covariance between close sites. All parameters are relative
     to the covariance of a whole curve, which keeps the descent well scaled and the start valid.
+    The flag is False if no start had a finite likelihood, so that nothing was refined.
     """
     members, real = _blocks(positions, sums.counts > 0)
     whole, noise = independent_fit(sums, live)
@@ -148,16 +151,17 @@ def refine(
     distances = jax.vmap(chords)(positions[members], positions[members]).astype(sizes.dtype)
     count = jnp.maximum(jnp.sum(real), 1)
 
-    def loss(theta: _ProcessParameters) -> tuple[Float[Array, ""], None]:
+    def loss(theta: _ProcessParameters) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         trial = process(theta)
         deviances = jax.vmap(block_deviance)(
             trial.likelihood(used).of(index, real), trial.spatial(distances)
         )
         penalty = sum(jnp.sum((k / w) ** 2) for k, w in zip(theta, _PRIOR_WIDTHS, strict=True))
-        return (jnp.sum(deviances) + penalty) / count, None
+        return (jnp.sum(deviances) + penalty) / count, jnp.array(True)
 
     (size, rank), terms = start.shape, len(SMOOTHNESS)
     shapes = (size, rank), (rank, rank), rank, (terms, rank), rank, (terms, rank), (size, size), ()
     zeros = _ProcessParameters(*(jnp.zeros(shape, sizes.dtype) for shape in shapes))
     starts = [zeros._replace(ranges=zeros.ranges + shift) for shift in (-1.5, 0, 1.5)]
-    return process(minimise(loss, starts, max_evaluations=_EVALUATIONS, tolerance=_TOLERANCE)[0])
+    best, evaluated = minimise(loss, starts, max_evaluations=_EVALUATIONS, tolerance=_TOLERANCE)
+    return process(best), evaluated

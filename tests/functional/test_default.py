@@ -1,9 +1,15 @@
 """The default fit, with everything chosen from the data, against planted truths."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 from jaxkrig import functional
+from jaxkrig.core.stats import GroupSums
+from jaxkrig.functional._process import Process
+from jaxkrig.functional._refine import block_deviance
+from jaxkrig.functional._spatial import Mixture
 from tests.support import KEY, cover, mse
 
 GRID = (np.arange(50) + 0.5) / 50
@@ -82,3 +88,25 @@ def test_a_long_stretch_without_readings_is_bridged_and_uncertain(data):
     assert np.abs(curves.mean[GRID > 0.6]).max() < np.nanmax(np.abs(y))
     assert mse(curves.mean[GRID < 0.6], truth[GRID < 0.6]) < 0.25 * truth[GRID < 0.6].var()
     assert 0.75 < cover(curves, np.where(late, truth, np.nan)) < 0.98
+
+
+def test_sites_with_many_exact_readings_have_a_finite_likelihood():
+    """Their precisions are small differences of large terms, which rounding makes indefinite."""
+    rng = np.random.default_rng(0)
+    basis = rng.normal(size=(32, 400, 8)) @ np.diag([1, 1, 1, 0, 0, 0, 0, 0])
+    sums = GroupSums(*map(jnp.asarray, (basis.mT @ basis, basis.sum(1), *np.full((2, 32), 400.0))))
+    process = Process(
+        jnp.asarray(rng.normal(size=(8, 6))),
+        Mixture(jnp.ones((4, 6)), jnp.ones((4, 6))),
+        jnp.eye(8),
+        jnp.array(1e-4),
+    )
+    covariance = process.spatial(jnp.abs(jnp.arange(32.0)[:, None] - jnp.arange(32.0)))
+    likelihood = process.likelihood(sums)
+    assert np.linalg.eigvalsh(likelihood.precision).min() < -1e-10
+    fields = np.einsum("stj,jk->sjtk", covariance, np.eye(6)).reshape(192, 192)
+    system = np.eye(192) + block_diag(*likelihood.precision) @ fields
+    h = np.ravel(likelihood.information)
+    plain = np.linalg.slogdet(system)[1] - h @ fields @ np.linalg.solve(system, h)
+    found = block_deviance(likelihood, covariance) - likelihood.deviance.sum()
+    assert found == pytest.approx(plain, rel=1e-4)
