@@ -55,6 +55,7 @@ nav:
       - functional.md
       - kernel.md
       - spectral.md
+      - uncertainty.md
       - benchmarks.md
   - Notebooks:
       - notebooks/field.md

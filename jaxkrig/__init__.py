@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .core import FitWarning, Prediction, Status
 from .core.runtime import clear_caches
 from .core.storage import load
-from .parallel import monte_carlo
+from .parallel import align, bootstrap, monte_carlo
 
 if TYPE_CHECKING:
     from . import field, functional, hybrid, kernel, latent, multivariate, plot, spectral
@@ -18,6 +18,8 @@ __all__ = [
     "ModelSummary",
     "Prediction",
     "Status",
+    "align",
+    "bootstrap",
     "clear_caches",
     "cross_validate",
     "field",

@@ -12,7 +12,7 @@ from ..core import Prediction, Status, as_float, check_count, check_sites
 from ..core.geometry import KDTree, arcs, chord_of, chords, embed
 from ..core.linalg import divide, root
 from ..core.runtime import compiled, each_replicate, known, map_blocks, one_replicate
-from ..core.stats import GroupSums, effect_posterior
+from ..core.stats import GroupSums, NormalIntervals, effect_posterior
 from ..core.storage import Saveable
 from ._pairs import TensorSpline
 from ._process import Process, krige_scores
@@ -37,7 +37,7 @@ class SplineEstimates(NamedTuple):
     same_site: Curve
 
 
-class FunctionalModel(eqx.Module, Saveable):
+class FunctionalModel(eqx.Module, Saveable, NormalIntervals):
     """A model of curves at sites, as returned by `fit`.
 
     Components are orthonormal over the time range scaled to [0, 1]. Outside that range every

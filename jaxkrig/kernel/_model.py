@@ -4,11 +4,12 @@ import functools
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from ..core import Prediction, check_count, check_sites
+from ..core import Prediction, check_count, check_level, check_sites
 from ..core.runtime import (
     check_memory,
     compiled,
@@ -18,9 +19,12 @@ from ..core.runtime import (
     one_replicate,
     only_if,
 )
+from ..core.stats import NormalIntervals
 from ..core.storage import Saveable
+from ._bands import LEAST_BLOCKS, CovarianceBand, jackknife
 from ._bins import NODES
 from ._covariances import Estimator, Places
+from ._kernels import KernelSums
 from ._levels import Levels
 from ._linear import Predictor
 from ._mean import Mean
@@ -34,7 +38,7 @@ GivenPlaces = Real[ArrayLike, "_place dim"]
 _MOST_EXACT = 2**28
 
 
-class KernelModel(eqx.Module, Saveable):
+class KernelModel(eqx.Module, Saveable, NormalIntervals):
     """Kernel estimates of the mean and the covariance, as returned by `fit`.
 
     Attributes:
@@ -127,6 +131,46 @@ class KernelModel(eqx.Module, Saveable):
         return _covariance(self, u, v, lag) if lag >= 0 else _covariance(self, v, u, -lag).T
 
     @one_replicate
+    def covariance_band(
+        self,
+        u: GivenPlaces,
+        v: GivenPlaces,
+        lag: int = 0,
+        level: ArrayLike = 0.9,
+        *,
+        block: int | None = None,
+    ) -> CovarianceBand:
+        """Pointwise confidence intervals for `covariance`, which is nearly normal (Remark 4.2).
+
+        The standard error comes from leaving out one block of steps at a time. It does not count
+        the kernel's bias, so the band is for the covariance as the bandwidth smooths it.
+
+        Args:
+            u: Places with shape (u, dim).
+            v: The other places, with shape (v, dim).
+            lag: The lag in steps, which may be negative.
+            level: The probability that an interval holds that covariance.
+            block: The steps in a block, which should outlast the correlation in time; by default
+                the root of their number.
+
+        Returns:
+            The estimates, their standard errors and the intervals' ends, each with shape (u, v).
+        """
+        steps, why = len(self._residuals.y), f", which leaves {LEAST_BLOCKS} blocks of steps"
+        if steps < LEAST_BLOCKS:
+            raise ValueError(f"A band needs {LEAST_BLOCKS} steps, and there are {steps}. Fit more.")
+        lag = check_count(lag, "lag", LEAST_BLOCKS - steps, steps - LEAST_BLOCKS, why)
+        most = (steps - abs(lag)) // LEAST_BLOCKS
+        block = check_count(
+            min(round(steps**0.5), most) if block is None else block, "block", 1, most, why
+        )
+        places = self._check_places(u, "u"), self._check_places(v, "v")
+        band = _covariance_band(
+            self, *places[:: 1 if lag >= 0 else -1], abs(lag), check_level(level), block
+        )
+        return band if lag >= 0 else CovarianceBand(*(x.T for x in band))
+
+    @one_replicate
     def variance(self, u: GivenPlaces) -> Float[Array, " place"]:
         """The kernel estimate v̂ (4.5) of the variance of an observation, noise included.
 
@@ -213,55 +257,91 @@ def _mean(model: KernelModel, u: Places) -> Float[Array, " place"]:
     return scales.level + scales.unit * varying
 
 
-def _estimate(
-    estimator: Estimator, pairs: Pairs, queries: Float[Array, "query axis"], binned: bool | None
-) -> Float[Array, " query"]:
+def _sums(
+    estimator: Estimator,
+    pairs: Pairs,
+    queries: Float[Array, "query axis"],
+    binned: bool | None,
+    parts: int = 1,
+) -> KernelSums:
+    """The sums of (4.5) at values of H. The `pairs` may be one of several `parts` of them all."""
     structure, kernel, bandwidth = estimator.structure, estimator.kernel, estimator.bandwidth
-    many = pairs.size * len(queries) > _MOST_EXACT if binned is None else binned
+    many = parts * pairs.size * len(queries) > _MOST_EXACT if binned is None else binned
 
-    def exact(queries: Float[Array, "block axis"]) -> Float[Array, " block"]:
-        sums = pairs.total(
-            functools.partial(kernel.sums, queries=queries, bandwidth=bandwidth),
-            structure,
-            4 * len(queries),
-        )
-        return kernel.ratio(sums, bandwidth)
+    def each(sums: KernelSums) -> KernelSums:
+        return KernelSums(*jnp.broadcast_arrays(*sums))
 
-    def all_exact() -> Float[Array, " query"]:
+    def exact(queries: Float[Array, "block axis"]) -> KernelSums:
+        at_queries = functools.partial(kernel.sums, queries=queries, bandwidth=bandwidth)
+        return each(pairs.total(at_queries, structure, 4 * len(queries)))
+
+    def all_exact() -> KernelSums:
         return map_blocks(exact, queries, entries_per_row=2**12)
 
     if not many or len(bandwidth) not in NODES:
         return all_exact()
     grid = pairs.grid(structure)
-    table = grid.smooth(pairs.total(grid.collect, structure, 64), kernel, bandwidth)
-    result = kernel.ratio(table(queries), bandwidth)
+    result = each(grid.smooth(pairs.total(grid.collect, structure, 64), kernel, bandwidth)(queries))
     # A remote place can make the cells too coarse for the bandwidth.
     return result if binned else only_if(grid.cell > bandwidth / 2, all_exact, result)
+
+
+def _covariance_sums(
+    model: KernelModel,
+    u: Float[Array, "u dim"],
+    v: Float[Array, "v dim"],
+    lag: int,
+    pairs: Pairs,
+    parts: int = 1,
+) -> KernelSums:
+    """The sums of (4.5) over `pairs`, each with shape (u, v)."""
+    estimator, (u, v) = model._estimator.at_lag(lag), map(model._scales.flatten, (u, v))
+    if estimator.landmarks is not None:
+        sums = pairs.factorised(estimator.kernel, u, v, estimator.bandwidth)
+        return KernelSums(*jnp.broadcast_arrays(*sums))
+    queries = estimator.structure(u[:, None], v).reshape(len(u) * len(v), len(estimator.bandwidth))
+    sums = _sums(estimator, pairs, queries, model._binned, parts)
+    return KernelSums(*(x.reshape(len(u), len(v)) for x in sums))
+
+
+def _ratio(model: KernelModel, lag: int, sums: KernelSums) -> Float[Array, "..."]:
+    estimator = model._estimator.at_lag(lag)
+    return model._scales.unit**2 * estimator.kernel.ratio(sums, estimator.bandwidth)
 
 
 @compiled
 def _covariance(
     model: KernelModel, u: Float[Array, "u dim"], v: Float[Array, "v dim"], lag: int
 ) -> Float[Array, "u v"]:
-    estimator, scales = model._estimator.at_lag(lag), model._scales
-    pairs = Pairs.of(model._anomalies, lag, estimator.pairs)
-    u, v = scales.flatten(u), scales.flatten(v)
-    if estimator.landmarks is None:
-        queries = estimator.structure(u[:, None], v).reshape(
-            len(u) * len(v), len(estimator.bandwidth)
-        )
-        result = _estimate(estimator, pairs, queries, model._binned).reshape(len(u), len(v))
-    else:
-        sums = pairs.factorised(estimator.kernel, u, v, estimator.bandwidth)
-        result = estimator.kernel.ratio(sums, estimator.bandwidth)
-    return scales.unit**2 * result
+    pairs = Pairs.of(model._anomalies, lag, model._estimator.pairs)
+    return _ratio(model, lag, _covariance_sums(model, u, v, lag, pairs))
+
+
+@compiled
+def _covariance_band(
+    model: KernelModel,
+    u: Float[Array, "u dim"],
+    v: Float[Array, "v dim"],
+    lag: int,
+    level: Float[Array, ""],
+    block: int,
+) -> CovarianceBand:
+    pairs = Pairs.of(model._anomalies, lag, model._estimator.pairs)
+    blocks = pairs.in_blocks(block)
+
+    def sums(part: tuple[SlotData, SlotData]) -> KernelSums:
+        return _covariance_sums(model, u, v, lag, Pairs(*part, pairs.pairing), len(blocks[0].y))
+
+    ratio = functools.partial(_ratio, model, lag)
+    return jackknife(ratio, jax.lax.map(sums, blocks), level.astype(model._scales.unit.dtype))
 
 
 @compiled
 def _variance(model: KernelModel, u: Places) -> Float[Array, " place"]:
     estimator, u = model._estimator, model._scales.flatten(u)
     pairs, queries = Pairs.with_themselves(model._anomalies), estimator.structure(u, u)
-    return model._scales.unit**2 * _estimate(estimator, pairs, queries, model._binned)
+    sums = _sums(estimator, pairs, queries, model._binned)
+    return model._scales.unit**2 * estimator.kernel.ratio(sums, estimator.bandwidth)
 
 
 @compiled

@@ -12,7 +12,7 @@ from ..core import Prediction, Status, check_choice, check_count, report, worst_
 from ..core.geometry import chords
 from ..core.linalg import divide, masked_mean
 from ..core.runtime import compiled, constant, each_replicate, map_blocks, one_replicate
-from ..core.stats import minimise
+from ..core.stats import NormalIntervals, minimise
 from ..core.storage import Saveable
 from ._covariances import Places
 from ._fit import TOO_FEW
@@ -115,7 +115,7 @@ def regress(
     return Prediction(mean, (total * variance + 2 * overall) / (total + 1))
 
 
-class OptimalModel(eqx.Module, Saveable):
+class OptimalModel(eqx.Module, Saveable, NormalIntervals):
     """The estimate (5.2) of a value's conditional mean, as returned by `fit_optimal`.
 
     Attributes:

@@ -53,6 +53,16 @@ class Pairs(eqx.Module):
         """The number of pairs, the absent ones included."""
         return self.now.y.size * self._partners
 
+    def in_blocks(self, length: int) -> tuple[SlotData, SlotData]:
+        """`now` and `before` with a first axis for blocks of steps, and zeros past the last."""
+        count = -(-len(self.now.y) // length)
+
+        def cut(x: Array) -> Array:
+            padded = jnp.pad(x, [(0, count * length - len(x))] + [(0, 0)] * (x.ndim - 1))
+            return padded.reshape(count, length, *x.shape[1:])
+
+        return jax.tree.map(cut, (self.now, self.before))
+
     def total(self, fn: Callable[..., T], structure: PairStructure, entries_per_pair: int) -> T:
         """The sum of `fn(points, values, counts)` over blocks of the pairs."""
 

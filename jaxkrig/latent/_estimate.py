@@ -24,11 +24,13 @@ def smallest_half(problem: Eigenproblem) -> Int[Array, ""]:
 
 
 def choose_rank(request: LatentRequest, problem: Eigenproblem) -> Int[Array, ""]:
-    """The rank that was given, or else the eigenvalue-ratio estimate (3.7)."""
+    """The rank that was given, or else that of the eigenvalue ratio (3.7) or of the test."""
     if request.rank is not None:
         return request.rank
-    spectrum = jax.lax.stop_gradient(problem).spectrum(request.max_rank + 1)
     half = smallest_half(problem)
+    if request.rank_rule == "test":
+        return problem.tested_rank(jnp.minimum(request.max_rank, half))
+    spectrum = jax.lax.stop_gradient(problem).spectrum(request.max_rank + 1)
     # Sites without data make the halves smaller, which lowers the largest rank to compare.
     full = jnp.all(problem.panel.present) & (half > request.max_rank)
     return ratio_rank(spectrum, jnp.where(full, request.max_rank, half // 2))

@@ -47,6 +47,7 @@ def fit(
     block_size: int | None = None,
     scheme: str = "blocks",
     gap_floor: ArrayLike | None = None,
+    rank_rule: str = "ratio",
     complete: bool = False,
 ) -> LatentModel:
     """Fit y_t(s) = z_t(s)'β(s) + Σ_j a_j(s) x_tj + ε_t(s), after Huang, Yao and Zhang.
@@ -60,7 +61,7 @@ def fit(
         y: Values with shape (time, site), equally spaced in time. NaN means missing.
         sites: Coordinates with shape (site, dim).
         key: Draws the partitions. It is not needed when they are given.
-        rank: The number of factors. None uses the eigenvalue ratio (3.7).
+        rank: The number of factors. None follows `rank_rule`.
         tau: The weight of the penalty, in the data's units to the fourth power. None chooses
             it on withheld sites, as `tune` does.
         partitions: How many random splits to average, or a boolean (partition, site) array
@@ -81,6 +82,8 @@ def fit(
         scheme: "blocks" or "subsets", the first or second scheme of section 3.3.
         gap_floor: The least eigenvalue of the correlation matrix that kriges gaps (4.15). None
             chooses it on withheld values; 0 is the paper's, for a positive definite matrix.
+        rank_rule: "ratio" for the eigenvalue ratio (3.7). "test" keeps the eigenvalues that exceed
+            those of data whose sites are shifted apart in time, and may find no factor.
         complete: Promises that `y` has no gaps, which spares a traced call from compiling their
             handling.
 
@@ -130,7 +133,7 @@ def tune(
         key: Draws the folds and the partitions. Unless `search` is "holdout", the loss that is
             minimised is `cv_loss` with the same key.
         rank: The number of factors. None compares those up to `max_rank`, by default 20 or less
-            for a small panel.
+            for a small panel, unless `rank_rule` is "test".
         tau: The weight of the penalty, as for `fit`. None chooses it.
         bandwidth: The standard deviation of the spatial kernel. None chooses it.
         partitions: The partitions of the final fit, as for `fit`.
@@ -196,7 +199,7 @@ def cv_loss(
         y: Values with shape (time, site), equally spaced in time. NaN means missing.
         sites: Coordinates with shape (site, dim).
         key: Draws the folds and the partitions. It is not needed when both are given.
-        rank: The number of factors. None is the ratio rule's on all the sites, as in the paper.
+        rank: The number of factors. None follows `rank_rule` on all the sites, as in the paper.
         tau: The weight of the penalty, as for `fit`.
         bandwidth: The standard deviation of the spatial kernel.
         folds: How many to draw; or each site's fold as a whole number, where a negative one is
@@ -253,6 +256,7 @@ def _tuned(
     if search is None and folds is None and len(request.sites) > _MOST_FOLDED:
         search = "holdout"
     request = dataclasses.replace(request, tuned=True)
+    withheld_rank &= request.rank_rule != "test"
     if np.ndim(partitions) == 0:
         trial = dataclasses.replace(request, partitions=check_count(partitions, "cv_partitions", 1))
     elif request.block_size is None:

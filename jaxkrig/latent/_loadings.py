@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.geometry import distances
 from ..core.linalg import Eigenspace, dense_start, leading_eigenspace, orthonormalise
 from ..core.runtime import across_devices, only_if
+from ..core.stats import tested_rank
 from ._operator import Covariance, CrossCovariance, Laplacian
 from ._panel import ResidualPanel
 from ._splits import Splits
@@ -69,6 +70,13 @@ class Eigenproblem(eqx.Module):
 
         groups = jax.tree.map(lambda x: x[:_SPECTRUM_PARTITIONS], self.splits)
         return jnp.mean(jax.lax.map(of_group, groups), axis=(0, 1))
+
+    def tested_rank(self, most: Int[Array, ""]) -> Int[Array, ""]:
+        """The rank up to `most` that the test by shifts finds in the first partition."""
+        panel, members = self.panel, self.splits.members[0]
+        x, seen = (z[:, members].T[:, None] for z in (panel.residuals / self.unit, panel.seen))
+        order = jnp.argsort(jnp.argsort(panel.order)[members])
+        return tested_rank(x, seen, self.splits.first[0, 0], order, self.half_size, most)
 
     def loadings(
         self,

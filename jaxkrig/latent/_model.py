@@ -20,7 +20,7 @@ from ..core import (
 )
 from ..core.linalg import descending_eigh, divide, masked_mean, root
 from ..core.runtime import compiled, each_replicate, keeps_float64, one_replicate, where_present
-from ..core.stats import ErrorMap, Smoother, in_data_units, regression_mean
+from ..core.stats import ErrorMap, NormalIntervals, Smoother, in_data_units, regression_mean
 from ..core.storage import Saveable
 from ._factors import HalfLoadings
 from ._loadings import Eigenproblem
@@ -32,7 +32,7 @@ GivenCovariates = Real[ArrayLike, "#time #place covariate"] | None
 Targets = Float[Array, "target dim"]
 
 
-class LatentModel(eqx.Module, Saveable):
+class LatentModel(eqx.Module, Saveable, NormalIntervals):
     """A latent factor model, as returned by `fit` and `tune`.
 
     Attributes:

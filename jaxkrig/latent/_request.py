@@ -63,6 +63,7 @@ class LatentRequest(eqx.Module):
     smoother: str
     block_size: int | None
     scheme: str
+    rank_rule: str
     tuned: bool = False
 
     @property
@@ -112,7 +113,7 @@ class LatentRequest(eqx.Module):
         for option in self.tau, self.gap_floor, None if callable(self.weights) else self.weights:
             valid &= is_within(option, 0)
         positive = is_within(self.bandwidth, float(jnp.finfo(self.y.dtype).tiny))
-        return valid & positive & is_within(self.rank, 1, self.max_rank)
+        return valid & positive & is_within(self.rank, int(self.rank_rule != "test"), self.max_rank)
 
 
 def ratio_limit(half_size: int, times: int, most: int = RATIO_MAX_RANK) -> int:
@@ -130,6 +131,7 @@ def check_request(given: SimpleNamespace, default_max_rank: int = RATIO_MAX_RANK
     gaps = may_have_gaps(y, given.complete)
     check_choice(given.smoother, "smoother", SMOOTHERS)
     check_choice(given.scheme, "scheme", SCHEMES)
+    check_choice(given.rank_rule, "rank_rule", ("ratio", "test"))
     if block_size is None and count > _MOST_WHOLE and np.ndim(partitions) == 0:
         block_size, partitions = _BLOCK, min(check_count(partitions, "partitions", 1), _REPEATS)
     if block_size is not None:
@@ -177,6 +179,7 @@ def check_request(given: SimpleNamespace, default_max_rank: int = RATIO_MAX_RANK
         smoother=given.smoother,
         block_size=block_size,
         scheme=given.scheme,
+        rank_rule=given.rank_rule,
     )
 
 

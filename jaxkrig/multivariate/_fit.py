@@ -61,7 +61,8 @@ def fit(
         penalty: The weight of the splines' roughness; 0 is the paper's least squares. None
             chooses it for each function by leaving out one site at a time.
         rank_rule: "ratio" for (24), "variance" for the ranks that reach `share`, or "sites" for
-            those that best predict withheld sites.
+            those that best predict withheld sites. "test" keeps the eigenvalues that exceed those
+            of data whose sites are shifted apart in time, and may find no factor.
         share: For that rule, the share of the sum of (20)'s or (23)'s eigenvalues.
         max_ranks: The largest ranks considered, which fix the arrays' sizes. By default they are
             10 and 8, or less for a small panel. Traced `ranks` need them.

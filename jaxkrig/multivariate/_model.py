@@ -25,7 +25,7 @@ from ..core import (
 )
 from ..core.linalg import divide
 from ..core.runtime import compiled, each_replicate, map_blocks, one_replicate, where_present
-from ..core.stats import ErrorMap, at_places, delay, in_data_units
+from ..core.stats import ErrorMap, NormalIntervals, at_places, delay, in_data_units
 from ..core.storage import Saveable
 from ._arima import Arima, ArimaEstimates
 from ._dynamics import AbstractDynamics, Autoregression, Matrices
@@ -52,7 +52,7 @@ class Interpolant(NamedTuple):
     mean_error: Float[Array, " variable"]  # the part of those errors that the regression makes
 
 
-class MultivariateModel(eqx.Module, Saveable):
+class MultivariateModel(eqx.Module, Saveable, NormalIntervals):
     """A matrix factor model, as returned by `fit`.
 
     Loadings and factors have zeros past the ranks, up to `max_ranks`. With `standardise`, they

@@ -29,7 +29,7 @@ from ._dynamics import DYNAMICS
 from ._panel import Covariates, Values
 from ._surface import Surface, default_knots, knots_for
 
-RANK_RULES = ("ratio", "variance", "sites")
+RANK_RULES = ("ratio", "variance", "sites", "test")
 MIN_SITES = 4
 MIN_TIMES = 4
 

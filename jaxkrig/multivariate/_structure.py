@@ -8,7 +8,7 @@ from ..core import GivenFolds, check_key
 from ..core.geometry import canonical_order, deal, random_halves
 from ..core.linalg import divide
 from ..core.runtime import constant, only_if
-from ..core.stats import ratio_rank, share_rank
+from ..core.stats import ratio_rank, share_rank, tested_rank
 from ._gaps import GapModel, normal_matrix, unbiased_start
 from ._panel import Cube, Mask
 from ._request import MultivariateRequest
@@ -43,7 +43,10 @@ def learn(
 
     def analyse(filled: Cube, early: Bool[Array, ""]) -> tuple[Ranks, Spaces, Loadings]:
         spaces = half_spaces(filled, halves, request.max_ranks)
-        chosen = _by_eigenvalues(request, constant(spaces), jnp.sum(present))
+        if request.rank_rule == "test" and any(rank is None for rank in ranks):
+            chosen = only_if(~early, lambda: _by_test(request, filled, seen, halves.first[0]))
+        else:
+            chosen = _by_eigenvalues(request, constant(spaces), jnp.sum(present))
         # A pattern of gaps can hide a factor, so the early imputations use the largest ranks.
         d, r = (
             jnp.where(early, most, by_rule) if given is None else given
@@ -81,6 +84,16 @@ def _by_eigenvalues(request: MultivariateRequest, spaces: Spaces, sites: Int[Arr
     most = jnp.clip(sites // 2 - 1, 1, request.max_ranks[0])
     d = jnp.maximum(*(rule(values, most) for values in spaces.site_values))
     return d, rule(spaces.variable_values, request.max_ranks[1])
+
+
+def _by_test(
+    request: MultivariateRequest, x: Cube, seen: Mask, first: Bool[Array, " site"]
+) -> Ranks:
+    """The ranks that the test by shifts finds. If either is 0, both are."""
+    given = x, seen, first, site_order(request), request.half_size
+    most = jnp.minimum(jnp.sum(jnp.any(seen, axis=(1, 2))) // 2, request.max_ranks[0])
+    d, r = tested_rank(*given, most), tested_rank(*given, request.max_ranks[1], of_variables=True)
+    return d * (r > 0), r * (d > 0)
 
 
 def withheld_errors(

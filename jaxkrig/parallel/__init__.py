@@ -1,5 +1,6 @@
-"""Monte Carlo studies. Its names are used from the top level, as `jaxkrig.monte_carlo`."""
+"""Monte Carlo studies and the bootstrap. Their names are used from the top level."""
 
+from ._bootstrap import align, bootstrap
 from ._study import monte_carlo
 
-__all__ = ["monte_carlo"]
+__all__ = ["align", "bootstrap", "monte_carlo"]

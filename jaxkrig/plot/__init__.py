@@ -5,6 +5,7 @@ import importlib.util
 if importlib.util.find_spec("matplotlib") is None:
     raise ImportError('Pictures need matplotlib. Install it, or the extra: pip install ".[plot]"')
 
+from ._bands import band
 from ._diagnostics import diagnostics
 from ._maps import exceedance, map, regions, suggestions
 from ._outliers import outliers
@@ -22,6 +23,7 @@ from ._structure import (
 from ._variogram import variogram
 
 __all__ = [
+    "band",
     "calibration",
     "components",
     "correlations",

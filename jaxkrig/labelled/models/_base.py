@@ -310,7 +310,10 @@ class Model(Fitted[E, D], Saveable):
         """The parts that a factor or functional model splits the data into, with their labels.
 
         Args:
-            options: Those of the method, which its page in the manual lists.
+            options: `level=0.9` adds a `_std_error`, `_lower` and `_upper` for the loadings or
+                curves, from fits to resamples. `replicates=`, `block=`, `batch_size=`, `mesh=` and
+                `checkpoint=` are then as for `bootstrap`, `rotate=` as for `align`, and `seed=`
+                seeds the resamples. Any others are on the method's page in the manual.
 
         Returns:
             The parts, such as factors and their loadings.

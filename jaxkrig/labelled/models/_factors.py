@@ -1,33 +1,78 @@
 """The two factor methods: latent factors of one variable, and matrix factors of several."""
 
+# pyright: reportIncompatibleMethodOverride=false
+
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ... import latent, multivariate
+from ...core.stats import at_places
 from ...latent import LatentModel
 from ...multivariate import MultivariateModel
 from ..read import Form, Panel
 from ..results import place_labels, writable
+from ._bands import BandRequest, Refittable, with_band
 from ._base import check_options
+from ._covariates import stack
 from ._panel import PanelModel
 
+E = TypeVar("E", LatentModel, MultivariateModel)
+
+# The options of `latent.fit` that a resample does not take from the fitted model.
+_LATENT_OPTIONS = "partitions", "lags", "weights", "block_size", "scheme", "gap_floor"
 _LONGEST_PERIOD = 60  # steps: an ARIMA's start costs the cube of it
 _LEAST_SEASONS = 3  # a seasonal difference uses up one, and a seasonal lag another
 
 
-class Latent(PanelModel[LatentModel]):
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class FactorModel(Refittable[E, Panel], PanelModel[E]):
+    """What the two factor methods share: fits to resampled blocks of time."""
+
+    def _resampled(self, bands: BandRequest, loadings: Callable[..., PyTree]) -> PyTree:
+        """`loadings(y, sites, **options)` of each resample, with covariates resampled alike."""
+        panel, held = self._data, self._held
+        y, z = self._values(panel.values, held, self._dtype), stack(self._covariates, panel.roles)
+        z, key = at_places(z, held), jax.random.key(bands.seed)
+        shared = {"key": key, "metric": panel.roles.metric, "complete": not np.isnan(y).any()}
+
+        def statistic(resample: tuple) -> PyTree:
+            return loadings(resample[0], self.estimator.sites, covariates=resample[1], **shared)
+
+        z = None if z is None else np.broadcast_to(z, (len(y), *z.shape[1:]))
+        return bands.draws(statistic, (y, z))
+
+    def _banded(
+        self,
+        parts: xr.Dataset,
+        name: str,
+        error: Float[np.ndarray, "site factor"],
+        bands: BandRequest,
+    ) -> xr.Dataset:
+        """`parts` with the band of the maps called `name`."""
+        maps = np.zeros((error.shape[1], len(self._fitted)), error.dtype)
+        maps[:, self._fitted] = error.T
+        return with_band(parts, name, maps.reshape(parts[name].shape), bands.level)
+
+
+class Latent(FactorModel[LatentModel]):
     """A latent factor model of labelled data. `tune=True` cross-validates its tuning parameters."""
 
     method = "latent"
     _form = Form("one")
 
-    def components(self) -> xr.Dataset:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def components(self, level: float | None = None, **options: Any) -> xr.Dataset:
         """The principal components of the latent process.
+
+        Args:
+            level: Adds bands for the `loadings`, as `Model.components` describes.
+            options: Those of the bands.
 
         Returns:
             A Dataset with the `loadings` as one map for each `factor`, and the `factors` over time.
@@ -39,7 +84,23 @@ class Latent(PanelModel[LatentModel]):
             )
         units = {key: x for key, x in self._data.attrs[0].items() if key == "units"}
         parts = _maps(self._data, self._fitted, loadings, "loadings", "factor")
+        if bands := BandRequest.checked(level, options):
+            parts = self._banded(parts, "loadings", self._error(bands, loadings), bands)
         return _numbered(parts.assign(factors=(("time", "factor"), factors, units)), "factor")
+
+    def _error(self, bands: BandRequest, estimate: np.ndarray) -> np.ndarray:
+        """The standard errors of the loadings, at the fit's rank and τ."""
+        given, fitted = self._refit_options(), self.estimator
+        if not estimate.size:
+            return estimate
+        options = {name: given[name] for name in _LATENT_OPTIONS if name in given}
+        options |= {"rank": estimate.shape[1], "tau": float(fitted.tau)}
+
+        def loadings(*data: Any, **shared: Any) -> PyTree:
+            return latent.fit(*data, **shared, **options, bandwidth=fitted.bandwidth).site_loadings
+
+        with self._scope():
+            return bands.aligned_error(self._resampled(bands, loadings), estimate)
 
     @classmethod
     def _fitter(cls, panel: Panel, options: Mapping[str, Any]) -> Callable[..., LatentModel]:
@@ -54,14 +115,18 @@ class Latent(PanelModel[LatentModel]):
         return [*super()._summary(), learned]
 
 
-class Multivariate(PanelModel[MultivariateModel]):
+class Multivariate(FactorModel[MultivariateModel]):
     """A matrix factor model of the standardised variables."""
 
     method = "multivariate"
     _form = Form("all")
 
-    def components(self) -> xr.Dataset:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def components(self, level: float | None = None, **options: Any) -> xr.Dataset:
         """The factors and their loadings on sites and on variables.
+
+        Args:
+            level: Adds bands for both kinds of loadings, as `Model.components` describes.
+            options: Those of the bands.
 
         Returns:
             A Dataset with `site_loadings` as maps, `variable_loadings`, and each time's matrix of
@@ -77,7 +142,26 @@ class Multivariate(PanelModel[MultivariateModel]):
             factors=(("time", "site_factor", "variable_factor"), z[:, :d, :r]),
             variable=list(self._data.roles.values),
         )
+        if bands := BandRequest.checked(level, options):
+            at_sites, of_variables = self._errors(bands, a[:, :d], b[:, :r])
+            parts = self._banded(parts, "site_loadings", at_sites, bands)
+            parts = with_band(parts, "variable_loadings", of_variables, bands.level)
         return _numbered(parts, "site_factor", "variable_factor")
+
+    def _errors(self, bands: BandRequest, *estimates: np.ndarray) -> list[np.ndarray]:
+        """The standard errors of the loadings on sites and on variables, at the fit's ranks."""
+        given, ranks = self._refit_options(), tuple(x.shape[1] for x in estimates)
+        if not all(ranks):
+            return [0 * x for x in estimates]
+        options = {"standardise": True, "ranks": ranks}
+        options |= {name: given[name] for name in ("partitions", "standardise") if name in given}
+
+        def loadings(*data: Any, **shared: Any) -> PyTree:
+            model = multivariate.fit(*data, **shared, **options)
+            return model.site_loadings, model.variable_loadings
+
+        with self._scope():
+            return list(map(bands.aligned_error, self._resampled(bands, loadings), estimates))
 
     @classmethod
     def _fitter(cls, panel: Panel, options: Mapping[str, Any]) -> Callable[..., MultivariateModel]:
@@ -109,7 +193,7 @@ def _maps(
     frame, (coords, mapping) = panel.places.frame, place_labels(panel, panel.places)
     maps = np.full((loadings.shape[1], len(fitted)), np.nan, loadings.dtype)
     maps[:, fitted] = np.where(loadings.any(axis=1), loadings.T, np.nan)
-    variable = (dim, *frame.dims), maps.reshape(-1, *frame.shape), mapping
+    variable = (dim, *frame.dims), maps.reshape(len(maps), *frame.shape), mapping
     return xr.Dataset({name: variable}, {**coords, "time": panel.times.rename("time")})
 
 

@@ -12,12 +12,13 @@ import xarray as xr
 from jaxtyping import Bool, Float
 
 from ... import functional
-from ...core import Prediction, warn
+from ...core import Prediction, Status, warn
 from ..inference import span
 from ..parse import Clock
 from ..read import Form, Points, Readings, located, read_targets_at
 from ..results import Statistics, place_labels, writable
-from ._base import Model, Settings, centre, check_options
+from ._bands import BandRequest, Refittable, standard_error, with_band
+from ._base import Settings, centre, check_options
 from ._query import CHUNK_VALUES, Predictor, Query, Rows, diagonal
 
 # With more distinct times than this, each site has its own, and results get evenly spaced ones.
@@ -26,7 +27,7 @@ _MARGIN = 0.02  # the share of the span by which a time may lie outside it witho
 _SITES_AT_ONCE = 256  # in cross-validation, whose folds then share one program
 
 
-class Functional(Model[functional.FunctionalModel, Readings]):
+class Functional(Refittable[functional.FunctionalModel, Readings]):
     """A functional model of labelled data. Its estimator's time runs from 0 to 1 over the data."""
 
     method = "functional"
@@ -65,11 +66,15 @@ class Functional(Model[functional.FunctionalModel, Readings]):
         values[slot[slot >= 0], data.place[slot >= 0], 0] = data.values[0][slot >= 0]
         return self._label(asked.keep_observed(result, values[row]), labels, data.places, asked)
 
-    def components(self, *, times: Any = None) -> xr.Dataset:
+    def components(
+        self, level: float | None = None, *, times: Any = None, **options: Any
+    ) -> xr.Dataset:
         """The functional principal components.
 
         Args:
+            level: Adds bands for the `mean` and the `curves`, as `Model.components` describes.
             times: The times at which to evaluate the curves, as for `fill`.
+            options: Those of the bands.
 
         Returns:
             A Dataset with the `mean` curve, the component `curves`, their `variances`, and each
@@ -89,7 +94,32 @@ class Functional(Model[functional.FunctionalModel, Readings]):
             "variances": ("component", variances),
         }
         coords = {"time": labels.rename("time"), "component": 1 + np.arange(len(variances))}
-        return writable(xr.Dataset(variables, {**sites, **coords}))
+        result = xr.Dataset(variables, {**sites, **coords})
+        if bands := BandRequest.checked(level, options):
+            for name, error in self._errors(bands, t).items():
+                result = with_band(result, name, error, bands.level)
+        return writable(result)
+
+    def _errors(self, bands: BandRequest, t: Float[np.ndarray, " time"]) -> dict[str, np.ndarray]:
+        """The standard errors of the curves at `t`, from half-samples at the fit's rank and Δ."""
+        fitted, metric = self.estimator, self._data.roles.metric
+        values, index, times, sites = _arrays(self._data, self._clock, self.origin, self._dtype)
+        options = self._refit_options() | {"metric": metric, "time_range": (0, 1)}
+        options |= {"components": int(fitted.rank), "max_distance": float(fitted.max_distance)}
+        # Curves are aligned over the whole span, whichever times were asked for.
+        grid = np.r_[t, np.linspace(0, 1, _SPACED_TIMES)].astype(self._dtype)
+
+        def curves(values: Any) -> dict[str, Any]:
+            model = functional.fit(values, index, times, sites, **options)
+            return {"mean": model.mean(t), "curves": model.components(grid), "status": model.status}
+
+        with self._scope():
+            draws = bands.draws(curves, values, sites=sites, site_index=index, metric=metric)
+            estimate = np.asarray(fitted.components(grid))[:, : int(fitted.rank)]
+            usable = draws["status"] < Status.TOO_FEW_VALUES
+            error = bands.aligned_error(draws["curves"][usable], estimate)[: len(t)]
+        padded = np.pad(error, ((0, 0), (0, fitted.variances.shape[0] - error.shape[1])))
+        return {"mean": standard_error(draws["mean"][usable]), "curves": padded}
 
     def _ask(self, places: Any, times: Any, *, crs: Any = None, **options: Any) -> Query:
         targets, times, paired = read_targets_at(places, times, self._data.roles, None, None, crs)

@@ -30,7 +30,7 @@ from ..read import (
     regular_steps,
     warn_of_stray_times,
 )
-from ..results import Statistics
+from ..results import Statistics, place_labels, writable
 from ._base import Model, Settings, centre, check_options
 from ._covariates import gather
 from ._query import Predictor, Query, Rows, select_rows
@@ -202,6 +202,42 @@ class AbstractKernel(Model[E, Readings]):
 
 class LinearKernel(AbstractKernel[kernel.KernelModel]):
     """The linear predictor, which serves any lag."""
+
+    def covariance(
+        self,
+        places: Any,
+        at: Any,
+        lag: int = 0,
+        level: float = 0.9,
+        *,
+        block: int | None = None,
+        crs: Any = None,
+    ) -> xr.Dataset:
+        """The covariance of `places` with one place `lag` steps earlier, and its pointwise band.
+
+        Args:
+            places: As for `predict`, with any covariates.
+            at: The one place, in the same form.
+            lag: The lag in steps, which may be negative.
+            level: The probability that an interval holds the covariance.
+            block: As for `KernelModel.covariance_band`.
+            crs: As for `predict`.
+
+        Returns:
+            `covariance` over the places, with its `_std_error`, `_lower` and `_upper`.
+        """
+        targets, anchor = (read_targets(x, self._data.roles, None, None, crs) for x in (places, at))
+        if len(anchor.places) != 1:
+            raise ValueError(f"`at` has {len(anchor.places)} places. Pass one.")
+        u, v, frame = self._points(targets), self._points(anchor), targets.places.frame
+        values, wanted = np.full((4, len(u)), np.nan, self._dtype), located(u)
+        with self._scope():
+            band = self.estimator.covariance_band(u[wanted], v, lag, level, block=block)
+            values[:, wanted] = np.asarray(band)[..., 0]
+        coords, mapping = place_labels(self._data, targets.places)
+        names = ("covariance" + part for part in ("", "_std_error", "_lower", "_upper"))
+        maps = ((frame.dims, x.reshape(frame.shape), mapping) for x in values)
+        return writable(xr.Dataset(dict(zip(names, maps, strict=True)), coords, {"level": level}))
 
     def _summary(self) -> list[str]:
         noise = float(self.estimator.noise_variance) ** 0.5

@@ -4,6 +4,7 @@
 # pyright: reportIncompatibleMethodOverride=false
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -15,19 +16,24 @@ from ...core import Prediction, check_count
 from ..inference import span
 from ..read import Form, Panel
 from ..results import Statistics, label, place_labels, writable
-from ._base import Model, Settings, check_options
+from ._bands import BandRequest, Refittable, standard_error, with_band
+from ._base import Settings, check_options
 from ._lattice import check_spacing, lattice_axes, lattice_index, on_lattice
 
 
-class Spectral(Model[spectral.SpectralModel, Panel]):
+class Spectral(Refittable[spectral.SpectralModel, Panel]):
     """A spectral factor model of labelled data, fitted to the standardised variables."""
 
     method = "spectral"
     _form = Form("all")
     _schemes = ()
 
-    def components(self) -> xr.Dataset:
+    def components(self, level: float | None = None, **options: Any) -> xr.Dataset:
         """Split the data into the part that the factors explain and the rest.
+
+        Args:
+            level: Adds a band for `common_share`, as `Model.components` describes.
+            options: Those of the bands.
 
         Returns:
             A Dataset with the `common` component, which includes the means, the `idiosyncratic`
@@ -42,7 +48,11 @@ class Spectral(Model[spectral.SpectralModel, Panel]):
         rest.attrs = {key: x for key, x in rest.attrs.items() if not key.endswith("_name")}
         inside = inside[:, *lattice_index(panel)].reshape(common.shape[:-1])
         parts = {"common": common, "idiosyncratic": rest, "interior": (common.dims[:-1], inside)}
-        return writable(xr.Dataset(parts | {"common_share": ("variable", share)}))
+        result = xr.Dataset(parts | {"common_share": ("variable", share)})
+        if bands := BandRequest.checked(level, options):
+            error = standard_error(self._resampled(bands, lambda model: model.common_share))
+            result = with_band(result, "common_share", error, bands.level)
+        return writable(result)
 
     def shocks(self) -> xr.DataArray:
         """The common shocks, identified as for `SpectralModel.impulse_responses`.
@@ -59,11 +69,15 @@ class Spectral(Model[spectral.SpectralModel, Panel]):
         shocks = xr.DataArray(values, coords, ("time", *frame.dims, "factor"), attrs=mapping)
         return writable(shocks.to_dataset(name="shocks"))["shocks"]
 
-    def impulse_responses(self, lags: Any = None) -> xr.Dataset:
+    def impulse_responses(
+        self, lags: Any = None, level: float | None = None, **options: Any
+    ) -> xr.Dataset:
         """Each variable's response, in its own units, to a common shock of size 1.
 
         Args:
             lags: The largest lag, one number or one for each axis; by default the filter's.
+            level: Adds a band, as for `components`.
+            options: Those of the band.
 
         Returns:
             A Dataset with the `responses` over the lags, `variable` and `factor`. Lags count steps
@@ -71,7 +85,16 @@ class Spectral(Model[spectral.SpectralModel, Panel]):
         """
         with self._scope():
             responses = self._trimmed(self.estimator.impulse_responses(lags))
-        return self._over_lags(responses, "factor").to_dataset(name="responses")
+        result = self._over_lags(responses, "factor").to_dataset(name="responses")
+        if not (bands := BandRequest.checked(level, options)):
+            return result
+        draws = self._trimmed(self._resampled(bands, lambda model: model.impulse_responses(lags)))
+        # Variables are aligned in standard deviations, so that no unit outweighs the others.
+        sd = np.nanstd(self._data.values, axis=(0, 1)).astype(self._dtype)[:, None]
+        sd = np.where(sd > 0, sd, 1)
+        with self._scope():
+            error = sd * bands.aligned_error(draws / sd, responses / sd)
+        return with_band(result, "responses", error, bands.level)
 
     def filter(self) -> xr.DataArray:
         """The coefficients that give each `variable`'s common part from the `other` variables.
@@ -188,6 +211,16 @@ class Spectral(Model[spectral.SpectralModel, Panel]):
             f"{rank} factors hold {variances[:rank].sum() / (variances.sum() or 1):.0%} of the "
             f"variance; lags up to {fitted.max_lag}",
         ]
+
+    def _resampled(
+        self, bands: BandRequest, statistic: Callable[[spectral.SpectralModel], ArrayLike]
+    ) -> np.ndarray:
+        """The `statistic` of a fit to each resample, at this fit's rank."""
+        x = on_lattice(self._data).astype(self._dtype)
+        options = {"standardise": True, **self._refit_options(), "max_rank": None}
+        options |= {"rank": int(self.estimator.rank), "complete": not np.isnan(x).any()}
+        with self._scope():
+            return bands.draws(lambda x: statistic(spectral.fit(x, **options)), x)
 
     def _factors(self) -> np.ndarray:
         return 1 + np.arange(int(self.estimator.rank))
