@@ -35,6 +35,11 @@ def matrix_factors(y, sites, targets):
     return multivariate.fit(y, sites, ranks=(6, 6), **OPTIONS).predict(targets).mean
 
 
+def kernel_smoothing(y, sites, targets):
+    options = OPTIONS | {"smoother": "constant"}
+    return multivariate.fit(y, sites, ranks=(6, 6), **options).predict(targets).mean
+
+
 def default_model(y, sites, targets):
     return hybrid.fit(y, sites, periods=(12,), **OPTIONS).predict(targets).mean
 
@@ -47,6 +52,8 @@ def rows(y, sites):
     for count, paper in PAPER.items():
         ours = at_withheld_sites(matrix_factors, y, sites, count, 100)
         yield f"{count} sites withheld", "matrix factors", f"{ours:.3f}", paper
+    ours = at_withheld_sites(kernel_smoothing, y, sites, 31, 100)
+    yield "31 sites withheld", "kernel smoothing", f"{ours:.3f}", 0.578
     for predict in (default_model, kriging):
         ours = at_withheld_sites(predict, y, sites, 31, 3)
         yield "31 sites withheld", predict.__name__.replace("_", " "), f"{ours:.4f}", ""

@@ -25,6 +25,7 @@ from ._readings import (
     same_site_equations,
 )
 from ._refine import refine
+from ._regions import RegionMeans
 from ._request import MIN_SITES, FunctionalRequest, is_sound
 from ._spatial import RepairedSpectrum
 
@@ -38,8 +39,10 @@ _LEAST_NOISE = 1e-3  # as a share of the variance; (16) can be negative
 _WEIGHT_POINTS = 32  # in each of the splines' cells, for a W(u) or a Matérn function in (10)
 
 
-def _centred(request: FunctionalRequest) -> tuple[ScaledReadings, CurveScales, Curve]:
-    """The readings less their mean (22), with the scales and the mean itself."""
+def _centred(
+    request: FunctionalRequest,
+) -> tuple[ScaledReadings, CurveScales, Curve, RegionMeans | None]:
+    """The readings less their mean (22), with the scales, the mean and any regions' means."""
     seen, dtype = ~jnp.isnan(request.values), request.values.dtype
     span = request.time_range
     if span is None:
@@ -57,12 +60,18 @@ def _centred(request: FunctionalRequest) -> tuple[ScaledReadings, CurveScales, C
         request.values, request.site_index, request.times, len(request.sites), scales
     )
     if not request.center:
-        return data, scales, Curve(Splines(jnp.array(0), 0), jnp.zeros(4, dtype))
+        return data, scales, Curve(Splines(jnp.array(0), 0), jnp.zeros(4, dtype)), None
     equations = levelled_mean_equations if request.refine else mean_equations
     knots, smoothing = request.mean_knots, request.refine * _START_SMOOTHING**2
     most = _MAX_MEAN_KNOTS if knots is None else knots
     mean = fit_curve(functools.partial(equations, data), knots, most, smoothing)
-    return data.less(mean), scales, mean
+    data = data.less(mean)
+    if request.regions is None:
+        return data, scales, mean, None
+    regions = RegionMeans.of(
+        data, request.sites, request.regions, mean.splines, equations, smoothing
+    )
+    return regions.removed(data), scales, mean, regions
 
 
 def _orthonormal(
@@ -144,7 +153,7 @@ def _is_impossible(process: Process, sums: GroupSums) -> Bool[Array, ""]:
 @compiled(effort="batches")
 def estimate(request: FunctionalRequest) -> FunctionalModel:
     """The model of sections 3 and 5, refined by composite likelihood if that was asked for."""
-    data, scales, mean = _centred(request)
+    data, scales, mean, regions = _centred(request)
     # The refinement is not differentiated, so with it gradients pass through the predictor only.
     learned = constant(data) if request.refine else data
     sparsity = data.sparsity(Splines(jnp.array(_SPARSITY_KNOTS, int), _SPARSITY_KNOTS))
@@ -174,7 +183,7 @@ def estimate(request: FunctionalRequest) -> FunctionalModel:
         process, sound = refine(learned.sums_on(basis), positions, near, live, columns < most)
         chords = chord_of(nodes * reach, request.metric) / reach
         eigenvalues, components, ranked = _principal(process, chords, weights)
-        estimates = None
+        estimates = omega = None
     else:
         omega = into.T @ tensor.integral(nodes, weights) @ into  # (10)
         eigenvalues, components = descending_eigh(omega)
@@ -221,6 +230,8 @@ def estimate(request: FunctionalRequest) -> FunctionalModel:
         _estimates=estimates,
         _sums=sums,
         _metric=request.metric,
+        _regions=regions,
+        _omega=None if omega is None else omega * reach * scales.unit**2,
     )
 
 

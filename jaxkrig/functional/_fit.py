@@ -19,6 +19,7 @@ from ..core.runtime import factorising, known
 from ._estimate import estimate
 from ._model import FunctionalModel, trimmed
 from ._pairs import MAX_KNOTS
+from ._regions import Regions, check_regions
 from ._request import (
     MIN_SITES,
     FunctionalRequest,
@@ -72,6 +73,7 @@ def fit(
     nugget_knots: int | None = None,
     variance_knots: int | None = None,
     weight_function: Weight | None = None,
+    regions: Regions | None = None,
     trim: bool = True,
 ) -> FunctionalModel:
     """Fit Y(s, t) = μ(t) + Σ_j ξ_j(s) ψ_j(t) + U_s(t) + ε, after Zhang and Li.
@@ -108,6 +110,8 @@ def fit(
         variance_knots: The same for the variance (15), from which the paper takes the noise.
         weight_function: W of (10), a non-negative JAX function of an array of distances; by
             default 1.
+        regions: Gives each region its own mean curve. It is each site's region, as a whole number
+            from 0, or a boolean (site, region) array, which may be traced.
         trim: Drops the zeros that pad the components beyond `rank`. A traced fit cannot, so False
             gives a model with the shapes that `jax.eval_shape` and `vmap` give.
 
@@ -144,6 +148,8 @@ def fit(
             raise ValueError(f"`{name}` belongs to the paper's fit. Pass `refine=False` with it.")
     if mean_knots is not None and not center:
         raise ValueError("With `center=False` there is no mean. Leave `mean_knots` out.")
+    if regions is not None and not center:
+        raise ValueError("With `center=False` there are no means. Leave `regions` out.")
     if weight_function is not None and not callable(weight_function):
         raise ValueError("`weight_function` must be a function, like `lambda u: jnp.exp(-u)`.")
     if not refine and sites.shape[1] > 2:
@@ -177,6 +183,7 @@ def fit(
         max_components=max_rank,
         share=check_share(share, y),
         time_range=time_range,
+        regions=None if regions is None else check_regions(regions, len(sites)),
         center=bool(center),
         refine=bool(refine),
         metric=metric,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from ..core import Prediction, Status, as_float, check_count, check_sites
 from ..core.geometry import KDTree, arcs, chord_of, chords, embed
@@ -17,6 +17,7 @@ from ..core.storage import Saveable
 from ._pairs import TensorSpline
 from ._process import Process, krige_scores
 from ._readings import Curve, CurveScales, ScaledReadings
+from ._regions import Members, RegionMeans, Regions, check_regions
 from ._request import check_readings, is_sound
 from ._spatial import RepairedSpectrum
 
@@ -67,11 +68,18 @@ class FunctionalModel(eqx.Module, Saveable, NormalIntervals):
     _estimates: SplineEstimates | None
     _sums: GroupSums
     _metric: str = eqx.field(static=True)
+    _regions: RegionMeans | None = None
+    _omega: Float[Array, "basis basis"] | None = None  # (10), for an unrefined model
 
     @property
     def time_range(self) -> Float[Array, "*batch 2"]:
         """The first and the last time."""
         return self._scales.span
+
+    @property
+    def regions(self) -> Bool[Array, "*batch site region"] | None:
+        """Which region each of `sites` is in, if the model has regions."""
+        return self._regions and self._regions.current
 
     @property
     def noise_variance(self) -> Float[Array, "*batch"]:
@@ -101,6 +109,34 @@ class FunctionalModel(eqx.Module, Saveable, NormalIntervals):
             The mean, in the shape of `t`.
         """
         return _mean(self, _check(t, "t"))
+
+    @one_replicate
+    def region_means(self, t: Given) -> Float[Array, "... region"]:
+        """The mean curve of each region. One without readings has the overall `mean`.
+
+        Args:
+            t: Times, of any shape.
+
+        Returns:
+            The means, in the shape of `t` with a last axis for the region.
+        """
+        self._region_count()
+        return _region_means(self, _check(t, "t"))
+
+    @one_replicate
+    def weighted_covariance(self, t1: Given, t2: Given) -> Float[Array, "..."]:
+        """Ω(t₁, t₂) = ∫ R(u, t₁, t₂) W(u) du of (10), whose eigenfunctions are the components.
+
+        A refined model, or one saved by an early release, gives Σ ω_j ψ_j(t₁) ψ_j(t₂) up to `rank`.
+
+        Args:
+            t1: The first times.
+            t2: The second times.
+
+        Returns:
+            Ω, in the shape to which `t1` and `t2` broadcast.
+        """
+        return _weighted_covariance(self, _check(t1, "t1"), _check(t2, "t2"))
 
     @one_replicate
     def components(self, t: Given) -> Float[Array, "... component"]:
@@ -184,6 +220,7 @@ class FunctionalModel(eqx.Module, Saveable, NormalIntervals):
         *,
         neighbours: int = NEIGHBOURS,
         signal: bool = False,
+        regions: Regions | None = None,
     ) -> Prediction:
         """The curves X(s, t) at new sites, by kriging their scores (23).
 
@@ -193,12 +230,15 @@ class FunctionalModel(eqx.Module, Saveable, NormalIntervals):
             neighbours: How many of the nearest sites each curve is kriged from.
             signal: True gives the variance of the error in X(s, t), and False that of a new
                 reading, which adds the nugget and the noise.
+            regions: The new sites' regions, as for `fit`; by default those of the nearest sites.
 
         Returns:
             The mean and variance, each with shape (time, new site).
         """
         targets, count = self._check_sites(new_sites), check_count(neighbours, "neighbours", 1)
-        return _predict(self, targets, _check_times(times), count, bool(signal))
+        return _predict(
+            self, targets, _check_times(times), count, bool(signal), self._members(regions, targets)
+        )
 
     @one_replicate
     def smooth(
@@ -241,6 +281,8 @@ class FunctionalModel(eqx.Module, Saveable, NormalIntervals):
         site_index: Int[ArrayLike, " reading"],
         times: Real[ArrayLike, " reading"],
         sites: GivenPlaces | None = None,
+        *,
+        regions: Regions | None = None,
     ) -> "FunctionalModel":
         """Apply the fitted model to other readings, without refitting.
 
@@ -249,14 +291,28 @@ class FunctionalModel(eqx.Module, Saveable, NormalIntervals):
             site_index: The row of `sites` for each reading.
             times: The time of each reading, within `time_range`.
             sites: Coordinates with shape (site, dim); by default the model's sites.
+            regions: Their regions, as for `fit`. By default other sites take the nearest's.
 
         Returns:
             A model with the same mean and covariances, which predicts from these readings.
         """
         checked = self.sites if sites is None else self._check_sites(sites)
+        readings = check_readings(values, site_index, times, len(checked), self.time_range)
+        same = sites is None and regions is None
         return _condition(
-            self, *check_readings(values, site_index, times, len(checked), self.time_range), checked
+            self, *readings, checked, self.regions if same else self._members(regions, checked)
         )
+
+    def _region_count(self) -> int:
+        if self._regions is None:
+            raise ValueError("The model has one mean for all sites. Fit it with `regions`.")
+        return self._regions.members.shape[1]
+
+    def _members(self, regions: Regions | None, places: Targets) -> Members | None:
+        """The regions of some places: those given, or else those of the nearest sites fitted."""
+        if regions is not None:
+            return check_regions(regions, len(places), self._region_count())
+        return self._regions and _nearest_regions(self, places)
 
     def _check_sites(self, sites: ArrayLike) -> Targets:
         return check_sites(sites, self._metric, "new_sites", self.sites.shape[1])
@@ -303,12 +359,42 @@ def _check_times(times: Given) -> Float[Array, " time"]:
 
 @compiled
 def _condition(
-    model: FunctionalModel, values: Array, site: Array, times: Array, sites: Targets
+    model: FunctionalModel,
+    values: Array,
+    site: Array,
+    times: Array,
+    sites: Targets,
+    members: Members | None,
 ) -> FunctionalModel:
     data = ScaledReadings.of(values, site, times, len(sites), model._scales).less(model._mean)
     sound = is_sound(values, site, times, sites, model.time_range, model._metric)
     status = jnp.where(sound, model.status, int(Status.INVALID_INPUT))
-    return dataclasses.replace(model, sites=sites, status=status, _sums=data.sums_on(model._basis))
+    regions = model._regions and model._regions._replace(current=members)
+    sums = (regions.removed(data) if regions else data).sums_on(model._basis)
+    return dataclasses.replace(model, sites=sites, status=status, _sums=sums, _regions=regions)
+
+
+@compiled
+def _nearest_regions(model: FunctionalModel, places: Targets) -> Members:
+    assert model._regions is not None
+    return model._regions.nearest(places, model._metric)
+
+
+@compiled
+def _region_means(
+    model: FunctionalModel, t: Float[Array, "*shape"]
+) -> Float[Array, "*shape region"]:
+    assert model._regions is not None
+    departures = model._regions.departures(model._scales.scaled(t))
+    return _mean(model, t)[..., None] + model._scales.unit * departures
+
+
+@compiled
+def _weighted_covariance(model: FunctionalModel, t1: Array, t2: Array) -> Float[Array, "..."]:
+    omega, components = model._omega, model._components
+    if omega is None:
+        omega = components * model.eigenvalues[: components.shape[1]] @ components.T
+    return jnp.sum(_curves(model, t1, omega) * model._basis(model._scales.scaled(t2)), axis=-1)
 
 
 @compiled
@@ -402,6 +488,7 @@ def _in_time(
     mean: Float[Array, "place part"],
     covariance: Float[Array, "place part part"],
     extra: Float[Array, "*#time"] | float,
+    members: Members | None,
 ) -> Prediction:
     """Curves at `times`, whose coefficients on `shapes` have this `mean` and `covariance`."""
     pairs = (shapes[:, :, None] * shapes[:, None]).reshape(len(times), shapes.shape[1] ** 2)
@@ -410,8 +497,11 @@ def _in_time(
     # At times with no readings near, splines can swing wildly, so the overall level takes over.
     coverage = (1 - model._sparsity(t)[:, None]) ** 2
     variance += jnp.asarray(extra)[..., None]
+    curves = model._mean(t)[:, None] + shapes @ mean.T
+    if model._regions is not None and members is not None:
+        curves += model._regions.departures(t) @ members.T.astype(curves.dtype)
     return Prediction(
-        scales.level + scales.unit * coverage * (model._mean(t)[:, None] + shapes @ mean.T),
+        scales.level + scales.unit * coverage * curves,
         scales.unit**2 * (coverage**2 * variance + (1 - coverage**2) * _OVERALL_VARIANCE),
     )
 
@@ -423,11 +513,14 @@ def _predict(
     times: Float[Array, " time"],
     neighbours: int,
     signal: bool,
+    members: Members | None,
 ) -> Prediction:
     process = model._process
     extra = jnp.sum(_curves(model, times, process.nugget_root) ** 2, axis=1) + process.noise
     shapes = _curves(model, times, process.loadings)
-    return _in_time(model, times, shapes, *_krige(model, targets, neighbours), extra * (not signal))
+    return _in_time(
+        model, times, shapes, *_krige(model, targets, neighbours), extra * (not signal), members
+    )
 
 
 @compiled
@@ -442,7 +535,9 @@ def _smooth(
     mean = carried @ scores[..., None] + spread @ sums.moment[..., None] / process.noise
     shapes = model._basis(model._scales.scaled(times))
     covariance = carried @ errors @ carried.mT + spread
-    return _in_time(model, times, shapes, mean[..., 0], covariance, process.noise * (not signal))
+    return _in_time(
+        model, times, shapes, mean[..., 0], covariance, process.noise * (not signal), model.regions
+    )
 
 
 @compiled

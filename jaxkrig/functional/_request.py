@@ -40,6 +40,7 @@ class FunctionalRequest(eqx.Module):
     max_components: int
     share: Float[Array, ""]
     time_range: Float[Array, " 2"] | None
+    regions: Bool[Array, "site region"] | None
     center: bool
     refine: bool
     metric: str
@@ -50,6 +51,8 @@ class FunctionalRequest(eqx.Module):
         checks = [(self.share > 0) & (self.share <= 1)]
         if self.time_range is not None:
             lengths.append(self.time_range[1] - self.time_range[0])
+        if self.regions is not None:
+            checks.append(jnp.all(jnp.sum(self.regions, axis=1) == 1))
         if self.taper is not None:
             lengths.append(self.taper[1])
             checks.append((self.taper[0] >= 0) & (self.taper[0] <= self.taper[1]))

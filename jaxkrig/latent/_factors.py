@@ -53,3 +53,10 @@ class HalfLoadings(eqx.Module):
     def project(self, x: Float[Array, "row site"]) -> Float[Array, "row site"]:
         """The aggregated estimate (3.11) of the latent process in each row."""
         return self.aggregate(None, x)
+
+    def leverages(self, count: int) -> Float[Array, " site"]:
+        """The weight of each of `count` sites' own value in its aggregated estimate."""
+        members, kept = self.splits.members, self.splits.kept
+        weights = jnp.mean(jnp.sum(self.loadings**2, axis=3), axis=1)
+        zeros = jnp.zeros(count, weights.dtype)
+        return divide(zeros.at[members].add(kept * weights), zeros.at[members].add(kept))

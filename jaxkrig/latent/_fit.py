@@ -48,6 +48,8 @@ def fit(
     scheme: str = "blocks",
     gap_floor: ArrayLike | None = None,
     rank_rule: str = "ratio",
+    covariance: Real[ArrayLike, "site site"] | None = None,
+    loadings: Real[ArrayLike, "site factor"] | None = None,
     complete: bool = False,
 ) -> LatentModel:
     """Fit y_t(s) = z_t(s)'β(s) + Σ_j a_j(s) x_tj + ε_t(s), after Huang, Yao and Zhang.
@@ -84,6 +86,10 @@ def fit(
             chooses it on withheld values; 0 is the paper's, for a positive definite matrix.
         rank_rule: "ratio" for the eigenvalue ratio (3.7). "test" keeps the eigenvalues that exceed
             those of data whose sites are shifted apart in time, and may find no factor.
+        covariance: Your own estimate of the residuals' covariance between the sites, such as a
+            robust one. The eigenanalysis takes it in place of (3.6), and never reads its diagonal.
+        loadings: Your own loadings at the sites, in place of the eigenanalysis. Each half takes
+            the space that they span in it. `rank` is by default their number of columns.
         complete: Promises that `y` has no gaps, which spares a traced call from compiling their
             handling.
 
@@ -99,7 +105,7 @@ def fit(
         (3, (200, 5))
     """
     request = check_request(arguments_of(fit, **locals()))
-    if tau is None:
+    if request.tau is None:
         request = _tuned(request, None, None, _CV_PARTITIONS, None, withheld_rank=False)
     model = estimate(request)
     report(model.status)

@@ -41,6 +41,8 @@ class Eigenproblem(eqx.Module):
     gaps: bool = eqx.field(static=True)
     half_size: int = eqx.field(static=True)  # the number of sites in the largest half
     brief: bool = eqx.field(static=True, default=False)  # `leading_eigenspace` stops early
+    given_covariance: Float[Array, "site site"] | None = None
+    given_loadings: Float[Array, "site factor"] | None = None
 
     @property
     def unit(self) -> Float[Array, ""]:
@@ -96,6 +98,10 @@ class Eigenproblem(eqx.Module):
 
         def of_partitions(members: Array, first: Array) -> tuple[Array, Array]:
             halves = jnp.concatenate([first, ~first]) & self.panel.present[members]
+            if self.given_loadings is not None:
+                columns = self.given_loadings[members].T * (jnp.arange(max_rank) < rank)[:, None]
+                both = orthonormalise(halves[:, None] * columns).reshape(2, -1, *columns.shape)
+                return jnp.sum(both, axis=0).mT, jnp.ones(len(first), bool)
             graph = only_if(penalised, lambda: strength * self.graph(weights, members))
             laplacian = Laplacian(graph, halves.astype(tau.dtype), penalised)
             # Extra vectors speed up convergence when the eigenvalues decay slowly.
@@ -120,7 +126,11 @@ class Eigenproblem(eqx.Module):
         tolerance: float,
     ) -> Eigenspace:
         x = self.panel.residuals[:, members] / self.unit
-        covariance = Covariance(x, self.panel.seen[:, members] if self.gaps else None)
+        given, present = self.given_covariance, self.panel.present[members]
+        if given is not None:
+            given = given[members[:, None], members] / self.unit / self.unit
+            given = (given + given.T) / 2 * present[:, None] * present
+        covariance = Covariance(x, self.panel.seen[:, members] if self.gaps else None, given)
         operator = CrossCovariance(halves.astype(x.dtype), covariance, laplacian, self.lags)
         fixed = jax.lax.stop_gradient(operator)
         if self.half_size <= max(_DENSE_EACH * vectors, _DENSE_SIZE):

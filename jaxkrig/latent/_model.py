@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from ..core import (
     Prediction,
+    as_float,
     check_count,
     check_covariates,
     check_panel,
@@ -20,13 +21,13 @@ from ..core import (
 )
 from ..core.linalg import descending_eigh, divide, masked_mean, root
 from ..core.runtime import compiled, each_replicate, keeps_float64, one_replicate, where_present
-from ..core.stats import ErrorMap, NormalIntervals, Smoother, in_data_units, regression_mean
+from ..core.stats import ErrorMap, NormalIntervals, Smoother, delay, in_data_units, regression_mean
 from ..core.storage import Saveable
 from ._factors import HalfLoadings
 from ._loadings import Eigenproblem
 from ._panel import Covariates
 from ._space import krige_in_space
-from ._time import krige_in_time
+from ._time import forecast_coefficients, krige_in_time
 
 GivenCovariates = Real[ArrayLike, "#time #place covariate"] | None
 Targets = Float[Array, "target dim"]
@@ -88,6 +89,11 @@ class LatentModel(eqx.Module, Saveable, NormalIntervals):
         return each_replicate(_principal_components, self)
 
     @property
+    def noise_variance(self) -> Float[Array, "*batch site"]:
+        """The nugget variances σ²(s) of (2.2). A site without data has its neighbours' average."""
+        return each_replicate(_noise_variance, self)
+
+    @property
     @keeps_float64
     def coefficients(self) -> Float[Array, "*batch site coefficient"]:
         """Each site's intercept, then its slopes (3.15); zeros at a site without data."""
@@ -113,6 +119,57 @@ class LatentModel(eqx.Module, Saveable, NormalIntervals):
         splits = self._factors.splits
         members = jnp.broadcast_to(splits.members[..., None, :], splits.first.shape)
         return members.reshape(self.loadings.shape[:-1])
+
+    @one_replicate
+    def loading_functions(
+        self, places: Real[ArrayLike, "place dim"]
+    ) -> Float[Array, "place factor"]:
+        """The loading functions a_j(s): `site_loadings`, smoothed by the kernel of (4.10).
+
+        Args:
+            places: Coordinates with shape (place, dim).
+
+        Returns:
+            Their values, with shape (place, factor).
+        """
+        return _loading_functions(self, self._check_sites(places, "places"))
+
+    @one_replicate
+    def covariance(
+        self, u: Real[ArrayLike, "*u dim"], v: Real[ArrayLike, "*v dim"], lag: ArrayLike = 0
+    ) -> Float[Array, "..."]:
+        """The covariance Σ_k(u, v) = cov(ξ_t(u), ξ_{t−k}(v)) of (2.3), without the nugget.
+
+        Args:
+            u: Places with shape (u, dim), or one place with shape (dim,).
+            v: The other places, in the same form.
+            lag: The lag k in steps, which may be negative.
+
+        Returns:
+            An array with shape (u, v). A single place has no axis in it.
+        """
+        if not eqx.is_array(lag):
+            most = len(self._problem.panel.residuals) - 1
+            lag = check_count(lag, "lag", -most, most, ", within the times fitted")
+        a, b = (
+            self._check_sites(jnp.atleast_2d(as_float(x, n)), n) for x, n in ((u, "u"), (v, "v"))
+        )
+        result = _covariance(self, a, b, jnp.asarray(lag, int))
+        return result.reshape(np.shape(u)[:-1] + np.shape(v)[:-1])
+
+    @one_replicate
+    def forecast_coefficients(self, steps: int = 1, *, order: int = 3) -> Float[Array, "..."]:
+        """The matrices Φ of (4.12), x̂_{t+j} = Σ_l Φ_jl x_{t−l}, for each half's factors x (3.9).
+
+        Args:
+            steps: The largest j.
+            order: The number of past steps used, as for `forecast`.
+
+        Returns:
+            An array with shape (partition, half, step, lag, factor, factor), in the basis of
+            `loadings`. The lags l start at 0.
+        """
+        return _forecast_coefficients(self, *self._check_steps(steps, order))
 
     @one_replicate
     def predict(
@@ -156,9 +213,7 @@ class LatentModel(eqx.Module, Saveable, NormalIntervals):
         Returns:
             The mean and variance, each with shape (steps, site).
         """
-        steps = check_count(steps, "steps", 1)
-        times = len(self._problem.panel.residuals)
-        order = check_count(order, "order", 1, times, ", the number of times fitted")
+        steps, order = self._check_steps(steps, order)
         targets = None if sites is None else self._check_sites(sites, "sites")
         places = len(self.sites if targets is None else targets)
         z = self._check_covariates(covariates, steps, places)
@@ -187,6 +242,10 @@ class LatentModel(eqx.Module, Saveable, NormalIntervals):
         """
         y = check_panel(y, self.sites).astype(self._y.dtype)
         return _condition(self, y, self._check_covariates(covariates, *y.shape))
+
+    def _check_steps(self, steps: int, order: int) -> tuple[int, int]:
+        times, why = len(self._problem.panel.residuals), ", the number of times fitted"
+        return check_count(steps, "steps", 1), check_count(order, "order", 1, times, why)
 
     def _check_sites(self, sites: ArrayLike, name: str) -> Targets:
         return check_sites(sites, self._smoother.metric, name, self.sites.shape[1])
@@ -229,6 +288,47 @@ def _principal_axes(model: LatentModel) -> Float[Array, "site factor"]:
 @compiled
 def _principal_components(model: LatentModel) -> Float[Array, "time factor"]:
     return model._latent @ _principal_axes(model)
+
+
+@compiled
+def _loading_functions(model: LatentModel, targets: Targets) -> Float[Array, "target factor"]:
+    return model._smoother(_principal_axes(model).T, targets, model.bandwidth).T
+
+
+@compiled
+def _noise_variance(model: LatentModel) -> Float[Array, " site"]:
+    """For the projection P, the mean of x (x − Px) at a site is σ² (1 − P_ss)."""
+    panel, x = model._problem.panel, model._problem.panel.residuals
+    products = jnp.sum(panel.seen * x * (x - model._factors.project(x)), axis=0)
+    freedom = jnp.maximum(jnp.sum(panel.seen, axis=0) - len(panel.coefficients) - model.rank, 1)
+    at_sites = divide(
+        products, freedom.astype(x.dtype) * (1 - model._factors.leverages(x.shape[1]))
+    )
+    at_sites, average = (
+        jnp.maximum(at_sites, 0),
+        dataclasses.replace(model._smoother, kind="constant"),
+    )
+    return where_present(
+        panel.present, at_sites, lambda: average(at_sites[None], model.sites, model.bandwidth)[0]
+    )
+
+
+@compiled
+def _covariance(
+    model: LatentModel, u: Targets, v: Float[Array, "other dim"], lag: Int[Array, ""]
+) -> Float[Array, "target other"]:
+    axes = _principal_axes(model)
+    series = model._factors.project(model._problem.panel.residuals) @ axes
+    # The factors hold the part of the noise that lies along their loadings.
+    noise = (lag == 0) * (axes.T * _noise_variance(model)) @ axes
+    moments = series.T @ delay(series, lag) / len(series) - noise
+    left, right = (model._smoother(axes.T, places, model.bandwidth) for places in (u, v))
+    return left.T @ moments @ right
+
+
+@compiled
+def _forecast_coefficients(model: LatentModel, steps: int, order: int) -> Float[Array, "..."]:
+    return forecast_coefficients(model._problem.panel, model._factors, steps, order)
 
 
 @compiled

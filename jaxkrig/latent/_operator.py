@@ -21,20 +21,28 @@ Vectors = Float[Array, "half vector site"]
 
 
 class Covariance(eqx.Module):
-    """The covariance of all sites (3.6), over the pairs that exist when there are gaps."""
+    """The covariance of all sites (3.6), over the pairs that exist, or else one `given`."""
 
     data: Float[Array, "time site"]  # divided by √n
     matrix: Float[Array, "site site"] | None
-    has_gaps: Bool[Array, ""]
+    needs_matrix: Bool[Array, ""]  # whether it differs from the product of the data
 
-    def __init__(self, x: Float[Array, "time site"], seen: Bool[Array, "time site"] | None):
+    def __init__(
+        self,
+        x: Float[Array, "time site"],
+        seen: Bool[Array, "time site"] | None,
+        given: Float[Array, "site site"] | None = None,
+    ):
         self.data = x / len(x) ** 0.5
-        self.has_gaps = jnp.array(False)
+        self.needs_matrix = jnp.array(given is not None)
+        if given is not None:
+            self.matrix = given
+            return
         self.matrix = self.data.T @ self.data if self._is_tall else None
         if seen is not None:
-            self.has_gaps = in_any_replicate(~seen & jnp.any(seen, axis=0))
+            self.needs_matrix = in_any_replicate(~seen & jnp.any(seen, axis=0))
             plain = jnp.zeros((x.shape[1],) * 2, x.dtype) if self.matrix is None else self.matrix
-            self.matrix = only_if(self.has_gaps, lambda: pairwise_covariance(x, seen), plain)
+            self.matrix = only_if(self.needs_matrix, lambda: pairwise_covariance(x, seen), plain)
 
     @property
     def _is_tall(self) -> bool:
@@ -49,7 +57,7 @@ class Covariance(eqx.Module):
         if self._is_tall:
             return v @ matrix
         return jax.lax.cond(
-            self.has_gaps, lambda: v @ matrix, lambda: (v @ self.data.T) @ self.data
+            self.needs_matrix, lambda: v @ matrix, lambda: (v @ self.data.T) @ self.data
         )
 
     def lagged(self, v: Vectors, lag: Array) -> Vectors:

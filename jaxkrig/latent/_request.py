@@ -64,6 +64,8 @@ class LatentRequest(eqx.Module):
     block_size: int | None
     scheme: str
     rank_rule: str
+    covariance: Float[Array, "site site"] | None
+    loadings: Float[Array, "site factor"] | None
     tuned: bool = False
 
     @property
@@ -105,13 +107,15 @@ class LatentRequest(eqx.Module):
         smoother = Smoother(self.sites, panel.present, self.metric, self.smoother)
         # Tuning and blocks solve hundreds of eigenproblems, so each stops at a lower accuracy.
         brief = self.tuned or self.block_size is not None
-        return Eigenproblem(panel, splits, self.lags, self.gaps, self.half_size, brief), smoother
+        settings = self.lags, self.gaps, self.half_size, brief
+        return Eigenproblem(panel, splits, *settings, self.covariance, self.loadings), smoother
 
     def is_valid(self) -> Bool[Array, ""]:
         """The checks on values that `check_request` cannot make while tracing."""
         valid = is_valid_panel(self.y, self.sites, self.covariates, self.metric, self.gaps)
         for option in self.tau, self.gap_floor, None if callable(self.weights) else self.weights:
             valid &= is_within(option, 0)
+        valid &= is_within(self.covariance, -np.inf) & is_within(self.loadings, -np.inf)
         positive = is_within(self.bandwidth, float(jnp.finfo(self.y.dtype).tiny))
         return valid & positive & is_within(self.rank, int(self.rank_rule != "test"), self.max_rank)
 
@@ -146,9 +150,15 @@ def check_request(given: SimpleNamespace, default_max_rank: int = RATIO_MAX_RANK
     highest = min(smaller, times - 1)
     why = f", since the smaller half has {smaller} sites and there are {times} times"
     usual = ratio_limit(smaller, times, default_max_rank)
+    covariance, loadings = _check_stages(given, y)
+    rank, tau = given.rank, given.tau
+    if loadings is not None:
+        rank, tau = loadings.shape[1] if rank is None else rank, 0.0
+        if loadings.shape[1] < highest:
+            highest, why = loadings.shape[1], ", the columns of `loadings`"
     # The ratio rule needs one eigenvalue more than the rank.
-    highest = max(highest - (given.rank is None), 1)
-    rank, max_rank = check_rank(given.rank, given.max_rank, usual, highest, why)
+    highest = max(highest - (rank is None), 1)
+    rank, max_rank = check_rank(rank, given.max_rank, usual, highest, why)
     splits = partitions if isinstance(partitions, int) else len(partitions)
     whole = 20 * splits * max_rank * count + (3 + 20 * gaps) * count**2
     entries = 8 * y.size + (whole if block_size is None else 2 * splits * max_rank * count)
@@ -157,7 +167,7 @@ def check_request(given: SimpleNamespace, default_max_rank: int = RATIO_MAX_RANK
         f"Fitting {times:,} times at {count:,} sites",
         "Use fewer `partitions`, a `block_size`, or a shorter period",
     )
-    tau, bandwidth, gap_floor = given.tau, given.bandwidth, given.gap_floor
+    bandwidth, gap_floor = given.bandwidth, given.gap_floor
     tau = None if tau is None else check_scalar(tau, "tau", y, zero=True)
     return LatentRequest(
         y=y,
@@ -180,7 +190,29 @@ def check_request(given: SimpleNamespace, default_max_rank: int = RATIO_MAX_RANK
         block_size=block_size,
         scheme=given.scheme,
         rank_rule=given.rank_rule,
+        covariance=covariance,
+        loadings=None if loadings is None else loadings[:, :max_rank],
     )
+
+
+def _check_stages(given: SimpleNamespace, y: Array) -> tuple[Array | None, Array | None]:
+    """The `covariance` and the `loadings`, of which a user may give one."""
+    count, stages = y.shape[1], []
+    for name, columns in (("covariance", count), ("loadings", None)):
+        matrix = getattr(given, name)
+        stages.append(matrix := None if matrix is None else as_float(matrix, name, y))
+        if matrix is None:
+            continue
+        fits = matrix.ndim == 2 and matrix.shape == (count, columns or matrix.shape[1] or 1)
+        if not fits or known(lambda m: not np.isfinite(m).all(), matrix):
+            shape = f"({count}, {columns or 'factor'})"
+            raise ValueError(f"`{name}` must be a finite matrix of shape {shape}, one row a site.")
+    unused = given.covariance is not None or given.lags or known(bool, given.tau)
+    if given.loadings is not None and unused:
+        raise ValueError(
+            "`loadings` replace the eigenanalysis. Leave out `covariance`, `lags` and `tau`."
+        )
+    return stages[0], stages[1]
 
 
 def _check_weights(weights: Weights | ArrayLike | None, count: int) -> Weights:

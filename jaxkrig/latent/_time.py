@@ -10,6 +10,7 @@ from ..core.linalg import divide, masked_mean
 from ..core.stats import delay, linear_predictor, recent_past
 from ._factors import HalfLoadings
 from ._panel import ResidualPanel
+from ._splits import Splits
 
 _MAX_FITTED = 0.9  # the most coefficients per time, which keeps Akaike's factor finite
 
@@ -62,3 +63,23 @@ def krige_in_time(
         return LatentForecast(rows[-1], error, (1 + inflation) * latent_error)
 
     return jax.lax.map(ahead, jnp.arange(1, steps + 1))
+
+
+def forecast_coefficients(
+    panel: ResidualPanel, factors: HalfLoadings, steps: int, order: int
+) -> Float[Array, "partition 2 step lag factor factor"]:
+    """The matrices R W⁻¹ of (4.12), for the factors (3.9) of each half."""
+
+    def of_half(members: Array, inside: Array, loadings: Array) -> Array:
+        series = panel.residuals[:, members] @ (inside[:, None] * loadings)
+        each = jax.lax.map(lambda j: linear_predictor(series, j, order), jnp.arange(1, steps + 1))
+        return each.reshape(steps, order, series.shape[1], -1).mT
+
+    def of_group(group: tuple[Splits, Array]) -> Array:
+        halves = jnp.stack([group[0].first, ~group[0].first], axis=1)
+        return jax.vmap(jax.vmap(of_half, (None, 0, None)), (None, 0, 0))(
+            group[0].members, halves, group[1]
+        )
+
+    found = jax.lax.map(of_group, (factors.splits, factors.loadings))
+    return found.reshape(-1, *found.shape[2:])

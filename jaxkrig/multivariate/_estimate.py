@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ..core import GivenFolds, Status, worst_status
 from ..core.linalg import masked_mean
 from ..core.runtime import compiled, only_if
-from ..core.stats import ErrorMap, Probes, Smoother, at_places
+from ..core.stats import ErrorMap, Probes, Smoother, at_places, best_bandwidth
 from ._arima import Arima
 from ._dynamics import Autoregression
 from ._gaps import GapModel, impute_factors, unbiased_start
@@ -18,6 +18,7 @@ from ._panel import Cube, Mask, Regression, expected, regress
 from ._request import MIN_SITES, MultivariateRequest
 from ._spaces import Factors
 from ._structure import by_withheld_sites, learn, site_order, withheld_errors
+from ._surface import KernelSurface
 
 
 def _residuals(request: MultivariateRequest) -> tuple[Regression, Cube, Mask]:
@@ -103,9 +104,9 @@ def _extend(
     gaps: GapModel,
     factors: Factors,
 ) -> tuple[Regression, Interpolant]:
-    """Spline fits of the loadings and regression coefficients over space, with their errors.
+    """Smooth fits of the loadings and regression coefficients over space, with their errors.
 
-    A series without data takes its regression coefficients from those splines.
+    A series without data takes its regression coefficients from splines.
     """
     sites, present, known = request.sites, regression.present, regression.known
     loadings, noise = gaps.loadings, gaps.noise
@@ -130,15 +131,43 @@ def _extend(
 
     probes = Probes(Smoother(sites, present, request.metric, "constant"), site_order(request))
     index, z = probes.index, at_places(request.covariates, probes.index)
-    mean_error = expected((left_out - at_sites)[index].swapaxes(0, 1), z) / regression.unit
-    mean_error = jnp.mean(mean_error**2, axis=0)
-    residuals = loadings.load(factors, joint.left_out[:, :size]) - x
-    errors = mean_error + masked_mean(residuals**2, seen, 2)[index]
+
+    def squared_errors(sites: Array, coefficients: Array) -> tuple[Array, Array]:
+        """The errors at the probes and the regression's part, from leave-one-out estimates."""
+        of_mean = expected((coefficients - at_sites[index]).swapaxes(0, 1), z) / regression.unit
+        of_mean, residuals = jnp.mean(of_mean**2, axis=0), loadings.load(factors, sites) - x[index]
+        return of_mean + masked_mean(residuals**2, seen[index], 2), of_mean
+
+    if request.smoother == "spline":
+        errors, mean_error = squared_errors(joint.left_out[index, :size], left_out[index])
+        functions = surface, joint.coefficients[:, :size], splines, joint.penalty[:size]
+    else:
+        smoother = Smoother(sites, present, request.metric, request.smoother)
+        weigher, filled = (
+            smoother.weigher(sites[index], index),
+            regression.coefficients.swapaxes(0, 1),
+        )
+
+        def by_kernel(bandwidth: Float[Array, ""]) -> tuple[Array, Array]:
+            weights = weigher(bandwidth)
+            return squared_errors(weights @ loadings.sites, jnp.tensordot(weights, filled, 1))
+
+        bandwidth = request.bandwidth
+        if bandwidth is None:
+            limits = probes.bandwidths(x.dtype)
+            bandwidth = best_bandwidth(
+                lambda h: masked_mean(by_kernel(h)[0], known[index]), *limits
+            )
+        errors, mean_error = by_kernel(bandwidth)
+        functions = (
+            KernelSurface(smoother, bandwidth),
+            loadings.sites,
+            filled,
+            jnp.zeros(size, x.dtype),
+        )
     levels = regression.coefficients[0] / regression.unit
     explained = jnp.sum(jnp.mean((factors @ loadings.variables.T) ** 2, 0), 0) / jnp.sum(present)
     spread = masked_mean((levels - masked_mean(levels, known, 0)) ** 2 + noise, known, 0)
     error_map = ErrorMap(probes, errors.T, known[index].T, spread + explained)
     mean_error = masked_mean(mean_error, known[index], 0)
-    return regression, Interpolant(
-        surface, joint.coefficients[:, :size], splines, joint.penalty[:size], error_map, mean_error
-    )
+    return regression, Interpolant(*functions, error_map, mean_error)

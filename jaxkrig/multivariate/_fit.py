@@ -33,6 +33,8 @@ def fit(
     covariates: Real[ArrayLike, "#time #site covariate"] | None = None,
     metric: str = "euclidean",
     standardise: bool = False,
+    smoother: str = "spline",
+    bandwidth: ArrayLike | None = None,
     complete: bool = False,
 ) -> MultivariateModel:
     """Fit y_t(s) = C(s)′z_t(s) + B X_t′ a(s) + ε_t(s), after Chen, Yun, Chen and Yao.
@@ -71,6 +73,10 @@ def fit(
         metric: "euclidean", or "great_circle" for (longitude, latitude).
         standardise: Gives every variable's residuals the variance 1 for the analysis, as unlike
             units need. Results are in the data's own units either way.
+        smoother: What carries the signal to new sites: "spline" for (28), or Table 3's competitor,
+            a Gaussian kernel with a local "constant" or "linear" fit.
+        bandwidth: That kernel's standard deviation. None chooses it by leaving out one site at a
+            time.
         complete: Promises that `y` has no gaps, which spares a traced call from compiling their
             handling.
 
@@ -141,4 +147,8 @@ def cv_loss(
     request = check_request(arguments_of(fit, y=y, sites=sites, **options))
     if any(rank is None for rank in request.ranks):
         raise ValueError('`cv_loss` scores given `ranks`; `fit(rank_rule="sites")` finds them.')
+    if request.smoother != "spline":
+        raise ValueError(
+            "`cv_loss` scores the splines. Score a kernel with `jaxkrig.cross_validate`."
+        )
     return cross_validated(request, check_folds(folds, len(request.sites), "site"))

@@ -32,7 +32,7 @@ from ._dynamics import AbstractDynamics, Autoregression, Matrices
 from ._gaps import GapModel, impute_factors
 from ._panel import Covariates, Regression, Values, expected
 from ._spaces import Factors, FirstStage, Ranks
-from ._surface import Surface
+from ._surface import KernelSurface, Surface
 
 GivenCovariates = Real[ArrayLike, "#time #place covariate"] | None
 GivenPlaces = Real[ArrayLike, "place dim"]
@@ -42,9 +42,9 @@ Errors = Float[Array, "step entry entry"] | Float[Array, "step entry"]
 
 
 class Interpolant(NamedTuple):
-    """Splines over space of the loadings and coefficients, with the error of predicting by them."""
+    """The loadings and coefficients as functions of place, with the error of predicting by them."""
 
-    surface: Surface
+    surface: Surface | KernelSurface
     loadings: Float[Array, "spline site_factor"]
     coefficients: Float[Array, "spline coefficient variable"]
     penalty: Float[Array, " site_factor"]
@@ -96,6 +96,12 @@ class MultivariateModel(eqx.Module, Saveable, NormalIntervals):
     def variable_loadings(self) -> Float[Array, "*batch variable variable_factor"]:
         """Q_B of section 3.2."""
         return self._gap_model.loadings.variables
+
+    @property
+    def bandwidth(self) -> Float[Array, "*batch"] | None:
+        """The standard deviation of the kernel, or None if the loading functions are splines."""
+        surface = self._functions.surface
+        return surface.bandwidth if isinstance(surface, KernelSurface) else None
 
     @property
     def factors(self) -> Float[Array, "*batch time site_factor variable_factor"]:
@@ -156,7 +162,7 @@ class MultivariateModel(eqx.Module, Saveable, NormalIntervals):
 
     @one_replicate
     def loading_functions(self, places: GivenPlaces) -> Float[Array, "place site_factor"]:
-        """The loading functions q_a(s) of section 3.4, which are splines.
+        """The loading functions q_a(s) of section 3.4: splines, unless `smoother` was set.
 
         Args:
             places: Coordinates with shape (place, dim).

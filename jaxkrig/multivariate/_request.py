@@ -25,6 +25,7 @@ from ..core import (
     may_have_gaps,
 )
 from ..core.runtime import check_memory
+from ..core.stats import SMOOTHERS
 from ._dynamics import DYNAMICS
 from ._panel import Covariates, Values
 from ._surface import Surface, default_knots, knots_for
@@ -56,6 +57,8 @@ class MultivariateRequest(eqx.Module):
     knots: tuple[int, ...]
     chooses_knots: bool  # whether the data choose the number of knots, up to `knots`
     penalty: Float[Array, ""] | None
+    smoother: str
+    bandwidth: Float[Array, ""] | None
     dynamics: str
     lags: tuple[int, ...]
     period: int  # 0 for none
@@ -72,6 +75,7 @@ class MultivariateRequest(eqx.Module):
             valid &= is_within(rank, 1, most)
         if not isinstance(self.partitions, int):
             valid &= is_within(jnp.sum(self.partitions, axis=1), 1, len(self.sites) - 1)
+        valid &= is_within(self.bandwidth, float(jnp.finfo(self.y.dtype).tiny))
         return valid & is_within(self.penalty, 0) & (self.share > 0) & (self.share <= 1)
 
     def surface(self, present: Bool[Array, " site"], fitted: Bool[Array, " site"]) -> Surface:
@@ -100,6 +104,11 @@ def check_request(given: SimpleNamespace) -> MultivariateRequest:
         )
     period = 0 if period is None else check_count(period, "period", 2, times // 2, _HALF)
     check_choice(rank_rule, "rank_rule", RANK_RULES)
+    check_choice(given.smoother, "smoother", ("spline", *SMOOTHERS))
+    if (bandwidth := given.bandwidth) is not None and given.smoother == "spline":
+        raise ValueError(
+            '`bandwidth` is a kernel\'s. Pass smoother="constant" or "linear" with it.'
+        )
     partitions, smaller, larger = check_partitions(given.partitions, count)
     if isinstance(partitions, int) or rank_rule == "sites":
         key = check_key(key, "to split the sites")
@@ -132,6 +141,8 @@ def check_request(given: SimpleNamespace) -> MultivariateRequest:
         knots=_check_knots(given.knots, *sites.shape),
         chooses_knots=given.knots is None,
         penalty=None if penalty is None else check_scalar(penalty, "penalty", y, zero=True),
+        smoother=given.smoother,
+        bandwidth=None if bandwidth is None else check_scalar(bandwidth, "bandwidth", y),
         dynamics=dynamics,
         lags=lags,
         period=period,

@@ -1,4 +1,4 @@
-"""Loading functions (section 3.4): tensor-product cubic splines with a roughness penalty."""
+"""Loading functions (section 3.4): penalised tensor-product cubic splines, or a kernel smoother."""
 
 import functools
 import itertools
@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..core.geometry import centre_of, chart, reach_of
 from ..core.linalg import Eigensystem, cholesky, divide, epsilon, masked_mean
-from ..core.stats import Splines
+from ..core.stats import Smoother, Splines
 
 # Candidate penalties, on a scale where 1 makes the penalty's matrix as large as the data's.
 _STRENGTHS = np.logspace(-3.5, 5, 18)
@@ -43,6 +43,22 @@ class SplineFit(NamedTuple):
     coefficients: Float[Array, "spline column"]
     left_out: Float[Array, "site column"]  # each site's value as the other sites predict it
     penalty: Float[Array, " column"]
+
+
+class KernelSurface(NamedTuple):
+    """Kernel smoothing, whose weights are a basis and whose coefficients are the sites' values."""
+
+    smoother: Smoother
+    bandwidth: Float[Array, ""]
+
+    @property
+    def metric(self) -> str:
+        """The metric of the sites."""
+        return self.smoother.metric
+
+    def basis(self, places: Float[Array, "place dim"]) -> Float[Array, "place site"]:
+        """The sites' weights at `places`."""
+        return self.smoother.weigher(places)(self.bandwidth)
 
 
 class Surface(eqx.Module):

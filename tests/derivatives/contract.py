@@ -98,6 +98,21 @@ def _(size, rng):
     return panel(size, rng) | {"tau": 2.0}, results
 
 
+@call("latent", "fit(covariance=...)", (12,), "y covariance loadings", slow=True)
+def _(size, rng):
+    given, first = panel(size, rng), halves(size, rng)
+    sites = given.pop("sites")
+
+    def results(y, covariance, loadings):
+        options = {"rank": 2, "partitions": first, "bandwidth": 0.5, "complete": True}
+        model = latent.fit(y, sites, covariance=covariance, **options)
+        found = model.noise_variance, model.covariance(sites, sites), model.forecast_coefficients()
+        return found[:2], found[2] ** 2, latent.fit(y, sites, loadings=loadings, **options).signal
+
+    stages = {"covariance": np.cov(given["y"].T), "loadings": rng.normal(size=(size, 2))}
+    return given | stages, results
+
+
 @call("latent", "cv_loss", (12, 17), "y sites tau bandwidth")
 def _(size, rng):
     options = {"folds": np.arange(size) % 3, "partitions": halves(size, rng), "complete": True}
@@ -168,6 +183,20 @@ def _(size, rng):
     return {"y": given["y"]}, results
 
 
+@call("multivariate", 'fit(smoother="constant")', (12,), "y bandwidth", slow=True)
+def _(size, rng):
+    given, first = cube(size, rng), halves(size, rng)
+
+    def results(y, bandwidth):
+        options = {"ranks": (1, 1), "partitions": first, "knots": 0, "complete": True}
+        model = multivariate.fit(
+            y, given["sites"], smoother="constant", bandwidth=bandwidth, **options
+        )
+        return model.predict(0.5 * given["sites"][:3])
+
+    return {"y": given["y"], "bandwidth": 0.5}, results
+
+
 @call("multivariate", "cv_loss", (18, 23), "y sites penalty")
 def _(size, rng):
     options = {"folds": np.arange(size) % 3, "partitions": halves(size, rng), "complete": True}
@@ -194,7 +223,8 @@ def _(size, rng):
     def results(new_sites, **arguments):
         model = functional.fit(**arguments, **options, refine=False)
         shapes = model.mean(TIMES), model.components(TIMES), model.nugget_covariance(TIMES, 0.3)
-        return shapes, model.spatial_covariance(TIMES), model.noise_variance
+        omega = model.weighted_covariance(TIMES, 0.3)
+        return shapes, omega, model.spatial_covariance(TIMES), model.noise_variance
 
     return given, results
 
@@ -255,7 +285,8 @@ def _(size, rng):
         options = {"landmarks": 9, "refine": False, "lag_bandwidths": {1: lag_bandwidths}}
         model = kernel.fit(y, locations, **arguments, **options)
         estimate = model.predict(y[-1], locations[-1], new_locations, 1)
-        return estimate, model.covariance(new_locations, new_locations), model.mean(new_locations)
+        band = model.covariance_band(new_locations, new_locations)
+        return estimate, band, model.mean(new_locations)
 
     scalars = {"mean_bandwidth": 0.3, "lag_bandwidths": 0.35, "ridge": 0.05, "threshold": 1e-3}
     return moving(size, rng) | scalars, results

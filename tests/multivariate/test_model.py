@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxkrig
 from jaxkrig import Status, multivariate
 from jaxkrig.multivariate._panel import regress
 from tests.support import KEY, assert_close, cover, mse, slope, with_gaps
@@ -164,3 +165,21 @@ def test_a_study_can_hold_the_variable_loadings_fixed(data):
     other = multivariate.simulate(KEY, 200, 140, 6, variable_key=jax.random.key(2))
     assert np.array_equal(other.variable_loadings, data.variable_loadings)
     assert not np.allclose(other.sites, data.sites)
+
+
+def test_kernel_smoothing_averages_the_signal(data, y, sites, tmp_path):
+    options = {"key": KEY, "ranks": (3, 2), "smoother": "constant", "knots": 0}
+    multivariate.fit(y, sites, **options).save(tmp_path / "model")
+    model, targets = jaxkrig.load(tmp_path / "model"), data.sites[81:]
+    squares = np.sum((targets[:, None] - sites) ** 2, axis=2)
+
+    def smoothed(bandwidth):
+        weights = np.exp(-squares / (2 * bandwidth**2))
+        return weights / weights.sum(axis=1, keepdims=True) @ model.signal
+
+    found, truth = model.predict(targets), data.y[:100, 81:]
+    assert_close(found.mean, smoothed(model.bandwidth))
+    assert mse(found.mean, truth) < min(mse(smoothed(model.bandwidth * k), truth) for k in (0.3, 3))
+    assert 0.85 < cover(found, truth) < 0.95
+    with pytest.raises(ValueError, match="is a kernel's"):
+        multivariate.fit(y, sites, key=KEY, bandwidth=0.1)

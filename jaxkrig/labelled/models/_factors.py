@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Float, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from ... import latent, multivariate
 from ...core.stats import at_places
 from ...latent import LatentModel
 from ...multivariate import MultivariateModel
-from ..read import Form, Panel
+from ..read import Form, Panel, Places, Points, read_targets
 from ..results import place_labels, writable
 from ._bands import BandRequest, Refittable, with_band
 from ._base import check_options
@@ -75,22 +75,80 @@ class Latent(FactorModel[LatentModel]):
             options: Those of the bands.
 
         Returns:
-            A Dataset with the `loadings` as one map for each `factor`, and the `factors` over time.
+            A Dataset with the `loadings` as one map for each `factor`, the `factors` over time,
+            and the map of the nugget's `noise_variance`.
         """
         fitted, rank = self.estimator, int(self.estimator.rank)
         with self._scope():
             loadings, factors = (
                 np.asarray(x)[:, :rank] for x in (fitted.site_loadings, fitted.factors)
             )
+            noise = np.asarray(fitted.noise_variance)[:, None]
         units = {key: x for key, x in self._data.attrs[0].items() if key == "units"}
         parts = _maps(self._data, self._fitted, loadings, "loadings", "factor")
+        parts["noise_variance"] = _maps(self._data, self._fitted, noise, "noise", "one")["noise"][0]
         if bands := BandRequest.checked(level, options):
             parts = self._banded(parts, "loadings", self._error(bands, loadings), bands)
         return _numbered(parts.assign(factors=(("time", "factor"), factors, units)), "factor")
 
+    def loading_functions(self, places: Any, *, crs: Any = None) -> xr.DataArray:
+        """The loadings of `components`, smoothed to any places.
+
+        Args:
+            places: As for `predict`.
+            crs: As for `predict`.
+
+        Returns:
+            One map for each `factor`.
+        """
+        rank = int(self.estimator.rank)
+        maps = self._mapped(
+            places, crs, lambda u: self.estimator.loading_functions(u)[:, :rank], "factor"
+        )
+        return _numbered(maps, "factor")["maps"].rename("loadings")
+
+    def covariance(self, places: Any, at: Any, lag: int = 0, *, crs: Any = None) -> xr.Dataset:
+        """The latent process's covariance between `places` and one place `lag` steps earlier.
+
+        Args:
+            places: As for `predict`.
+            at: The one place, in the same form.
+            lag: The lag in steps, which may be negative.
+            crs: As for `predict`.
+
+        Returns:
+            A Dataset with `covariance` over the places.
+        """
+        if len(anchor := self._places(at, crs).points) != 1:
+            raise ValueError(f"`at` has {len(anchor)} places. Pass one.")
+        maps = self._mapped(
+            places, crs, lambda u: self.estimator.covariance(u, self._local(anchor), lag), "at"
+        )
+        return writable(maps.isel(at=0).rename(maps="covariance"))
+
+    def _places(self, places: Any, crs: Any) -> Places:
+        return read_targets(
+            places, self._data.roles._replace(covariates=()), None, None, crs
+        ).places
+
+    def _mapped(
+        self, places: Any, crs: Any, columns: Callable[[Points], ArrayLike], dim: str
+    ) -> xr.Dataset:
+        """A function's `columns` at `places`, as maps along `dim`."""
+        at = self._places(places, crs)
+        self._warn_if_far(at, self._held)
+        with self._scope():
+            values = np.asarray(columns(self._local(at.points[at.located])))
+        return _maps(self._data, at.located, values, "maps", dim, at).drop_vars("time")
+
     def _error(self, bands: BandRequest, estimate: np.ndarray) -> np.ndarray:
         """The standard errors of the loadings, at the fit's rank and τ."""
         given, fitted = self._refit_options(), self.estimator
+        if given.get("covariance") is not None or given.get("loadings") is not None:
+            raise ValueError(
+                "Bands cannot repeat your own `covariance` or `loadings` on a resample. Use "
+                "`jaxkrig.bootstrap`, with a statistic that does."
+            )
         if not estimate.size:
             return estimate
         options = {name: given[name] for name in _LATENT_OPTIONS if name in given}
@@ -188,11 +246,15 @@ def _maps(
     loadings: Float[np.ndarray, "site factor"],
     name: str,
     dim: str,
+    places: Places | None = None,
 ) -> xr.Dataset:
     """A Dataset with the panel's labels, and `loadings` as maps: NaN at a place without data."""
-    frame, (coords, mapping) = panel.places.frame, place_labels(panel, panel.places)
+    places = panel.places if places is None else places
+    frame, (coords, mapping) = places.frame, place_labels(panel, places)
     maps = np.full((loadings.shape[1], len(fitted)), np.nan, loadings.dtype)
-    maps[:, fitted] = np.where(loadings.any(axis=1), loadings.T, np.nan)
+    maps[:, fitted] = np.where(
+        loadings.any(axis=1) | (places is not panel.places), loadings.T, np.nan
+    )
     variable = (dim, *frame.dims), maps.reshape(len(maps), *frame.shape), mapping
     return xr.Dataset({name: variable}, {**coords, "time": panel.times.rename("time")})
 

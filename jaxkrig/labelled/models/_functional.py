@@ -4,6 +4,7 @@
 # pyright: reportIncompatibleMethodOverride=false
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -27,12 +28,15 @@ _MARGIN = 0.02  # the share of the span by which a time may lie outside it witho
 _SITES_AT_ONCE = 256  # in cross-validation, whose folds then share one program
 
 
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Functional(Refittable[functional.FunctionalModel, Readings]):
     """A functional model of labelled data. Its estimator's time runs from 0 to 1 over the data."""
 
     method = "functional"
     _form = Form("one", panel=False)
     _schemes = ("sites", "blocks")
+
+    _regions: pd.Index | None = None  # the names of the estimator's regions
 
     def fill(
         self,
@@ -78,7 +82,7 @@ class Functional(Refittable[functional.FunctionalModel, Readings]):
 
         Returns:
             A Dataset with the `mean` curve, the component `curves`, their `variances`, and each
-            site's `scores`.
+            site's `scores`. With `regions` it has their `region_means` too.
         """
         labels, fitted, data = self._labels(times), self.estimator, self._data
         with self._scope():
@@ -94,17 +98,42 @@ class Functional(Refittable[functional.FunctionalModel, Readings]):
             "variances": ("component", variances),
         }
         coords = {"time": labels.rename("time"), "component": 1 + np.arange(len(variances))}
+        if self._regions is not None:
+            with self._scope():
+                means = np.asarray(fitted.region_means(t))
+            variables["region_means"] = (("time", "region"), means, data.attrs[0])
+            coords["region"] = self._regions.rename("region")
         result = xr.Dataset(variables, {**sites, **coords})
         if bands := BandRequest.checked(level, options):
             for name, error in self._errors(bands, t).items():
                 result = with_band(result, name, error, bands.level)
         return writable(result)
 
+    def weighted_covariance(self, *, times: Any = None) -> xr.DataArray:
+        """Ω of `FunctionalModel.weighted_covariance`, whose eigenfunctions are the components.
+
+        Args:
+            times: The times at which to evaluate it, as for `fill`.
+
+        Returns:
+            Ω over `time` and `other_time`.
+        """
+        labels = self._labels(times)
+        with self._scope():
+            t = self._scaled(labels)
+            omega = np.asarray(self.estimator.weighted_covariance(t[:, None], t))
+        coords = {name: labels.rename(name) for name in ("time", "other_time")}
+        return xr.DataArray(omega, coords, list(coords), "weighted_covariance")
+
     def _errors(self, bands: BandRequest, t: Float[np.ndarray, " time"]) -> dict[str, np.ndarray]:
         """The standard errors of the curves at `t`, from half-samples at the fit's rank and Δ."""
         fitted, metric = self.estimator, self._data.roles.metric
         values, index, times, sites = _arrays(self._data, self._clock, self.origin, self._dtype)
-        options = self._refit_options() | {"metric": metric, "time_range": (0, 1)}
+        options = self._refit_options() | {
+            "metric": metric,
+            "time_range": (0, 1),
+            "regions": fitted.regions,
+        }
         options |= {"components": int(fitted.rank), "max_distance": float(fitted.max_distance)}
         # Curves are aligned over the whole span, whichever times were asked for.
         grid = np.r_[t, np.linspace(0, 1, _SPACED_TIMES)].astype(self._dtype)
@@ -137,9 +166,11 @@ class Functional(Refittable[functional.FunctionalModel, Readings]):
         clock, origin = Clock.spanning(data.times, roles.time), centre(data)
         if (ends := options.pop("time_range", None)) is not None:
             clock = Clock.spanning(clock.select(list(ends), data.times), roles.time)
-        arrays = _arrays(data, clock, origin, settings.dtype)
+        arrays, names = _arrays(data, clock, origin, settings.dtype), None
+        if options.get("regions") is not None:
+            options["regions"], names = _numbered_regions(options["regions"], data)
         estimator = functional.fit(*arrays, time_range=(0, 1), metric=roles.metric, **options)
-        return cls(estimator, origin, settings.dtype, data, clock)
+        return cls(estimator, origin, settings.dtype, data, clock, names)
 
     def _conditioned(self, data: Readings) -> Self:
         arrays = _arrays(data, self._clock, self.origin, self._dtype)
@@ -201,6 +232,24 @@ class Functional(Refittable[functional.FunctionalModel, Readings]):
             return self.estimator.predict(self._local(points[index]), when, **options)
 
         return diagonal(predict) if paired else predict
+
+
+def _numbered_regions(regions: Any, data: Readings) -> tuple[np.ndarray, pd.Index]:
+    """Each site's region as a number, and the regions' names, from a mapping of the sites' ids."""
+    if not isinstance(regions, (Mapping, pd.Series)) or not data.places.named:
+        raise ValueError(
+            "`regions` must map each site's id to its region. Name the ids with `site=`, and pass "
+            'a dict or a Series, like `table.groupby("site")["region"].first()`.'
+        )
+    regions = pd.Series(regions)
+    if regions.index.has_duplicates:
+        raise ValueError("`regions` names a site twice. Give each site one region.")
+    numbers, names = pd.factorize(regions.reindex(data.places.ids).to_numpy(), sort=True)
+    if (numbers < 0).any():
+        raise ValueError(
+            f"`regions` lacks {data.places.describe(int(np.argmin(numbers)))}. Add it."
+        )
+    return numbers, pd.Index(names)
 
 
 def _arrays(data: Readings, clock: Clock, origin: np.ndarray, dtype: str) -> tuple[np.ndarray, ...]:
