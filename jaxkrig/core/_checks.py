@@ -97,15 +97,21 @@ def check_threshold(threshold: Any, like: Array) -> Float[Array, ""]:
     return scalar
 
 
-def check_rows(times: Any, count: int) -> Int[Array, " row"] | None:
-    """Row numbers among `count` times, where negative ones count from the end. None means all."""
+def check_rows(times: Any, count: int, future: bool = False) -> Int[Array, " row"] | None:
+    """Row numbers among `count` times, where negative ones count from the end. None means all.
+
+    With `future`, rows that are not traced may lie past the end.
+    """
     if times is None:
         return None
     rows = times if isinstance(times, jax.Array) else np.asarray(times)
     whole = rows.ndim == 1 and len(rows) and jnp.issubdtype(rows.dtype, jnp.integer)
-    if not whole or known(lambda rows: ((rows < -count) | (rows >= count)).any(), rows):
+    if not whole or known(
+        lambda rows: ((rows < -count) | (rows >= count) & (not future)).any(), rows
+    ):
         raise ValueError(f"`times` must list some rows of the data, from 0 to {count - 1}.")
-    return on_host(lambda _, rows: rows % count, rows)
+    future = future and known(lambda _: True, rows)
+    return on_host(lambda xp, rows: xp.where(future & (rows > 0), rows, rows % count), rows)
 
 
 def check_key(key: PRNGKeyArray | None, purpose: str) -> PRNGKeyArray:

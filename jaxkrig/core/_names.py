@@ -2,11 +2,14 @@
 
 import contextlib
 import contextvars
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 _VALUES, _COORDINATES = ("y", "x", "values"), ("sites", "new_sites", "locations")
 _LABELS: contextvars.ContextVar[tuple[Sequence[Hashable], Sequence[Hashable]] | None] = (
     contextvars.ContextVar("labels", default=None)
+)
+_SITES: contextvars.ContextVar[Callable[[int], str]] = contextvars.ContextVar(
+    "sites", default="site {}".format
 )
 
 
@@ -31,3 +34,18 @@ def variable_name(index: int) -> str:
     """What a message calls the variable with this number, at the start of a sentence."""
     labels = _LABELS.get()
     return f"Variable {index}" if labels is None else f"The variable {labels[0][index]!r}"
+
+
+@contextlib.contextmanager
+def naming_sites(describe: Callable[[int], str]) -> Iterator[None]:
+    """A scope in which messages call the site with a given number what `describe` returns."""
+    token = _SITES.set(describe)
+    try:
+        yield
+    finally:
+        _SITES.reset(token)
+
+
+def site_name(index: int) -> str:
+    """What a message calls the site with this number."""
+    return _SITES.get()(index)

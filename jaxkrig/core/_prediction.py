@@ -1,6 +1,7 @@
 """A predicted mean and variance, which remember the method that made them."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,10 @@ from jaxtyping import Array, Float
 
 @dataclasses.dataclass(frozen=True)
 class Origin:
-    """The method that made a prediction, and the shape that it gave it.
+    """The method that made a prediction, the shape that it gave it, and its rows' horizons.
+
+    A horizon is the steps past the last data, or 0 for a row within them. If `horizon` is empty, a
+    forecast's are 1, 2 and so on, and others' are 0.
 
     All origins compare equal, so that `jax.tree.map` can combine any predictions. `jit` then cannot
     tell them apart either, so an argument of a traced function must forget its origin.
@@ -19,6 +23,7 @@ class Origin:
 
     task: str | None = dataclasses.field(default="predict", compare=False)  # None if forgotten
     shape: tuple[int, ...] = dataclasses.field(default=(), compare=False)
+    horizon: tuple[int, ...] = dataclasses.field(default=(), compare=False)
     mean_id: int = dataclasses.field(default=0, compare=False)
 
 
@@ -50,9 +55,10 @@ def with_observed(y: Float[Array, "..."], estimates: Prediction) -> Prediction:
     return Prediction(jnp.where(gaps, estimates.mean, y), jnp.where(gaps, estimates.variance, 0))
 
 
-def made_by(task: str, prediction: Prediction) -> Prediction:
-    """A copy of `prediction` that remembers the method that made it."""
-    return _with_origin(Prediction(*prediction), Origin(task, prediction.mean.shape))
+def made_by(task: str, prediction: Prediction, horizon: Iterable[int] = ()) -> Prediction:
+    """A copy of `prediction` that remembers the method that made it, and its rows' `horizon`."""
+    origin = Origin(task, prediction.mean.shape, tuple(horizon))
+    return _with_origin(Prediction(*prediction), origin)
 
 
 def origin_of(prediction: tuple) -> Origin:
@@ -68,7 +74,7 @@ def _with_origin(prediction: Prediction, origin: Origin) -> Prediction:
 def _flatten(prediction: Prediction) -> tuple[list, Origin]:
     origin, keys = prediction._origin, map(jax.tree_util.GetAttrKey, prediction._fields)
     # Equinox passes the arrays through a tree of booleans, which does not replace them.
-    if origin.task != "predict" and not isinstance(prediction.mean, bool):
+    if (origin.task != "predict" or origin.horizon) and not isinstance(prediction.mean, bool):
         origin = dataclasses.replace(origin, mean_id=id(prediction.mean))
     return list(zip(keys, prediction, strict=True)), origin
 

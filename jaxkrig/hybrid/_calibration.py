@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..core import Prediction
 from ..core.linalg import divide, masked_mean
 from ..core.runtime import Numbers, compiled, each_of
 from ..observation import DEPTHS, TASKS, Predictive, Scale, depth_weights
@@ -36,8 +37,8 @@ class TaskCalibration(eqx.Module):
     """What the withheld errors of one of `TASKS` showed.
 
     Attributes:
-        error: Their root mean square, on the model's scale.
-        shapes: Their distribution on the transformed scale: for forecasts, at each of `DEPTHS`.
+        error: Their root mean square, in the units of the model's scale.
+        shapes: Their distribution: for forecasts, at each of `DEPTHS`.
         growth: For gaps, the factor on the variance at each of `DEPTHS`.
     """
 
@@ -60,12 +61,27 @@ def calibrations(
     length: Count,
     scale: Scale,
     bounds: Array,
+    enclosed: bool,
 ) -> dict[str, TaskCalibration]:
-    """Each task's calibration. The sites' `anomalies` give that of forecasts past one step."""
+    """Each task's calibration. The sites' `anomalies` give that of forecasts past one step.
+
+    Data that are `enclosed` have two finite `bounds`.
+    """
 
     def learn(errors: WithheldErrors, gaps: bool = False) -> TaskCalibration:
-        error, growth, *given = _prepared(errors, scale, bounds, gaps)
-        return TaskCalibration(error, (Predictive.fit(*given),), growth)
+        growth, lasting, estimates, truth = _prepared(errors, scale.centre, scale.unit, gaps)
+        transformed = estimates, truth
+        if scale.name or scale.knee is not None:
+            estimates, truth = _untransformed(scale, estimates, truth)
+        error, truth = _finished(
+            transformed if scale.name else (estimates, truth),
+            truth,
+            errors.scored,
+            scale.unit,
+            bounds,
+        )
+        shape = Predictive.fit(estimates, truth, errors.scored, bounds, lasting, enclosed)
+        return TaskCalibration(error, (shape,), growth)
 
     farther = (_farther(withheld["forecast"], anomalies, length, np.int32(n)) for n in DEPTHS[1:])
     ahead = each_of(learn, [withheld["forecast"], *farther])
@@ -100,9 +116,11 @@ def _loosened(xp: ModuleType, learned: Predictive, bounds: Numbers) -> Predictiv
 
 @compiled(numpy=True)
 def _prepared(
-    xp: ModuleType, withheld: WithheldErrors, scale: Scale, bounds: Numbers, gaps: bool
+    xp: ModuleType, withheld: WithheldErrors, centre: Numbers, unit: Numbers, gaps: bool
 ) -> tuple:
-    """The RMSE, the variance's growth in `gaps`, and the arguments of `Predictive.fit`."""
+    """The variance's growth in `gaps`, the share of it that lasts at a site, and the estimates and
+    the truth on the transformed scale.
+    """
     errors, variances, scored, truth = withheld
     errors, growth = xp.where(scored, errors, 0), None
     if gaps:
@@ -117,15 +135,38 @@ def _prepared(
             factors.append(total / (xp.sum(share * counts) + _DEPTH_PRIOR))
         growth = xp.stack(factors[1:])
         variances = variances * sum(g * w for g, w in zip(growth, depths, strict=True))
-    error = (xp.sum(errors**2) / xp.maximum(xp.sum(scored), 1).astype(truth.dtype)) ** 0.5
-    ends = scale.transform.forward(xp.maximum(bounds, 0) if scale.name else bounds, xp)
-    # Values that were on a bound are put back on it, whatever scaling did to their last digits.
-    truth = scale.centre + scale.unit * truth
-    slack = 16 * xp.finfo(truth.dtype).eps * (abs(scale.centre) + scale.unit)
-    for end in ends:
-        truth = xp.where(xp.abs(truth - end) <= slack, end, truth)
-    estimates = truth - scale.unit * errors, scale.unit**2 * variances
-    return error, growth, estimates, truth, scored, ends
+    counts, total = xp.sum(scored, axis=0).astype(truth.dtype), xp.sum(errors**2)
+    products = (xp.sum(errors, axis=0) ** 2 - xp.sum(errors**2, axis=0)) / xp.maximum(counts - 1, 1)
+    lasting = xp.clip(xp.sum(products) / xp.where(total > 0, total, 1), 0, 1)
+    truth = centre + unit * truth
+    return growth, lasting, Prediction(truth - unit * errors, unit**2 * variances), truth
+
+
+@compiled(effort="least")
+def _untransformed(scale: Scale, estimates: Prediction, truth: Panel) -> tuple[Prediction, Panel]:
+    estimates = Prediction(*jnp.broadcast_arrays(*estimates))
+    return scale.transform.moments(estimates), scale.transform.inverse(truth)
+
+
+@compiled(numpy=True)
+def _finished(
+    xp: ModuleType,
+    reported: tuple[Prediction, Numbers],
+    truth: Numbers,
+    scored: Numbers,
+    unit: Numbers,
+    bounds: Numbers,
+) -> tuple[Numbers, Numbers]:
+    """The RMSE of the `reported` estimates in this `unit`, and the `truth` free of rounding.
+
+    Values that were on a bound are put back on it, whatever scaling did to their last digits.
+    """
+    errors = xp.where(scored, (reported[1] - reported[0].mean) / unit, 0)
+    count = xp.maximum(xp.sum(scored), 1).astype(truth.dtype)
+    size = xp.sum(xp.where(scored, xp.abs(truth), 0) / count)
+    for end in bounds:
+        truth = xp.where(xp.abs(truth - end) <= 32 * xp.finfo(truth.dtype).eps * size, end, truth)
+    return (xp.sum(errors**2) / count) ** 0.5, truth
 
 
 def calibrate_gaps(

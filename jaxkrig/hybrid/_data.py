@@ -10,13 +10,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..core import Status, worst_status
+from ..core.linalg import divide
 from ..core.runtime import Numbers
 from ..field.covariance import Network
-from ..observation import Scale, Transform
+from ..observation import Scale, Transform, latest_rows, next_rows
 from .mean import Covariates, Design, Waves
 
 Panel = Float[Array, "time site"]
@@ -66,6 +66,7 @@ def summarise(
     metric: str,
     waves: Waves,
     transform: Transform,
+    knee: Float[Array, ""] | None,
 ) -> Summary:
     """Find the sites with data, the scale and the design, and whether there is enough to fit."""
 
@@ -76,7 +77,7 @@ def summarise(
     (count, low, high), has_data = jax.lax.scan(tally, (jnp.zeros(y.shape[1], int), y[0], y[0]), y)
     constant = (low == high) & (count >= _CONSTANT_SHARE * length)
     sites = Sites(coordinates, count > 0, (count > 0) & ~constant, metric)
-    scale = Scale(y, transform)
+    scale = Scale(y, transform, knee)
     order = jnp.lexsort([*coordinates.T, count <= 1])
     listed = coordinates[order]
     distinct = jnp.append(True, jnp.any(listed[1:] != listed[:-1], axis=1)) & (count[order] > 1)
@@ -102,9 +103,27 @@ def steps_to_data(xp: ModuleType, seen: Bool[Numbers, "time site"]) -> Int[Numbe
 
 def steps_since(xp: ModuleType, seen: Bool[Numbers, "time site"]) -> Int[Numbers, "time site"]:
     """The steps since each site's last value, or a great many before its first."""
-    step = xp.arange(len(seen))[:, None]
-    latest = np.maximum.accumulate if xp is np else jax.lax.cummax
-    return step - latest(xp.where(seen, step, -(10**8)), axis=0)
+    return xp.arange(len(seen))[:, None] - latest_rows(xp, seen)
+
+
+def bridge(
+    x: Panel, seen: Mask, carry: Float[Array, "*site"]
+) -> tuple[Float[Array, "2 time site"], Float[Array, "2 time site"], Panel]:
+    """How an AR(1) process with this lag-1 correlation crosses the gaps in `x`.
+
+    It returns the values seen last and next, their weights in the conditional mean, and the share
+    of the variance that they explain.
+    """
+    rows = jnp.stack([latest_rows(jnp, seen), next_rows(jnp, seen)])
+    ends, steps = (
+        jnp.take_along_axis(x[None], rows.clip(0, len(x) - 1), 1),
+        jnp.abs(rows - jnp.arange(len(x))[:, None]),
+    )
+    a, b = correlations = jnp.where(steps < len(x), carry ** steps.astype(x.dtype), 0)
+    weights = jnp.where(
+        seen, 0.5, divide(jnp.stack([a * (1 - b**2), b * (1 - a**2)]), 1 - (a * b) ** 2)
+    )
+    return ends, weights, jnp.sum(weights * correlations, axis=0)
 
 
 def as_if_unpadded(

@@ -18,7 +18,7 @@ from ..core import (
     variable_name,
 )
 from ..core.linalg import without_derivative
-from ..core.runtime import check_memory, compiled, constant, counted, factorising, known, pad
+from ..core.runtime import check_memory, compiled, constant, counted, crop, factorising, known, pad
 from ..observation import (
     Scale,
     Screen,
@@ -26,6 +26,8 @@ from ..observation import (
     check_bounds,
     check_domain,
     check_transforms,
+    learn_knee,
+    neighbours_of,
     variables_of,
 )
 from ._calibration import calibrations
@@ -35,7 +37,17 @@ from ._structure import Fit, Observations, Posterior
 from .dense import fit_dense
 from .large import fit_large
 from .mean import Records, Waves, first_records, seasonal_waves
-from .model import HybridModel, JointModel, observations, padded_sites
+from .model import (
+    HybridModel,
+    JointModel,
+    check_errors,
+    excess_noise,
+    observations,
+    padded_sites,
+    parted_in_time,
+    rows_with_data,
+    usual_noise,
+)
 from .time import MAX_RANK, Orders
 
 _MOST_DENSE = 1500  # sites; time grows with their cube, and memory with their square
@@ -63,6 +75,7 @@ def fit(
     large: bool | None = None,
     bounds: Bounds | Sequence[Bounds] = None,
     robust: bool = True,
+    measurement_error: ArrayLike | None = None,
 ) -> HybridModel | JointModel:
     """Fit a mean, latent factors, a spatial field with nuggets, and dynamics in time.
 
@@ -88,7 +101,8 @@ def fit(
         periods: The lengths in steps of cycles that the data may have, such as (12,) for
             months. Each is kept as far as the data show it.
         transform: "log" or "sqrt" models that function of `y`, and keeps every result
-            non-negative. "none" is the default. Several variables may have one each.
+            non-negative. By default amounts learn asinh(y / c) if it makes their estimates better,
+            which "none" prevents. Several variables may have one each.
         rank: The number of latent factors; by default 20, or fewer for a small panel. Those
             that do not help are shrunk away.
         large: Works through each site's neighbours, in memory and time that grow linearly. By
@@ -96,8 +110,11 @@ def fit(
         bounds: The least and the greatest possible value, with None for an open end. Every result
             keeps to them. By default data that are plainly amounts have (0, None), and
             (None, None) says that they have none. Several variables may have a pair each.
-        robust: Treats values that their neighbours contradict as gaps, and converts a site that
-            seems to be in other units. `outliers` lists both.
+        robust: Leaves out lone spikes and stuck sensors, and converts known mistakes of units.
+            Anything else that only one site saw is kept as that site's own: its series follows, the
+            map farther off does not, and intervals nearby widen. `reasons` lists them.
+        measurement_error: The known standard deviation of each value's error, as a number or an
+            array that broadcasts to `y`. Results are of values without it.
 
     Returns:
         A `HybridModel`, or for several variables a `JointModel`. Under `jit` or `vmap`, a failure
@@ -120,11 +137,15 @@ def fit(
     check = check_variables if several else check_panel
     y = check(y, sites, min_times=MIN_TIMES, min_sites=MIN_SITES)
     columns, count = (variables_of(y), y.shape[2]) if several else ([y], 1)
-    transforms = [Transform.named(name) for name in check_transforms(transform, count)]
+    names = check_transforms(transform, count)
+    transforms = [Transform.named(name) for name in names]
     kinds = np.array([g.kind for g in transforms])
     check_domain(y, Transform(kinds) if several else transforms[0])  # pyright: ignore[reportArgumentType]
     limits = check_bounds(bounds, count)
     z = check_covariates(covariates, y.shape[:2], y)
+    errors, length = check_errors(measurement_error, y), rows_with_data(y)
+    each_error = [errors] * count if errors is None or not several else variables_of(errors)
+    z, empty_rows = parted_in_time(z, length, len(y))
     periods = tuple(np.asarray(periods, float).ravel().tolist())
     if not all(2 <= period < np.inf for period in periods):
         raise ValueError(f"`periods` is {periods}. Give each cycle's length in steps, at least 2.")
@@ -139,32 +160,58 @@ def fit(
     remedy = "Fit a shorter period or fewer sites" if large else "Pass `large=True`, or fit less"
     check_memory(entries * y.itemsize, f"Fitting {len(y):,} times at {len(sites):,} sites", remedy)
 
-    one_cycle = all(len(y) < 2 * period for period in periods)
+    one_cycle = all(length < 2 * period for period in periods)
 
     def fit_one(index: int) -> HybridModel:
         y, transform = columns[index], transforms[index]
         prefix = f"{variable_name(index)}: " if several else ""
         try:
-            how = {"robust": bool(robust), "large": large, "levels_explained": bool(z.shape[2])}
-            screen = Screen.of(y, sites, metric, transform, limits[index], **how)
-            width = len(sites) if large else padded_sites(len(sites))
-            given = observations(screen.cleaned(y, transform), z, 0, width, large)
-            ranks = (rank or min(MAX_RANK, n) for n in (most, _most_factors(*given.y.shape)))
-            orders = Orders.of(periods, (len(y), len(given.y)), tuple(ranks), y)
-            records = first_records(constant(given.y))
-            short = not known(lambda weights: not weights.any(), records.shrinkage)
-            options = metric, seasonal_waves(periods, len(y)), transform, large, short
-            fitted = _fit_one(given, pad(sites, (width,)), orders, records, key, *options)
-            (status, order, structure, _, withheld, x, shares), scale, posterior = fitted
-            learned = calibrations(withheld, x, given.length, scale, screen.bounds)
-            model = HybridModel(
-                status, order, scale, structure, learned, shares, y, posterior, screen, one_cycle
+            near = neighbours_of(y, sites, metric, large)
+            screen = Screen.of(
+                y, near if robust else None, transform, limits[index], bool(z.shape[2])
             )
+            trusted = crop(screen.cleaned(y, transform), [length])
+            learnable, usual, noise, knee = constant(trusted), None, each_error[index], None
+            if noise is not None:
+                usual, learnable = usual_noise(learnable, noise := crop(noise, [length]))
+                noise = excess_noise(noise, usual)
+            elif names[index] is None:
+                knee = learn_knee(learnable, near)
+                knee = None if known(np.isinf, knee) else knee
+            width = len(sites) if large else padded_sites(len(sites))
+            given = observations(trusted, z, 0, width, large, noise)
+            fixed = constant(
+                given if noise is None else observations(learnable, z, 0, width, large, None)
+            )
+            ranks = (
+                rank or min(MAX_RANK, _most_factors(*n)) for n in (trusted.shape, given.y.shape)
+            )
+            orders = Orders.of(periods, (length, len(given.y)), tuple(ranks), y)
+            records = first_records(fixed.y)
+            short = not known(lambda weights: not weights.any(), records.shrinkage)
+            options = metric, seasonal_waves(periods, length), transform, knee, large, short
+            fitted = _fit_one(given, fixed, pad(sites, (width,)), orders, records, key, *options)
+            (status, order, structure, _, withheld, x, shares), scale, posterior = fitted
+            enclosed = bool(np.isfinite(limits[index] or np.inf).all())
+            learned = calibrations(withheld, x, given.length, scale, screen.bounds, enclosed)
+            parts = (
+                status,
+                order,
+                scale,
+                structure,
+                learned,
+                shares,
+                y,
+                posterior,
+                screen,
+                one_cycle,
+            )
+            model = HybridModel(*parts, _empty_rows=empty_rows, _noise=usual)
             report(model.status)
         except ValueError as error:
             raise ValueError(f"{prefix}{error}") if several else error from None
         screen.warn(prefix)
-        return model
+        return model._with_extremes()
 
     with factorising(0 if large else len(sites)):
         if several:
@@ -179,6 +226,7 @@ def _most_factors(times: int, sites: int) -> int:
 @compiled(in_parts=True)
 def _fit_one(
     given: Observations,
+    fixed: Observations,
     sites: Float[Array, "site dim"],
     orders: Orders,
     records: Records,
@@ -186,12 +234,15 @@ def _fit_one(
     metric: str,
     waves: Waves,
     transform: Transform,
+    knee: Float[Array, ""] | None,
     large: bool,
     short: bool,
 ) -> tuple[Fit, Scale, Posterior]:
-    """Learn one variable's structure without gradients, then condition on the data with them."""
-    fixed, sites = constant((given, sites))
-    summary = _summarise(fixed.y, fixed.length, sites, fixed.covariates, metric, waves, transform)
+    """Learn one variable's structure from `fixed` data, then condition on the `given` ones."""
+    sites = constant(sites)
+    summary = _summarise(
+        fixed.y, fixed.length, sites, fixed.covariates, metric, waves, transform, knee
+    )
     if known(lambda status: status >= Status.TOO_FEW_VALUES, summary.status):
         report(summary.status)
     fit = (fit_large if large else fit_dense)(fixed, summary, orders, key)

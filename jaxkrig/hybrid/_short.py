@@ -83,6 +83,5 @@ def shrunk_means(
         return map_blocks(block, jnp.arange(len(x)), entries_per_row=entries, axis=1)
 
     coefficients, variance = settled(sweep, (fitted, 0 * fitted[:1]))
-    return coefficients, Records(
-        shrinkage, variance[0], persistence(errors, seen), first.trend_weight
-    )
+    found = {"level_variance": variance[0], "persistence": persistence(errors, seen)}
+    return coefficients, first._replace(shrinkage=shrinkage, **found)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core import Prediction, Status, worst_status
-from ..core.linalg import divide, masked_mean, root
+from ..core.linalg import divide, epsilon, masked_mean, root
 from ..core.runtime import map_blocks, only_if
 from ..core.stats import at_places, regression_mean
 from ..field.covariance import Locations
@@ -23,7 +23,7 @@ from ._calibration import TaskCalibration, WithheldErrors, kriging_variance, vol
 from ._data import Count, Panel, Rows, Sites, real_times, steps_to_data
 from .mean import Covariates, Design, Records, settled
 from .space import RUN_UP, AbstractWeights, Ensemble, SpatialFactors
-from .time import DampedTrend
+from .time import Dynamics, trend_forecast
 
 Targets = Float[Array, "place dim"]
 W = TypeVar("W", bound=AbstractWeights)
@@ -32,16 +32,31 @@ _PHASES = 400  # tried at most, which is every day of a year
 
 
 class Observations(NamedTuple):
-    """Checked data, whose first time is `start` steps after the one fitted."""
+    """Checked data, whose first time is `start` steps after the one fitted.
+
+    `noise` is the variance of each value's measurement error, beyond its site's usual one.
+    """
 
     y: Panel
     covariates: Covariates
     start: Count
     length: Count
+    noise: Panel | None = None
 
     def subset(self, sites: Int[Array, " some"]) -> "Observations":
         """The observations at some of the sites."""
-        return self._replace(y=self.y[:, sites], covariates=at_places(self.covariates, sites))
+        z, noise = (at_places(x, sites) for x in (self.covariates, self.noise))  # pyright: ignore[reportArgumentType]
+        return self._replace(y=self.y[:, sites], covariates=z, noise=noise)
+
+    def precision(self, scale: Scale) -> Panel | None:
+        """The inverse of the `noise` on the model's scale, with 0 for an exact value or a gap."""
+        if self.noise is None:
+            return None
+        variance = scale.transform.noise(self.y, root(self.noise), ~jnp.isnan(self.y))
+        # An error far under the values' rounding would only slow the solver.
+        return (variance > epsilon(variance) ** 0.5 * scale.unit**2) * divide(
+            scale.unit**2, variance
+        )
 
 
 class Posterior(NamedTuple):
@@ -126,6 +141,14 @@ class AbstractStructure(eqx.Module, Generic[W]):
     @abc.abstractmethod
     def advance(self, x: Float[Array, "site latest"], steps: int) -> Float[Array, "step site"]:
         """The anomalies that are expected to follow `x`."""
+
+    @abc.abstractmethod
+    def drivers(
+        self, weights: W
+    ) -> tuple[Dynamics, Float[Array, "impulse _"], Float[Array, "_ place"]]:
+        """What forecast errors follow: dynamics, shocks whose products add up to their covariance,
+        and the weights that carry their series to the places that have these `weights`.
+        """
 
     @abc.abstractmethod
     def error_covariance(self, places: Locations, around: int) -> Float[Array, "band place place"]:
@@ -228,54 +251,45 @@ class AbstractStructure(eqx.Module, Generic[W]):
         return self._krige(steps, targets, covariates, anomalies, variance)
 
     def forecast(
-        self, posterior: Posterior, steps: int, targets: Targets | None, covariates: Covariates
+        self,
+        posterior: Posterior,
+        steps: int,
+        horizon: Int[Array, " row"],
+        targets: Targets | None,
+        covariates: Covariates,
     ) -> Prediction:
-        """The next `steps` at the sites, or at `targets`."""
-        future = posterior.start + posterior.length + jnp.arange(steps)
+        """The times that lie `horizon` ahead, up to `steps`, at the sites or at `targets`."""
+        rows = horizon - 1
+        future = posterior.start + posterior.length + rows
         (x, variance), passed_on, entries = self.extrapolate(posterior, steps)
         carried, trend_variance = self._trend(posterior, steps)
         x += carried
         if targets is None:
-            return Prediction(self.mean(future, covariates) + x, variance + trend_variance)
+            return Prediction(
+                self.mean(future, covariates) + x[rows], (variance + trend_variance)[rows]
+            )
         latest = jnp.maximum(posterior.length + jnp.arange(-RUN_UP, 0), 0)
         x = jnp.hstack([posterior.anomalies[:, latest], x.T])
 
-        def total(weights: W) -> Float[Array, "step place"]:
+        def total(weights: W) -> Float[Array, "row place"]:
             shared = weights.combine(slice(3, 4), root(trend_variance).T)[0] ** 2  # the slow band
-            return kriging_variance(weights.by_band) + passed_on(weights) + shared
+            return (kriging_variance(weights.by_band) + passed_on(weights) + shared)[rows]
 
-        def anomalies(weights: W) -> Float[Array, "step place"]:
-            return self.factors.krige(x, RUN_UP + steps, weights)[RUN_UP:]
+        def anomalies(weights: W) -> Float[Array, "row place"]:
+            return self.factors.krige(x, RUN_UP + steps, weights)[RUN_UP + rows]
 
-        return self._krige(future, targets, covariates, anomalies, total, entries)
+        return self._krige(future, targets, covariates, anomalies, total, entries + steps)
 
     def _variance(self, posterior: Posterior, weights: W) -> Float[Array, "time place"]:
         kriging = kriging_variance(weights.by_band, posterior.volatility[:, None])
         return kriging + weights.gap_error(posterior.gap_variance)
 
     def _trend(self, posterior: Posterior, steps: int) -> Prediction:
-        """The mean and variance that a forecast gains from the anomalies' level and trend.
-
-        The dynamics return to zero. For them to return to a line instead, the line's future less
-        the dynamics' forecast from the line's past is added.
-        """
-        x, length = posterior.anomalies, posterior.length
-        trend, count = DampedTrend.of(x, length, self.sites.active), length.astype(x.dtype)
-        past = jnp.maximum(count + jnp.arange(-self.memory, 0, dtype=x.dtype), 0)
-        # A trend is carried for no longer than it was seen.
-        future = count + jnp.minimum(jnp.arange(steps, dtype=x.dtype), count)
-        clock = jnp.concatenate([past, future]) - (count - 1) / 2
-
-        def unforeseen(line: Float[Array, "2 site"]) -> Float[Array, "step site"]:
-            path = line[0] + clock[:, None] * line[1]
-            return path[self.memory :] - self.advance(path[: self.memory].T, steps)
-
-        one = self.sites.active.astype(x.dtype)
-        lines = jnp.array([[trend.level, trend.slope], [one, 0 * one], [0 * one, one]])
-        mean, of_level, of_slope = jax.lax.map(unforeseen, lines)
-        variance = of_level**2 * trend.level_variance + of_slope**2 * trend.slope_variance
-        weight = cast(Records, self.records).trend_weight
-        return Prediction(weight * mean, weight * variance)
+        """The mean and variance that a forecast gains from the anomalies' level and trends."""
+        records, data = cast(Records, self.records), (posterior.anomalies, posterior.length)
+        dynamics = self.sites.active, self.advance, self.memory
+        found = trend_forecast(*data, *dynamics, steps, records.recent_weight)
+        return Prediction(*(records.trend_weight * part for part in found))
 
     def _krige(
         self,

@@ -10,10 +10,13 @@ from ._candidates import KINDS, Candidates
 from ._distribution import DEPTHS, Distribution, depth_weights
 from ._estimates import Estimates, reported, student_estimates, student_quantile
 from ._hurdle import Hurdle
+from ._knee import learn_knee
 from ._model import TASKS, AbstractModel, ErrorCovariance, stacked, variables_of
-from ._outliers import Outliers, warn_of_outliers
+from ._neighbours import latest_rows, neighbours_of, next_rows, quantile
+from ._outliers import Outliers, Reason, warn_of_findings
 from ._predictive import Predictive
 from ._residuals import Residuals, residuals_of
 from ._scale import Scale
-from ._screen import OUT_OF_BOUNDS, SPIKE, Screen
+from ._screen import Screen
+from ._shape import nearness, share_on_bounds, shared_near_bound
 from ._transform import ASINH, TRANSFORMS, Transform, check_domain, check_transforms

@@ -58,14 +58,12 @@ class Distribution(eqx.Module):
     hurdle: Hurdle | None = None
     censored: bool = eqx.field(static=True, default=False)
 
-    def at_horizons(
-        self, fn: Callable[..., T], horizon: Real[Array, "*step"], rows: Prediction
-    ) -> T:
+    def at_horizons(self, fn: Callable[..., T], horizon: Real[Array, "*step"], rows: tuple) -> T:
         """`fn(distribution, rows)`, with the shape for one `horizon` or for that of each row."""
         if len(self.shapes) <= 1:
             return fn(self, rows)
 
-        def at(steps: Array, row: Prediction) -> T:
+        def at(steps: Array, row: tuple) -> T:
             mix = functools.partial(_mixed, depth_weights(jnp, steps.astype(self.bounds.dtype)))
             return fn(dataclasses.replace(self, shapes=(jax.tree.map(mix, *self.shapes),)), row)
 

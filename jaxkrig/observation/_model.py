@@ -166,6 +166,17 @@ class AbstractModel(eqx.Module, Saveable):
     ) -> tuple[Values, ...]:
         """A method of `Distribution`, applied to each variable of a prediction."""
         bounds = self.bounds
+        origin, shape = origin_of(prediction), np.shape(prediction[0])
+        rows = np.array(origin.horizon) if shape == origin.shape and horizon is None else None
+        if rows is not None and rows.any() and task in (None, origin.task):
+            # Rows that lie past the last data have the distribution of a forecast.
+            given = statistic, arguments, Prediction(*prediction)
+            ahead = self._evaluate(*given, "forecast", np.maximum(rows, 1))
+            if rows.all():
+                return ahead
+            past = (rows == 0).reshape(-1, *[1] * (len(shape) - 1))
+            pairs = zip(self._evaluate(*given, origin.task, None), ahead, strict=True)
+            return tuple(on_host(lambda xp, a, b: xp.where(past, a, b), *pair) for pair in pairs)
         task, steps = _check_task(prediction, task, horizon, bounds)
         moments = [as_float(x, "prediction", bounds) for x in prediction]
 

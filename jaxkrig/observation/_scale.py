@@ -9,22 +9,30 @@ from jaxtyping import Array, Bool, Float
 from ..core import Prediction
 from ..core.linalg import divide
 from ..core.runtime import sum_blocks
-from ._transform import TRANSFORMS, Transform
+from ._transform import ASINH, TRANSFORMS, Transform
 
 
 class Scale(eqx.Module):
     """The map x = (g(y) − centre) / unit, which gives mean 0 and mean absolute value 1.
 
     Attributes:
-        name: That of the transform g, or None for no transform.
+        name: That of the transform g that was asked for, or None.
+        knee: The c of a learned g(y) = asinh(y / c), which is linear below c and logarithmic above.
+            If it is None or infinite, none was learned.
+        calibrated_after: Whether estimates are calibrated on the data's scale, and not on g's.
     """
 
     centre: Float[Array, ""]
     unit: Float[Array, ""]
     name: str | None = eqx.field(static=True)
+    knee: Float[Array, ""] | None = None
+    calibrated_after: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, y: Float[Array, "time site"], transform: Transform):
-        self.name, seen = TRANSFORMS[transform.kind] if transform.kind else None, ~jnp.isnan(y)
+    def __init__(
+        self, y: Float[Array, "time site"], asked: Transform, knee: Float[Array, ""] | None = None
+    ):
+        self.name, self.knee = TRANSFORMS[asked.kind] if asked.kind else None, knee
+        self.calibrated_after, transform, seen = True, _learned(asked, knee), ~jnp.isnan(y)
         count = jnp.sum(jnp.sum(seen, axis=1).astype(y.dtype))
 
         def mean(fn: Callable[[Array], Array]) -> Float[Array, ""]:
@@ -44,6 +52,11 @@ class Scale(eqx.Module):
     @property
     def transform(self) -> Transform:
         """The transform g alone."""
+        return _learned(self.asked, self.knee)
+
+    @property
+    def asked(self) -> Transform:
+        """The transform that the user asked for, if any."""
         return Transform.named(self.name)
 
     def inward(
@@ -56,3 +69,9 @@ class Scale(eqx.Module):
         """The mean and variance of g(y), from those of x."""
         mean, variance = prediction
         return Prediction(self.centre + self.unit * mean, self.unit**2 * variance)
+
+
+def _learned(asked: Transform, knee: Float[Array, ""] | None) -> Transform:
+    if knee is None:
+        return asked
+    return Transform(ASINH * jnp.isfinite(knee), jnp.where(jnp.isfinite(knee), knee, 0))

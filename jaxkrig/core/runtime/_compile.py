@@ -22,7 +22,7 @@ Effort = Literal["least", "loops", "batches", "full"]
 if TYPE_CHECKING:
     Numbers = Array
 else:
-    Numbers = Array | np.ndarray
+    Numbers = Array | np.ndarray | np.number | np.bool_
 
 
 @overload

@@ -21,7 +21,7 @@ from .._structure import (
 )
 from ..mean import Design, Records, average_regressors
 from ..space import BANDS, Ensemble, ExactKriging, ExactWeights, SpatialFactors
-from ..time import TemporalProcess, gap_variance, impute
+from ..time import Dynamics, TemporalProcess, gap_variance, impute
 
 TOLERANCE = 1e-4  # of the solver that imputes, far below the statistical error of any gap
 
@@ -53,8 +53,8 @@ class DenseStructure(AbstractStructure[ExactWeights]):
         self, data: Observations, scale: Scale, order: Int[Array, " site"], status: Count
     ) -> tuple[Posterior, Count]:
         """Impute the gaps of `data` under the process, with the programs that the fit compiled."""
-        data, x, seen, zeros, tolerance = _departures(self, data, scale, order)
-        imputed = impute(self.process, x, seen, data.length, tolerance, zeros)
+        data, x, seen, *solver = _departures(self, data, scale, order)
+        imputed = impute(self.process, x, seen, data.length, *solver)
         variance = gap_variance(self.process, seen, data.length)
         return _posterior(self, data, scale, status, x, seen, variance, *imputed)
 
@@ -109,6 +109,12 @@ class DenseStructure(AbstractStructure[ExactWeights]):
         """The expected anomalies for some `steps` after `x`."""
         return self.process.dynamics.forecast(x.T, x.shape[1], steps)
 
+    def drivers(
+        self, weights: ExactWeights
+    ) -> tuple[Dynamics, Float[Array, "impulse site"], Float[Array, "site place"]]:
+        """The process's dynamics and shocks, and the fast band's weights."""
+        return self.process.dynamics, self.process.responses(0)[0], weights.weights[-1]
+
     def bands(self, posterior: Posterior) -> Float[Array, "band time site"]:
         """The five bands of the data at the sites."""
         regressors = self.design.regressors(posterior.steps, posterior.covariates)
@@ -127,11 +133,11 @@ class DenseStructure(AbstractStructure[ExactWeights]):
 @compiled(effort="least")
 def _departures(
     structure: DenseStructure, data: Observations, scale: Scale, order: Int[Array, " site"]
-) -> tuple[Observations, Panel, Mask, Panel, Float[Array, ""]]:
+) -> tuple[Observations, Panel, Mask, Float[Array, ""], Panel, Panel | None]:
     """The data in canonical order, then the inputs of `impute` for their anomalies."""
     data = data.subset(order)
     x, seen = structure.departures(data, scale)
-    return data, x, seen, jnp.zeros_like(x), jnp.array(TOLERANCE, x.dtype)
+    return data, x, seen, jnp.array(TOLERANCE, x.dtype), jnp.zeros_like(x), data.precision(scale)
 
 
 @compiled(effort="least")
@@ -147,6 +153,10 @@ def _posterior(
     converged: Bool[Array, ""],
 ) -> tuple[Posterior, Count]:
     """The posterior, from the seen anomalies `x` and the `imputed` ones, and its status."""
+    variance = structure.gap_factor * variance
+    if (precision := data.precision(scale)) is not None:
+        noisy = structure.process.noisy_variance(precision)
+        variance, seen = variance + noisy, seen & (noisy == 0)
     rows = jnp.where(seen, x, imputed).T
-    posterior = structure.posterior(data, rows, (structure.gap_factor * variance).T)
+    posterior = structure.posterior(data, rows, variance.T)
     return posterior, conditioning_status(status, data.y, scale, rows, converged)

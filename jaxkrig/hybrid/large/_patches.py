@@ -24,7 +24,6 @@ from ..time import (
     Blend,
     ShrinkageInputs,
     blended,
-    chain_inverse,
     first_levels,
     gap_variances,
     learn_blend,
@@ -129,20 +128,29 @@ class Modes(NamedTuple):
         return jnp.stack([self.vectors, self.vectors * gain]) @ self.vectors.T
 
     def impute(
-        self, x: Panel, gaps: Mask, tolerance: float, perturbation: Panel | None = None
+        self,
+        x: Panel,
+        gaps: Mask,
+        tolerance: float,
+        perturbation: Panel | None = None,
+        precision: Panel | None = None,
     ) -> tuple[Panel, Bool[Array, ""]]:
         """`x` with its `gaps` moved to their conditional mean, and whether that converged.
 
         With `x` all zero and white noise as the `perturbation`, it is a draw of that mean's error.
+        A value whose measurement error has a `precision` is estimated too.
         """
         extra = jnp.zeros_like(x) if perturbation is None else perturbation
 
         def fill() -> tuple[Panel, Bool[Array, ""]]:
-            single, real = jnp.diag(self.precisions()[1]), jnp.ones((len(x), 1), bool)
-            precondition = chain_inverse(gaps, real, single, self.long_run)
-            return least_squares_fill(self.whiten, jnp.add, x, gaps, precondition, tolerance, extra)
+            chain, real = (
+                (jnp.diag(self.precisions()[1]), self.long_run),
+                jnp.ones((len(x), 1), bool),
+            )
+            problem = self.whiten, jnp.add, x, gaps, real, chain
+            return least_squares_fill(*problem, tolerance, extra, precision)
 
-        return only_if(gaps, fill, (x, jnp.array(True)))
+        return only_if(gaps, fill, (x, jnp.array(True))) if precision is None else fill()
 
     def gap_variance(self, gaps: Mask) -> Panel:
         """The variance of each imputed value, and 0 elsewhere."""

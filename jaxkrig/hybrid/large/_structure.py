@@ -22,6 +22,7 @@ from .._structure import (
 )
 from ..mean import Design, Records
 from ..space import Ensemble, NearestWeights, SpatialFactors, krige_nearest, local_error_covariance
+from ..time import Dynamics
 from ._forecaster import Forecaster
 from ._patches import TOLERANCE, Modes, Patches
 
@@ -112,6 +113,16 @@ class LargeStructure(AbstractStructure[NearestWeights]):
         """The expected anomalies for some `steps` after `x`."""
         return self.forecaster.forecast(x, 0 * x[:, 0], steps).mean * self.sites.active
 
+    def drivers(
+        self, weights: NearestWeights
+    ) -> tuple[Dynamics, Float[Array, "impulse anchor"], Float[Array, "anchor place"]]:
+        """The anchors' dynamics and past shocks, and each place's weights on the anchors."""
+        forecaster, place = self.forecaster, jnp.arange(len(weights.sites))[:, None, None]
+        through = weights.weights[:, -1, :, None] * forecaster.weights[weights.sites]
+        none = jnp.zeros((len(forecaster.anchors), len(place)), through.dtype)
+        on_anchors = none.at[forecaster.near[weights.sites], place].add(through)
+        return forecaster.dynamics, forecaster.impulses, on_anchors
+
     def error_covariance(self, places: Locations, around: int) -> Float[Array, "band place place"]:
         """Each band's covariance of kriging errors among `places`, from `around` sites near by."""
         return local_error_covariance(
@@ -138,14 +149,18 @@ def _condition(
     order: Int[Array, " site"],
     status: Count,
 ) -> tuple[Posterior, Count]:
-    rows = data.y.T
+    rows, precision = data.y.T, data.precision(scale)
 
     def complete(members: Array, real: Array, modes: Modes) -> tuple[list[Array], Array]:
         in_patch = data._replace(y=rows[members].T, covariates=at_places(data.covariates, members))
         x, seen = structure.departures(in_patch, scale, members)
         active = real & structure.sites.active[members]
-        filled, converged = modes.impute(active * x, ~seen & active, TOLERANCE)
+        weights = None if precision is None else active * precision[:, members]
+        filled, converged = modes.impute(active * x, ~seen & active, TOLERANCE, None, weights)
         variance = structure.gap_factor[members] * modes.gap_variance(~seen & active)
+        if weights is not None:
+            variance += divide(weights > 0, weights + jnp.diag(modes.precisions()[1]))
+            seen &= weights == 0
         return [jnp.where(seen, x, filled).T, variance.T], converged
 
     (x, variance), converged = structure.patches.gather(complete, len(rows), structure.modes)

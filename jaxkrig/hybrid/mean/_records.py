@@ -25,12 +25,14 @@ class Records(NamedTuple):
         level_variance: The error variance of each site's level, where its record is short.
         persistence: The correlation ρ of kriging errors from one time to the next.
         trend_weight: 1 if forecasts carry each record's level and trend, and 0 if not.
+        recent_weight: 1 if they may carry its recent slope too, and None if not.
     """
 
     shrinkage: Float[Numbers, " site"]
     level_variance: Float[Numbers, " site"]
     persistence: Float[Numbers, ""]
     trend_weight: Float[Numbers, ""]
+    recent_weight: Float[Numbers, ""] | None = None
 
     def weights(self, sites: Array, steps: Float[Array, "time some"]) -> Float[Array, "time some"]:
         """Kriging's weight k `steps` from the nearest value of `sites`: shrinkage (1 − ρ²ᵏ)."""
@@ -46,7 +48,8 @@ def first_records(xp: ModuleType, y: Float[Numbers, "time site"]) -> Records:
     seen = ~xp.isnan(y)
     counts, most = xp.sum(seen, axis=0), xp.maximum(xp.sum(xp.any(seen, axis=1)), 1)
     shrinkage = ((counts > 0) * xp.maximum(1 - counts / (_WHOLE * most), 0) ** 2).astype(y.dtype)
-    return Records(shrinkage, 0 * shrinkage, xp.zeros((), y.dtype), xp.ones((), y.dtype))
+    one = xp.ones((), y.dtype)
+    return Records(shrinkage, 0 * shrinkage, 0 * one, one, one)
 
 
 def settled(step: Callable[[T], T], start: T) -> T:

@@ -2,4 +2,12 @@
 
 from ._joint import JointModel
 from ._model import HybridModel
-from ._padding import observations, padded_sites
+from ._readings import (
+    check_errors,
+    excess_noise,
+    observations,
+    padded_sites,
+    parted_in_time,
+    rows_with_data,
+    usual_noise,
+)

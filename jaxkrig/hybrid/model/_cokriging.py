@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...core.linalg import divide, masked_mean
 from ...core.runtime import compiled
+from ...observation import Reason
 from .._data import Mask, Panel
 from ..dense import TOLERANCE, DenseStructure
 from ..time import FOLDS, time_folds, withheld_ridge
@@ -41,7 +42,8 @@ class Cokriging(NamedTuple):
 
 def _dense(model: HybridModel) -> tuple[DenseStructure, Mask]:
     """The structure of a model that is not large, and which of its values were seen."""
-    seen = ~jnp.isnan(model._y) & (model._screen.reasons == 0)
+    reasons = model._screen.reasons
+    seen = ~jnp.isnan(model._y) & ((reasons == 0) | (reasons == Reason.CONVERTED))
     seen = seen[:, model._order] & model._structure.sites.present
     return cast(DenseStructure, model._structure), seen
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
-from ...core import Prediction, check_key, check_variables, made_by
+from ...core import Prediction, as_float, check_key, check_variables, made_by, origin_of
 from ...core.runtime import constant, keeps_float64, on_host, one_replicate
 from ...field.solve import MOST_AROUND
 from ...observation import (
@@ -19,7 +19,9 @@ from ...observation import (
     variables_of,
 )
 from ._cokriging import Cokriging, Completed, borrow, complete, fit_cokriging
-from ._model import GivenCovariates, GivenPlaces, GivenRows, HybridModel, joined
+from ._model import HybridModel
+from ._readings import check_errors, rows_with_data
+from ._steps import GivenCovariates, GivenPlaces, GivenRows, joined
 
 
 class JointModel(AbstractModel):
@@ -62,6 +64,11 @@ class JointModel(AbstractModel):
         """The least and the greatest value that a result can have, for each variable."""
         return stacked(m.bounds for m in self.members)
 
+    @property
+    def reasons(self) -> Int[Array, "*batch time site variable"]:
+        """What screening made of each value, as a `Reason`."""
+        return stacked(m.reasons for m in self.members)
+
     @one_replicate
     def predict(
         self, new_sites: GivenPlaces, *, covariates: GivenCovariates = None, times: GivenRows = None
@@ -77,7 +84,7 @@ class JointModel(AbstractModel):
             Means and variances with shape (time, new site, variable).
         """
         options = {"covariates": covariates, "times": times}
-        return stacked(m.predict(new_sites, **options) for m in self.members)
+        return _together([m.predict(new_sites, **options) for m in self.members])
 
     @one_replicate
     def forecast(
@@ -93,8 +100,7 @@ class JointModel(AbstractModel):
         Returns:
             Means and variances with shape (steps, site, variable).
         """
-        each = (m.forecast(steps, sites, covariates=covariates) for m in self.members)
-        return made_by("forecast", stacked(each))
+        return _together([m.forecast(steps, sites, covariates=covariates) for m in self.members])
 
     @one_replicate
     def fill(self) -> Prediction:
@@ -104,11 +110,11 @@ class JointModel(AbstractModel):
             Means and variances with the data's shape. Observed values are kept, with variance 0.
         """
         if not self._cokriging:
-            return made_by("fill", stacked(m.fill() for m in self.members))
+            return _together([m.fill() for m in self.members])
         everything = _completed(self.members)
         parts = zip(self.members, self._cokriging, _identity(self.members), strict=True)
         each = (m._fill(*borrow(m._padded(), fit, everything, target)) for m, fit, target in parts)
-        return made_by("fill", stacked(each))
+        return _together(list(each))
 
     @one_replicate
     def sample(
@@ -127,7 +133,7 @@ class JointModel(AbstractModel):
             count: The number of draws.
             key: The random key.
             covariates: As for `HybridModel.predict`.
-            times: The rows of the data that are wanted; by default all.
+            times: As for `HybridModel.sample`.
 
         Returns:
             Draws with shape (count, time, new site, variable).
@@ -146,6 +152,7 @@ class JointModel(AbstractModel):
         covariates: GivenCovariates = None,
         start: ArrayLike | None = None,
         new_sites: GivenPlaces | None = None,
+        measurement_error: ArrayLike | None = None,
     ) -> "JointModel":
         """Apply what was learned to other data, without a refit.
 
@@ -154,14 +161,19 @@ class JointModel(AbstractModel):
             covariates: As for `HybridModel.condition`.
             start: As for `HybridModel.condition`.
             new_sites: As for `HybridModel.condition`.
+            measurement_error: As for `HybridModel.condition`.
 
         Returns:
             A model of those data.
         """
-        y = check_variables(y, self.members[0]._with(new_sites), count=len(self.members))
+        first = self.members[0]
+        sites = first._with(new_sites)
+        y = as_float(check_variables(y, sites, count=len(self.members)), "y", first._y)
+        errors, length = check_errors(measurement_error, y), rows_with_data(y)
+        each = [None] * len(self.members) if errors is None else variables_of(errors)
         members = [
-            m.condition(values, covariates=covariates, start=start, new_sites=new_sites)
-            for m, values in zip(self.members, variables_of(y), strict=True)
+            m._conditioned(values, length, sites, covariates, start, variances)
+            for m, values, variances in zip(self.members, variables_of(y), each, strict=True)
         ]
         return dataclasses.replace(self, members=members)
 
@@ -201,6 +213,12 @@ class JointModel(AbstractModel):
 
     def _find_outliers(self) -> Outliers:
         return stacked(m._find_outliers() for m in self.members)
+
+
+def _together(each: Sequence[Prediction]) -> Prediction:
+    """The members' predictions as one, which remembers how they were made."""
+    origin = origin_of(each[0])
+    return made_by(origin.task or "predict", stacked(each), origin.horizon)
 
 
 def _completed(members: Sequence[HybridModel]) -> Completed:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ...core import Prediction
 from ...core.linalg import diagonal, divide, masked_mean, root, solve
@@ -18,8 +18,8 @@ from ...core.runtime import compiled, crop, map_blocks, pad
 from ...core.stats import at_places
 from ...field.covariance import Locations
 from ...field.solve import jitter, precision_on, with_diagonal
-from ...observation import OUT_OF_BOUNDS, SPIKE, Scale, beyond_bounds
-from .._data import Count, real_times, steps_since
+from ...observation import Reason, Scale, beyond_bounds
+from .._data import Count, bridge, real_times
 from .._structure import AbstractStructure, Posterior, Targets
 from ..mean import Covariates, persistence
 from ..space import BANDS, AbstractWeights
@@ -77,9 +77,9 @@ class Newcomers(NamedTuple):
             self.persistence,
         )
 
-    def ahead(self, length: Count, steps: int) -> Evidence:
-        """The evidence for the `steps` after the first `length` times."""
-        fading = self.persistence ** jnp.arange(1, steps + 1, dtype=self.y.dtype)[:, None]
+    def ahead(self, length: Count, horizon: Int[Array, " row"]) -> Evidence:
+        """The evidence for the times that lie `horizon` steps after the first `length`."""
+        fading = self.persistence ** horizon.astype(self.y.dtype)[:, None]
         dual_weights, known, _ = (x[length - 1] for x in self.evidence)
         return Evidence(fading * dual_weights, fading**2 * known, jnp.ones_like(fading[:, 0]))
 
@@ -216,7 +216,8 @@ def admit(
         jnp.stack([with_diagonal(level, chance), rest]), counts > 0
     )[0]
     level_weights = precision[0] @ means
-    anomalies, known = _bridged(seen * (errors - level @ level_weights), seen, carry)
+    ends, weights, known = bridge(seen * (errors - level @ level_weights), seen, carry)
+    anomalies = jnp.sum(weights * ends, axis=0)
     wild = excess(anomalies, posterior.volatility[:, None] * jnp.diag(rest))
     noise = (1 - known + jitter(jnp.sum(counts > 0), y)) * jnp.diag(rest) + wild
 
@@ -230,21 +231,13 @@ def admit(
     )
     evidence, both = Evidence(each, known, posterior.volatility), jnp.stack([level, rest])
     spikes = seen & (wild > _SPIKE * posterior.volatility[:, None] * jnp.diag(rest))
-    data = sites, covariates, y, (SPIKE * spikes + OUT_OF_BOUNDS * beyond).astype("int8")
-    return Newcomers(*data, with_sites, both, precision, level_weights, evidence, carry)
-
-
-def _bridged(x: Series, seen: Bool[Array, "time new"], carry: Float[Array, ""]) -> list[Series]:
-    """An AR(1)'s conditional mean in its gaps, and the share of its variance that this explains."""
-    rows = jnp.arange(len(x))[:, None]
-    steps = steps_since(jnp, seen), steps_since(jnp, seen[::-1])[::-1]
-    before, after = (
-        jnp.take_along_axis(x, jnp.clip(row, 0, len(x) - 1), 0)
-        for row in (rows - steps[0], rows + steps[1])
+    data = (
+        sites,
+        covariates,
+        y,
+        (int(Reason.SPIKE) * spikes + int(Reason.OUT_OF_BOUNDS) * beyond).astype("int8"),
     )
-    a, b = (jnp.where(n < len(x), carry ** n.astype(x.dtype), 0) for n in steps)
-    mean = divide(a * (1 - b**2) * before + b * (1 - a**2) * after, 1 - (a * b) ** 2)
-    return [jnp.where(seen, x, mean), 1 - divide((1 - a**2) * (1 - b**2), 1 - (a * b) ** 2)]
+    return Newcomers(*data, with_sites, both, precision, level_weights, evidence, carry)
 
 
 def _in_two(bands: Float[Array, " band *shape"]) -> Float[Array, " 2 *shape"]:

@@ -18,7 +18,6 @@ from ._fit_dynamics import (
 from ._process import (
     ROUGH_TOLERANCE,
     TemporalProcess,
-    chain_inverse,
     gap_variance,
     gap_variances,
     impute,
@@ -26,5 +25,5 @@ from ._process import (
 )
 from ._ridge import FOLDS, time_folds, withheld_ridge
 from ._shrinkage import CANDIDATES, Blend, ShrinkageInputs, blended, learn_blend
-from ._trend import DampedTrend
+from ._trend import DampedTrend, trend_forecast
 from ._withhold import withhold

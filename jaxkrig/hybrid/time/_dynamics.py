@@ -83,16 +83,25 @@ class Dynamics(eqx.Module):
         factors = jnp.pad(shock @ self.basis, (0, len(self.transition) - self.basis.shape[1]))
         return self._run(Lags(anomalies, factors), steps)
 
-    def _run(self, state: Lags, steps: int) -> Float[Array, "step site"]:
-        """The anomalies that follow `state` if no more shocks come."""
+    def driven(self, shocks: Float[Array, "step site"]) -> Float[Array, "step site"]:
+        """The anomalies of a system that starts at rest, under these `shocks`."""
+        shapes = (self.ar.shape[1], shocks.shape[1]), len(self.transition)
+        return self._run(Lags(*(jnp.zeros(x, shocks.dtype) for x in shapes)), len(shocks), shocks)
 
-        def advance(state: Lags, _: None) -> tuple[Lags, Float[Array, " site"]]:
+    def _run(
+        self, state: Lags, steps: int, shocks: Array | None = None
+    ) -> Float[Array, "step site"]:
+        """The anomalies that follow `state`, under some `shocks` or none."""
+
+        def advance(state: Lags, shock: Array | None) -> tuple[Lags, Float[Array, " site"]]:
             factors = state.factors @ self.transition
             x = self.basis @ factors + self._carried(state.anomalies)
+            if shock is not None:
+                x, factors = x + shock, factors + shock @ self.basis
             anomalies = jnp.concatenate([x[None], state.anomalies[:-1]])
             return Lags(anomalies, jnp.concatenate([factors, state.factors[: -len(factors)]])), x
 
-        return jax.lax.scan(advance, state, length=steps)[1]
+        return jax.lax.scan(advance, state, shocks, length=steps)[1]
 
     def first_lags(self) -> Float[Array, "2 site site"]:
         """The matrices by which x_{t−1} and x_{t−2} enter the forecast of x_t."""

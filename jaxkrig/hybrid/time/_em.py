@@ -89,7 +89,7 @@ def learn(data: TrainingPanel, start: EMState) -> EMState:
     def improve(state: EMState) -> EMState:
         x, seen, zeros, noise, tolerance = _imputations(data, state)
         imputed = [
-            impute(state.process, start_values, seen, data.length, tolerance, perturbation)[0]
+            impute(state.process, start_values, seen, data.length, tolerance, perturbation, None)[0]
             for start_values, perturbation in ((x, zeros), (zeros, noise))
         ]
         return _fit_precisions(data, _fit_mean_and_dynamics(data, state, *imputed))

@@ -43,14 +43,20 @@ class TemporalProcess(eqx.Module):
         return TemporalProcess(dynamics, precisions, active, long_run)
 
     def impute(
-        self, x: Panel, seen: Mask, length: Count, tolerance: Float[Array, ""], perturbation: Panel
+        self,
+        x: Panel,
+        seen: Mask,
+        length: Count,
+        tolerance: Float[Array, ""],
+        perturbation: Panel,
+        precision: Panel | None = None,
     ) -> tuple[Panel, Bool[Array, ""]]:
         """`x` with its gaps set to their conditional mean, and whether that converged.
 
         That mean minimises Σ e_t' Q e_t over the gaps, a sparse least-squares problem that draws
         on all sites at earlier and later times. It is sought from the values that `x` has there.
         A `perturbation` is added to Q e: with one from `noise` and `x` all zero, the result is a
-        draw of the mean's error.
+        draw of the mean's error. A value with a measurement `precision` is estimated too.
         """
         real, diagonal = real_times(x, length), jnp.diag(self._precision_given_neighbours())
 
@@ -58,10 +64,14 @@ class TemporalProcess(eqx.Module):
             return real * (_by_row(shocks, self.precisions) + perturbation)
 
         x, gaps = jnp.where(real & self.active, x, 0), ~seen & self.active & real
-        rough = chain_inverse(gaps, real, diagonal, self.long_run)
-        return least_squares_fill(
-            self.dynamics.shocks, weigh, x, gaps, rough, tolerance, perturbation
-        )
+        precision = None if precision is None else precision * self.active
+        problem = self.dynamics.shocks, weigh, x, gaps, real, (diagonal, self.long_run)
+        return least_squares_fill(*problem, tolerance, perturbation, precision)
+
+    def noisy_variance(self, precision: Panel) -> Panel:
+        """The error variance of each value whose measurement has a `precision`, or else 0."""
+        given_others = jnp.diag(self._precision_given_neighbours())
+        return divide((precision > 0) * self.active, precision + given_others)
 
     def noise(self, white: Panel) -> Panel:
         """A draw of Q e_t for every time, which has the covariance Q, from `white` noise."""
@@ -112,15 +122,22 @@ def least_squares_fill(
     weigh: Callable[[Panel, Panel], Panel],
     x: Panel,
     gaps: Mask,
-    precondition: Callable[[Panel], Panel],
+    real: Bool[Array, "time 1"],
+    chain: tuple[Float[Array, " site"], Float[Array, " site"]],
     tolerance: Float[Array, ""] | float,
     perturbation: Panel,
+    precision: Panel | None = None,
 ) -> tuple[Panel, Bool[Array, ""]]:
     """Fill the `gaps` of `x` to minimise Σ e′Qe / 2 + p′e, by conjugate gradients.
 
     e = `shocks(x)` is linear in `x`, and `weigh(e, p)` gives Qe + p for the `perturbation` p.
-    Returns the filled panel, and whether the solver converged.
+    A value with a positive `precision` may move too, at the cost of precision × change² / 2.
+    `chain` holds each site's precisions for `chain_inverse`. Returns the filled panel, and whether
+    the solver converged.
     """
+    if precision is not None:
+        gaps, chain = gaps | (precision > 0), (chain[0] + precision, chain[1] + precision)
+    precondition = chain_inverse(gaps, real, *chain)
 
     @jax.jit  # it is traced once for its three uses
     def gradient(z: Float[Array, " entry"], perturbation: Panel) -> Float[Array, " entry"]:
@@ -129,7 +146,7 @@ def least_squares_fill(
 
     none = jnp.zeros_like(x)
     change, converged = conjugate_gradients(
-        lambda z: gradient(z, none),
+        lambda z: gradient(z, none) + (0 if precision is None else precision.ravel() * z),
         -gradient(x.ravel(), perturbation),
         lambda z: precondition(z.reshape(x.shape)).ravel(),
         tolerance,
@@ -140,8 +157,8 @@ def least_squares_fill(
 def chain_inverse(
     gaps: Mask,
     real: Bool[Array, "time 1"],
-    single: Float[Array, " site"],
-    long_run: Float[Array, " site"],
+    single: Float[Array, "*time site"],
+    long_run: Float[Array, "*time site"],
 ) -> Callable[[Panel], Panel]:
     """A preconditioner for the gaps' precision, which takes each site for a Markov chain.
 

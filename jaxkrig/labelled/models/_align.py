@@ -29,14 +29,16 @@ def align(new: Panel, old: Panel, known: Sequence[CovariateField], grows: bool) 
         result[:, index[index >= 0]] = cube[:, index >= 0]
         return result
 
-    covariates = lay_out(new.covariates)
+    new = new.each_array(lay_out)
     for column, field in enumerate(known):
         # What does not vary in time is still known at the absent places.
         if 0 in old.shared_axes[column]:
-            covariates[:, : len(old.places), column] = field
+            new.covariates[:, : len(old.places), column] = field
     roles = old.roles._replace(stations=new.roles.stations, rasters=new.roles.rasters)
     changes = {"places": places, "roles": roles, "times": new.times, "start": new.start}
-    return dataclasses.replace(old, values=lay_out(new.values), covariates=covariates, **changes)
+    return dataclasses.replace(
+        old, values=new.values, covariates=new.covariates, errors=new.errors, **changes
+    )
 
 
 def _check_unknown(new: Panel, old: Panel, index: Int[np.ndarray, " place"], grows: bool) -> None:

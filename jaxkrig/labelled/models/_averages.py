@@ -14,6 +14,7 @@ import xarray as xr
 from jaxtyping import Bool, Float
 
 from ...core import warn
+from ...observation import nearness, shared_near_bound
 from ..read import MOST_POLYGON_POINTS, Regions
 from ..results import Result, normal_bounds
 from ._query import Inputs, Query, Rows
@@ -190,12 +191,17 @@ class ErrorStructure(NamedTuple):
 
     Without `series`, `covariance` gives it between any pairs of a time and a place. With `series`
     it is separable in each band: `covariance` gives the spatial part, and the inner product of two
-    rows of `series` gives the temporal part.
+    rows of `series` gives the temporal part. Near a bound the errors' sizes change much from place
+    to place, as where rain falls in a corner of a region. `pointwise` then gives the estimates and
+    the standard errors at some places, and `bounds` each variable's two limits.
     """
 
     query: Query
     covariance: Covariance
     series: Series | None
+    pointwise: Callable[[Rows], Result]
+    bounds: Float[np.ndarray, "2 variable"]
+    censored: Float[np.ndarray, " variable"] | float  # a panel's share of values on a bound
 
     def of_means(
         self,
@@ -203,31 +209,41 @@ class ErrorStructure(NamedTuple):
         weights: Float[np.ndarray, " row"],
         continuous: bool,
         periods: Periods,
-        sd: Float[np.ndarray, "time variable"],
+        means: Float[np.ndarray, "statistic time variable"],
     ) -> Float[np.ndarray, "period variable"]:
         """The standard error of one region's mean in each period.
 
-        `rows` and `weights` are the region's places, and `sd` is their mean standard error at each
-        time. In a `continuous` region the nugget averages out.
+        `rows` and `weights` are the region's places, and `means` holds their mean estimate and
+        standard error at each time. In a `continuous` region the nugget averages out.
         """
+        sd, region = (
+            means[1],
+            (rows, weights, continuous, nearness(np, *means[:2], self.bounds).any()),
+        )
         if self.series is None:
-            each = (self._sampled(times, rows, weights, continuous) for times in periods.rows)
-            factors = [_over(np.sqrt(q[:, 0]), np.sqrt(v[:, 0]) @ w) for q, v, w in each]
+            each = (self._sampled(times, *region) for times in periods.rows)
+            factors = [_over(r[0] * np.sqrt(q[:, 0]), np.sqrt(v[:, 0]) @ w) for q, v, w, r in each]
             return periods.mean(sd[None])[0] * np.array(factors)
-        means, variances, shares = self._sampled(np.zeros(1, int), rows, weights, continuous)
+        total, variances, shares, uneven = self._sampled(np.zeros(1, int), *region)
         sizes = np.einsum("vbtp,vbtp->vtb", self.series, self.series)
-        scale = _over(sd.T, np.sqrt(sizes @ variances) @ shares)
+        scale = _over((uneven * sd).T, np.sqrt(sizes @ variances) @ shares)
         if len(periods.rows) == len(sd):
-            return periods.mean(scale * np.sqrt(np.einsum("vtb,vb->vt", sizes, means))).T
+            return periods.mean(scale * np.sqrt(np.einsum("vtb,vb->vt", sizes, total))).T
         sums = periods.mean(np.moveaxis(self.series, 2, 1) * scale[..., None, None])
-        return np.sqrt(np.einsum("vnbp,vnbp,vb->nv", sums, sums, means))
+        return np.sqrt(np.einsum("vnbp,vnbp,vb->nv", sums, sums, total))
 
     def _sampled(
-        self, times: Rows, rows: Rows, weights: Float[np.ndarray, " row"], continuous: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self,
+        times: Rows,
+        rows: Rows,
+        weights: Float[np.ndarray, " row"],
+        continuous: bool,
+        near: Any,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The variance of the weighted mean error over some times and places, by band.
 
-        Also returns the error variances at the points used, and those points' weights. Beyond
+        Also returns the error variances at the points used, those points' weights, and the factor
+        on the standard error that their uneven errors give if a bound is `near`. Beyond
         `MOST_POINTS`, the points are a random sample.
         """
         assert self.query.inputs is not None
@@ -246,21 +262,56 @@ class ErrorStructure(NamedTuple):
             pairs = (MOST_POINTS * means - variances @ shares) / (MOST_POINTS - 1)
             means = np.maximum(pairs, squares * variances @ shares)
             means += squares * nugget @ shares * (not continuous)
-        return means, np.maximum(variances + nugget, 0), shares
+        variances, uneven = np.maximum(variances + nugget, 0), np.ones((1, len(means)))
+        if near:
+            found = self.pointwise(place)[:2]
+            found = found[:, time, np.arange(len(time))][:, None] if self.series is None else found
+            parts = covariance.sum(1), nugget.sum(1) * (not continuous), variances.sum(1)
+            uneven = self._unevenness(found, shares, *parts)
+        return means, variances, shares, uneven
+
+    def _unevenness(
+        self,
+        found: Float[np.ndarray, "2 time point variable"],
+        shares: Float[np.ndarray, " point"],
+        covariance: Float[np.ndarray, "variable point point"],
+        nugget: Float[np.ndarray, "variable point"],
+        variances: Float[np.ndarray, "variable point"],
+    ) -> Float[np.ndarray, "time variable"]:
+        """A mean's relative error under the standard errors `found`, over that under kriging's."""
+
+        def relative(sd: np.ndarray, common: np.ndarray | float) -> np.ndarray:
+            a = shares * _over(sd * (1 - common) ** 0.5, np.sqrt(variances[:, None]))
+            variance = np.sum(a @ covariance * a + nugget[:, None] * a**2, axis=2)
+            return _over(
+                np.sqrt(np.maximum(variance, 0) + (sd * common**0.5 @ shares) ** 2), sd @ shares
+            )
+
+        common = shared_near_bound(np, *found, self.bounds, self.censored)
+        sd, common = (np.moveaxis(x, 2, 0) for x in (found[1], common))
+        return _over(relative(sd, common), relative(np.sqrt(variances[:, None]), 0.0)).T
 
 
 def with_errors(
-    means: Result, sd: Float[np.ndarray, "period region variable"], level: float, bounds: np.ndarray
+    means: Result,
+    sd: Float[np.ndarray, "period region variable"],
+    level: float,
+    bounds: np.ndarray,
+    interval: Callable[[Result], list[np.ndarray]],
 ) -> Result:
     """The four statistics of regional means, from the mean pointwise ones and the errors `sd`.
 
     The interval is a blend. It keeps the pointwise intervals' skew in so far as the errors are
-    correlated, and tends to a normal one as they average out.
+    correlated, and tends to a normal one as they average out. Near a bound it is the model's own
+    `interval` for one value with that estimate and error, which may have a mass on the bound.
     """
     estimate, factor = means[0], _over(sd, means[1])
     normal, together = normal_bounds(estimate, sd, level), np.minimum(factor, 1)
     scaled = (estimate + factor * (end - estimate) for end in means[2:])
     ends = (together * a + (1 - together) * b for a, b in zip(scaled, normal, strict=True))
+    if (near := nearness(np, estimate, sd, bounds) > 0).any():
+        own = interval(np.nan_to_num(np.stack([estimate, sd])))
+        ends = (np.where(near, a, b) for a, b in zip(own, ends, strict=True))
     return np.stack([estimate, sd, *(np.clip(end, *bounds) for end in ends)])
 
 

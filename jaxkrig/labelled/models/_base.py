@@ -180,7 +180,7 @@ class Model(Fitted[E, D], Saveable):
             places: As for `predict`.
             count: The number of draws.
             seed: Seeds the draws.
-            times: As for `predict`.
+            times: As for `predict`. They may lie past the data, where draws follow `forecast`.
             covariates: As for `predict`.
             crs: As for `predict`.
 

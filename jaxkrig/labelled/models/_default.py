@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 
 from ...core import Prediction, check_count
 from ...core.runtime import counted
-from ...observation import AbstractModel, ErrorCovariance
+from ...observation import AbstractModel, ErrorCovariance, share_on_bounds
 from ..parse import require
 from ..read import Places, Regions, cell_areas, read_regions
 from ..results import Result, Statistics, label, place_columns, quantile_crps, writable
@@ -47,7 +47,7 @@ class DefaultModel(Model):
         crs: Any = None,
     ) -> xr.DataArray:
         """See `Model.sample`."""
-        query = self._ask(places, times, covariates=covariates, crs=crs)
+        query = self._ask_to_sample(places, times, covariates=covariates, crs=crs)
         index, variables = np.flatnonzero(query.wanted), len(self._data.roles.values)
         assert query.sample is not None
         with self._scope():
@@ -87,15 +87,29 @@ class DefaultModel(Model):
 
         query, kept, means, *_ = first = evaluate(found)
         periods = Periods.of(query.times, freq)
-        errors = ErrorStructure(query, self._padded_covariance, self._error_series(query.times))
+        limits = np.reshape(np.asarray(self.estimator.bounds), (2, -1))
+
+        def pointwise(index: Rows) -> Result:
+            shape = query.rows, np.ones(len(index), bool)
+            return self._in_chunks(
+                lambda some: query.predict(index[some]), shape, asked, padded=len(index)
+            )
+
+        def interval(moments: Result) -> list[np.ndarray]:
+            return self._each_statistic(
+                lambda: self._prediction(moments.astype(self._dtype)), asked
+            )[2:]
+
+        series = self._error_series(query.times)
+        censored = 0.0 if series is None else share_on_bounds(np, self._data.values, limits)
+        errors = ErrorStructure(query, self._padded_covariance, series, pointwise, limits, censored)
         sd = np.full((len(periods.rows), *means.shape[2:]), np.nan)
         for k, (rows, shares) in enumerate(counted(kept.members, "regions", len(found.labels))):
             if len(rows):
-                sd[:, k] = errors.of_means(rows, shares, found.continuous, periods, means[1, :, k])
+                sd[:, k] = errors.of_means(rows, shares, found.continuous, periods, means[:, :, k])
         final = first.settled(found, sd, periods, evaluate)
         sd = np.hypot(sd, final.sampling_error(periods))
-        limits = np.reshape(np.asarray(self.estimator.bounds), (2, -1))
-        result = with_errors(periods.mean(final.means), sd, asked.level, limits)
+        result = with_errors(periods.mean(final.means), sd, asked.level, limits, interval)
         labels = found.labels.to_flat_index().rename("region")
         frame = xr.DataArray(np.zeros(len(labels), bool), {"region": labels}, "region")
         places = Places(np.empty((len(frame), 0)), frame, True, roles.coords)
@@ -136,6 +150,9 @@ class DefaultModel(Model):
             "crs": at.crs or roles.crs,
         }
         return table
+
+    def _ask_to_sample(self, places: Any, times: Any, **options: Any) -> Query:
+        return self._ask(places, times, **options)
 
     def _uncertainty(self, prediction: Prediction, asked: Statistics) -> list[ArrayLike]:
         model: AbstractModel = self.estimator

@@ -94,8 +94,8 @@ def fit(
             takes. Results carry it, and places in another are reprojected.
         missing_values: A number or text that means missing in the values and covariates, a list
             of them, or a dict of those by variable.
-        options: Passed to the family's own `fit`. The field method's `measurement_error` is a
-            column's name or a number, or one for each variable.
+        options: Passed to the family's own `fit`. `measurement_error`, for the field and hybrid
+            methods, is a column's name or a number, or one for each variable.
 
     Returns:
         The fitted `Model`.
@@ -123,7 +123,7 @@ def choose(
     """
     if method is None and (given.get("time") is False or _FIELD_OPTIONS & set(options)):
         method = "field"
-    if method == "field":
+    if method in ("field", "hybrid"):
         given["measurement_error"] = options.pop("measurement_error", None)
     if method is not None:
         return model_class(method), read_for(data, method, **given)

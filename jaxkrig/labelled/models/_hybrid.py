@@ -18,7 +18,7 @@ from ..results import Result, Statistics, outlier_table
 from ._base import check_options
 from ._default import DefaultModel, by_variable
 from ._panel import PanelModel
-from ._query import Inputs
+from ._query import Inputs, Query
 
 Estimator = hybrid.HybridModel | hybrid.JointModel
 
@@ -36,20 +36,19 @@ class Hybrid(PanelModel[Estimator], DefaultModel):  # pyright: ignore[reportInco
     def outliers(self) -> pd.DataFrame:
         """See `Model.outliers`."""
         with self._scope():
-            found = jax.device_get(self.estimator.outliers())
-        panel, place = self._data, self._held
-        spikes, beyond = (np.atleast_3d(x) for x in found[:2])
-        shift, gain = (np.reshape(x, spikes.shape[1:]) for x in found[2:])
-        odd, variable = np.nonzero(np.reshape(found.converted, shift.shape))
-        reasons = [
-            f"in other units: {g:.3g} × the network's {s:+.3g}"
-            for g, s in zip(gain[odd, variable], shift[odd, variable], strict=True)
-        ]
-        tables = [outlier_table(panel, None, place[odd], variable, np.nan, reasons)]
-        for reason, where in (("far from its neighbours", spikes), ("out of bounds", beyond)):
-            time, site, variable = np.nonzero(where)
-            values = panel.values[time, place[site], variable]
-            tables.append(outlier_table(panel, time, place[site], variable, values, reason))
+            found, reasons = jax.device_get((self.estimator.outliers(), self.estimator.reasons))
+            lone = np.stack([np.asarray(m.lone_sites) for m in self._members], axis=1)
+        panel, place, reasons = self._data, self._held, np.atleast_3d(reasons)
+        shift, gain = (np.reshape(x, reasons.shape[1:]) for x in found[2:])
+        odd = np.nonzero(np.reshape(found.converted, shift.shape))
+        kinds = np.where(lone[odd], "unlike its neighbours", "in other units")
+        units = zip(kinds, gain[odd], shift[odd], strict=True)
+        findings = [f"{kind}: {g:.3g} × the network's {s:+.3g}" for kind, g, s in units]
+        tables = [outlier_table(panel, None, place[odd[0]], odd[1], np.nan, findings)]
+        for reason in list(hybrid.Reason)[1:]:
+            time, site, variable = np.nonzero(reasons == reason)
+            where = time, place[site], variable
+            tables.append(outlier_table(panel, *where, panel.values[where], reason.description))
         return pd.concat(tables, ignore_index=True)
 
     @classmethod
@@ -60,6 +59,9 @@ class Hybrid(PanelModel[Estimator], DefaultModel):  # pyright: ignore[reportInco
 
     def _conditioned(self, data: Panel, **options: Any) -> Self:
         return super()._conditioned(data, start=data.start - self._start)
+
+    def _ask_to_sample(self, places: Any, times: Any, **options: Any) -> Query:
+        return self._ask(places, times, future=True, **options)
 
     @property
     def _members(self) -> Sequence[hybrid.HybridModel]:
@@ -103,6 +105,7 @@ class Hybrid(PanelModel[Estimator], DefaultModel):  # pyright: ignore[reportInco
             f"recent past {shares['dynamics']:.0%}",
             f"in space: nonstationary fields count {flexibility['level']:.0%} for site levels, "
             f"{flexibility['fast']:.0%} for anomalies",
+            *[f"transform: asinh(y / {float(model.knee):.3g})"] * (model.transform == "asinh"),
             _withheld(model),
         ]
 
@@ -113,6 +116,7 @@ def _numbers(parts: Mapping[str, Array]) -> dict[str, float]:
 
 def _withheld(model: hybrid.HybridModel) -> str:
     error, scale = _numbers(model.withheld_error), model.transform
+    scale = None if scale == "asinh" else scale
     return (
         f"withheld RMSE{f' of the {scale}' if scale else ''}: {error['predict']:.3g} at new sites, "
         f"{error['fill']:.3g} in gaps, {error['forecast']:.3g} one step ahead"

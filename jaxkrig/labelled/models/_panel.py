@@ -6,6 +6,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from ...core import Prediction, check_count, warn
+from ...core import Prediction, check_count, naming_sites, warn
 from ...core.stats import at_places
 from ..inference import span
 from ..read import Panel, Places, Points, Targets, read_targets, read_targets_at
@@ -81,11 +82,19 @@ class PanelModel(Model[E, Panel]):
         asked = Statistics.checked(level, quantiles, above)
         return self._label(self._filled(asked), self._data.times, self._data.places, asked)
 
-    def _ask(self, places: Any, times: Any, *, covariates: Any = None, crs: Any = None) -> Query:
+    def _ask(
+        self,
+        places: Any,
+        times: Any,
+        *,
+        covariates: Any = None,
+        crs: Any = None,
+        future: bool = False,
+    ) -> Query:
         panel, given = self._data, (self._clock, covariates, crs, () in self._data.shared_axes)
         targets, times, paired = read_targets_at(places, times, panel.roles, *given)
         self._warn_if_far(targets.places, self._held)
-        rows = select_rows(times, self._clock, panel.times, panel.start)
+        rows = select_rows(times, self._clock, panel.times, panel.start, future)
         points = targets.places.points
         steps = panel.start + (rows[None] if paired else rows[:, None])
         z = gather_for(panel, self._covariates, steps, targets)
@@ -108,7 +117,13 @@ class PanelModel(Model[E, Panel]):
             return np.c_[points[index], np.broadcast_to(z[0], (len(points), z.shape[2]))[index]]
 
         each, wanted = diagonal(predict) if paired else predict, unmasked(targets.places, z)
-        labels = panel.times if times is None else panel.times[rows]
+        later = np.arange(len(panel.times), rows.max() + 1)
+        labels = (
+            panel.times.append(self._clock.labels(panel.start + later))
+            if len(later)
+            else panel.times
+        )
+        labels = labels if times is None else labels[rows]
         return Query(targets.places, labels, paired, wanted, each, targets.chunks, inputs, sample)
 
     @property
@@ -126,13 +141,16 @@ class PanelModel(Model[E, Panel]):
         fit, dtype = cls._fitter(data, settings.options), settings.dtype
         fitted, fields = data.has_data | settings.keep_empty, compact(data)
         origin = centre(data, fitted)
-        estimator = fit(
-            cls._values(data.values, np.flatnonzero(fitted), dtype),
-            (data.places.points[fitted] - origin).astype(dtype),
-            key=jax.random.key(settings.seed),
-            covariates=at_places(stack(fields, data.roles), fitted),
-            metric=data.roles.metric,
-        )
+        held = np.flatnonzero(fitted)
+        with _naming(data, held):
+            estimator = fit(
+                cls._values(data.values, held, dtype),
+                (data.places.points[fitted] - origin).astype(dtype),
+                key=jax.random.key(settings.seed),
+                covariates=at_places(stack(fields, data.roles), fitted),
+                metric=data.roles.metric,
+                **cls._errors(data, held, dtype),
+            )
         return cls(estimator, origin, dtype, data, data.clock, fields, fitted, data.start)
 
     @classmethod
@@ -142,6 +160,14 @@ class PanelModel(Model[E, Panel]):
         y = (values if whole else values[:, held]).astype(dtype, copy=False)
         return y if cls._form.variables == "all" or y.shape[2] > 1 else y[..., 0]
 
+    @classmethod
+    def _errors(cls, data: Panel, held: Rows, dtype: str) -> dict[str, Any]:
+        """The estimator's argument for the measurement errors at some places, if there are any."""
+        if data.errors is None:
+            return {}
+        errors = np.broadcast_to(data.errors, data.values.shape)
+        return {"measurement_error": cls._values(errors, held, dtype)}
+
     def _conditioned(self, data: Panel, **options: Any) -> Self:
         if data.places is not self._data.places:
             data = align(data, self._data, self._covariates, self._most_opened > 0)
@@ -150,7 +176,9 @@ class PanelModel(Model[E, Panel]):
             options["new_sites"] = self._local(data.places.points[new])
         held, fields = np.append(self._held, new), compact(data)
         y, z = self._values(data.values, held, self._dtype), stack(fields, data.roles)
-        estimator = self.estimator.condition(y, covariates=at_places(z, held), **options)
+        options |= self._errors(data, held, self._dtype)
+        with _naming(data, held):
+            estimator = self.estimator.condition(y, covariates=at_places(z, held), **options)
         changes = {
             "_fitted": fitted,
             "_opened": (*self._opened, *new.tolist()),
@@ -215,3 +243,8 @@ class PanelModel(Model[E, Panel]):
         )
         result[:, :, self._held] = at_sites
         return result
+
+
+def _naming(data: Panel, held: Rows) -> AbstractContextManager[None]:
+    """A scope in which messages name the estimator's sites, which lie at the places `held`."""
+    return naming_sites(lambda site: data.places.describe(int(held[site])))

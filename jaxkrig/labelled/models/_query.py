@@ -18,6 +18,7 @@ Inputs = Float[np.ndarray, "point column"]
 
 CHUNK_VALUES = 2**19  # of one statistic at a time; larger chunks were slower, from page faults
 _FEW_PLACES, _CHUNK_STEP = 64, 512  # kriging so many costs far less than compiling
+_LONGEST_PERIOD = 366  # steps that a partial date may stand for
 _TILE = 256  # rows, for which the weights still cost more than all their times do
 
 
@@ -41,13 +42,24 @@ class Query(NamedTuple):
         return 1 if self.paired else len(self.times)
 
 
-def select_rows(times: Any, clock: Clock, labels: pd.Index, start: int) -> Rows:
-    """The rows that `times` asks for, of regular `labels` whose first is at position `start`."""
+def select_rows(
+    times: Any, clock: Clock, labels: pd.Index, start: int, future: bool = False
+) -> Rows:
+    """The rows that `times` asks for, of regular `labels` whose first is at position `start`.
+
+    With `future`, they may lie past the labels.
+    """
     if times is None:
         return np.arange(len(labels))
-    wanted = clock.select(times, labels)
+    known = labels
+    if future and isinstance(times, slice) and times.stop is not None:
+        # A date such as "2021" ends a slice with the last step of that year, not the first.
+        last = int(clock.steps(clock.select(times.stop, labels), "times")[0]) + _LONGEST_PERIOD
+        later = np.arange(start + len(labels), last)
+        known = labels.append(clock.labels(later)) if len(later) else labels
+    wanted = clock.select(times, known)
     rows = clock.positions(wanted, "times") - start
-    if (outside := (rows < 0) | (rows >= len(labels))).any():
+    if (outside := (rows < 0) | (rows >= len(labels)) & (not future)).any():
         raise ValueError(
             f"The time {wanted[np.argmax(outside)]} is outside the data. Use `forecast` or "
             "`condition`."

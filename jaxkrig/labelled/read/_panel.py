@@ -1,6 +1,7 @@
 """Panels: readings laid out as a full array of regular times by fixed places."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,7 @@ class Panel(LabelledData):
     # For each covariate, the axes that it did not vary along when the data were first read. It
     # may well stand still over a shorter stretch, so conditioning keeps these.
     shared_axes: tuple[tuple[int, ...], ...]
+    errors: Float[np.ndarray, "time place variable"] | None = None  # of measurement, as deviations
 
     @classmethod
     def of(cls, data: Readings, clock: Clock | None = None) -> "Panel":
@@ -48,11 +50,24 @@ class Panel(LabelledData):
         cube = np.full((len(times), len(places), len(fields)), np.nan)
         for column, field in enumerate(fields):
             cube[steps[data.time], data.place, column] = field
-        values, covariates = np.split(cube, [len(roles.values)], axis=2)
+        named = list(dict.fromkeys(roles.error_columns))
+        values, columns, covariates = np.split(
+            cube, len(roles.values) + np.array([0, len(named)]), axis=2
+        )
+        roles, errors = roles._replace(covariates=roles.covariates[len(named) :]), None
+        if roles.errors:
+            if len(roles.errors) not in (1, len(roles.values)):
+                raise ValueError("Give one `measurement_error`, or one for each variable.")
+            each = (
+                x if isinstance(x, float) else columns[..., named.index(x)] for x in roles.errors
+            )
+            errors = np.stack([np.broadcast_to(x, cube.shape[:2]) for x in each], axis=2)
         for field in np.moveaxis(covariates, 2, 0):
             field[:] = without_rounding(without_rounding(field, 0), 1)
         shared = tuple(map(constant_axes, np.moveaxis(covariates, 2, 0)))
-        return cls(times, places, roles, data.attrs, values, covariates, start, clock, shared)
+        return cls(
+            times, places, roles, data.attrs, values, covariates, start, clock, shared, errors
+        )
 
     @property
     def has_data(self) -> Bool[np.ndarray, " place"]:
@@ -66,15 +81,19 @@ class Panel(LabelledData):
 
     def between(self, first: int, stop: int) -> "Panel":
         """The panel cut to the times numbered from `first` up to, but not including, `stop`."""
-        cut = {name: getattr(self, name)[first:stop] for name in ("values", "covariates", "times")}
-        return dataclasses.replace(self, start=self.start + first, **cut)
+        cut = self.each_array(lambda x: x[first:stop])
+        return dataclasses.replace(cut, start=self.start + first, times=self.times[first:stop])
+
+    def each_array(self, fn: Callable[[np.ndarray], np.ndarray]) -> "Panel":
+        """The panel with `fn` applied to its values, its covariates and any measurement errors."""
+        arrays = {name: getattr(self, name) for name in ("values", "covariates", "errors")}
+        return dataclasses.replace(self, **{k: fn(x) for k, x in arrays.items() if x is not None})
 
     def as_stations(self) -> "Panel":
         """The panel with only the places that have data, as a numbered list and never a grid."""
         kept = np.flatnonzero(self.has_data)
         places = Places.listed(self.places.points[kept], self.roles.coords, range(len(kept)), True)
-        values, covariates = self.values[:, kept], self.covariates[:, kept]
-        return dataclasses.replace(self, values=values, covariates=covariates, places=places)
+        return dataclasses.replace(self.each_array(lambda x: x[:, kept]), places=places)
 
 
 def regular_steps(

@@ -115,8 +115,16 @@ class Roles(NamedTuple):
     @property
     def fields(self) -> tuple[Hashable, ...]:
         """The names of the values, the covariates and any columns of measurement errors."""
-        errors = (name for name in self.errors if not isinstance(name, float))
-        return *self.values, *self.covariates, *errors
+        return *self.values, *self.covariates, *self.error_columns
+
+    @property
+    def error_columns(self) -> tuple[Hashable, ...]:
+        """The names among the measurement errors."""
+        return tuple(name for name in self.errors if not isinstance(name, float))
+
+    def with_errors_first(self) -> "Roles":
+        """The roles with which a panel is read, whose first covariates are the errors' columns."""
+        return self._replace(covariates=(*dict.fromkeys(self.error_columns), *self.covariates))
 
     @property
     def reference(self) -> str | None:

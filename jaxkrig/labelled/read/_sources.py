@@ -39,6 +39,7 @@ def read(
     `roles` says which names hold the values, times, sites and coordinates; those that it leaves
     open are found from the data. `form` says what the method takes, such as a panel or a survey.
     """
+    roles = roles.with_errors_first() if form.panel else roles
     (source, index), stations = _plain(data, roles), as_pandas(stations)
     roles, (of_table, of_dataset) = with_time_parts(source, roles), _readers(form)
     form = form._replace(depth=not roles.coords)
@@ -84,7 +85,7 @@ def _with_learnable_covariates(data: Readings) -> Readings:
 def _with_rasters(data: Readings, arrays: Sequence[xr.DataArray], form: Form) -> Readings:
     """Add the covariates that were passed as DataArrays to the data to fit."""
     roles, clock = data.roles, None
-    names = [*roles.fields, *(array.name for array in arrays)]
+    names = [*dict.fromkeys(roles.fields), *(array.name for array in arrays)]
     if twice := [name for name in names if names.count(name) > 1]:
         raise ValueError(
             f"{twice[0]!r} is given twice. Rename the raster, or leave one of them out."
@@ -117,6 +118,7 @@ def reread(
     rasters = _renewed(roles, covariates, clock)
     # Rasters are the last covariates. They are not in the data, and are sampled at the end.
     roles = roles._replace(covariates=roles.covariates[: len(roles.covariates) - len(rasters)])
+    roles = roles.with_errors_first() if form.panel else roles
     form = form._replace(timed=roles.time is not None)
     if isinstance(data, xr.DataArray):
         _check_name(data.name, roles.values[0])
