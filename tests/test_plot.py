@@ -58,6 +58,13 @@ def test_diagnostics_of_a_survey():
         plot.diagnostics(saved("latent"), axes=axes)
 
 
+def test_the_autocorrelation_of_a_panels_residuals():
+    model, axes = saved("hybrid"), Figure().subplots(2, 3)
+    bars = plot.diagnostics(model, axes=axes)[1, 2].patches
+    z = model.residuals().pivot_table("z", "time", "site").pipe(lambda z: z - z.mean())
+    assert bars[1].get_height() == pytest.approx(z.stack().corr(z.shift(2).stack()), abs=0.01)
+
+
 def test_exceedance_and_suggested_sites(ax):
     model, grid = saved("hybrid"), xr.Dataset(coords={"lat": [41.0, 47.0], "lon": [1.0, 5.0, 9.0]})
     result = model.predict(grid, above=[29, 30])

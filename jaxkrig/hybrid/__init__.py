@@ -2,6 +2,7 @@
 
 from ..observation import Outliers, Reason
 from ._fit import fit
+from .inference import PanelSummary
 from .model import HybridModel, JointModel
 
-__all__ = ["HybridModel", "JointModel", "Outliers", "Reason", "fit"]
+__all__ = ["HybridModel", "JointModel", "Outliers", "PanelSummary", "Reason", "fit"]

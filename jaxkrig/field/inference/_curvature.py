@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from ...core.linalg import divide, inverse_and_logdet, root
 from ...observation import Estimates, student_estimates
-from .._points import FieldSurvey
+from .._points import FieldSurvey, Points
 from ..covariance import AbstractCovariance
 from ..learn import likelihood_of, redundant
-from ..solve import BLOCKS, NEIGHBOURS, TrendEstimate, among, with_diagonal
+from ..solve import BLOCKS, NEIGHBOURS, LikelihoodSums, TrendEstimate, among, with_diagonal
 from ._parameters import AbstractParameters, Vector
 
 
@@ -38,11 +38,21 @@ class Sample(NamedTuple):
 
     def regression(
         self, covariance: AbstractCovariance, exact: bool
-    ) -> tuple[TrendEstimate, Float[Array, ""]]:
-        """Generalised least squares and log det K, `exact` or by Vecchia's approximation."""
+    ) -> tuple[TrendEstimate, LikelihoodSums]:
+        """Generalised least squares and its sums, `exact` or by Vecchia's approximation."""
         likelihood = likelihood_of(covariance, self.survey, None if exact else NEIGHBOURS, None)
         sums = likelihood.sums(covariance, self.survey, self.values, likelihood.real)
-        return TrendEstimate.of(sums, self.ridge), sums.logdet
+        return TrendEstimate.of(sums, self.ridge), sums
+
+
+def survey_at(
+    position: Float[Array, "point axis"],
+    seen: Bool[Array, " point"],
+    trend: Float[Array, "point term"],
+) -> FieldSurvey:
+    """A survey of one variable at some Cartesian positions, without errors of measurement."""
+    row = jnp.arange(len(seen))
+    return FieldSurvey(Points(position, 0 * row, row), seen, trend, 0 * position[:, 0])
 
 
 class Curvature(NamedTuple):

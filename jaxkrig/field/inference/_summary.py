@@ -125,7 +125,7 @@ def _summary(
     first, terms = int(design.constant), survey.trend.shape[1] // variables
     wanted = jnp.ones(terms, bool).at[first : first + len(kept)].set(kept)
     sample = Sample.of(survey, z[:, None], jnp.repeat(wanted, variables))
-    trend, logdet = sample.regression(structure.covariance, options.exact)
+    trend, sums = sample.regression(structure.covariance, options.exact)
     contrasts = jnp.kron(_in_own_units(design, len(kept), terms), jnp.eye(variables, dtype=z.dtype))
 
     parameters = _parameters(structure, survey, options)
@@ -154,7 +154,7 @@ def _summary(
     seen = survey.seen.reshape(y.shape)
     slope, count = transform.slope(jnp.where(seen, y, 1)), jnp.sum(seen)
     jacobian = jnp.sum(jnp.log(jnp.where(seen & (slope > 0), slope, 1)))
-    deviance = count.astype(z.dtype) * math.log(2 * math.pi) + logdet + trend.squares[0]
+    deviance = count.astype(z.dtype) * math.log(2 * math.pi) + sums.logdet + trend.squares[0]
     log_likelihood = jacobian - deviance / 2
     used = jnp.sum(sample.live, dtype=z.dtype) + jnp.where(estimated, free, 0).astype(z.dtype)
     shift = jnp.broadcast_to(transform.shift, variables).reshape(shape[1:])

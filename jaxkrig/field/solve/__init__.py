@@ -15,6 +15,7 @@ from ._likelihood import (
     NEIGHBOURS,
     AbstractLikelihood,
     ExactLikelihood,
+    LikelihoodSums,
     TrendEstimate,
     VecchiaLikelihood,
     among,

@@ -11,7 +11,6 @@ from ...core import Prediction, as_float, check_key, check_variables, made_by, o
 from ...core.runtime import constant, keeps_float64, on_host, one_replicate
 from ...field.solve import MOST_AROUND
 from ...observation import (
-    AbstractModel,
     Distribution,
     ErrorCovariance,
     Outliers,
@@ -19,12 +18,13 @@ from ...observation import (
     variables_of,
 )
 from ._cokriging import Cokriging, Completed, borrow, complete, fit_cokriging
+from ._inference import AbstractPanelModel
 from ._model import HybridModel
 from ._readings import check_errors, rows_with_data
 from ._steps import GivenCovariates, GivenPlaces, GivenRows, joined
 
 
-class JointModel(AbstractModel):
+class JointModel(AbstractPanelModel):
     """A `HybridModel` for each variable, linked so that each helps to fill the others' gaps.
 
     Its methods are those of `HybridModel`, and their results have a last axis over the variables.

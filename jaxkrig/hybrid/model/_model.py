@@ -30,13 +30,13 @@ from ...core.runtime import (
 from ...field.solve import MOST_AROUND
 from ...observation import (
     TASKS,
-    AbstractModel,
     Distribution,
     ErrorCovariance,
     Outliers,
 )
 from ..space import BANDS
 from . import _programs as programs
+from ._inference import AbstractPanelModel
 from ._readings import (
     check_errors,
     rows_with_data,
@@ -54,7 +54,7 @@ from ._steps import (
 MAX_SAMPLE_PLACES = 5000  # at which the covariances of all bands take several GB
 
 
-class HybridModel(HybridSteps, AbstractModel):
+class HybridModel(HybridSteps, AbstractPanelModel):
     """The default model, as returned by `fit`.
 
     Attributes:
@@ -115,6 +115,11 @@ class HybridModel(HybridSteps, AbstractModel):
 
         new = [] if self._newcomers is None else [self._newcomers.sites]
         return on_host(unsort, self._order, self._structure.sites.coordinates, *new)
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The lengths in steps of the cycles whose harmonics are in the mean."""
+        return tuple(sorted({period for period, _ in self._structure.design.waves}))
 
     @property
     def large(self) -> bool:

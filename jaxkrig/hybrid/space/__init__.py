@@ -7,7 +7,7 @@ their results are averaged, with weights on all sites (`_exact`) or on the neare
 
 from ._bands import BANDS, FACTORS, RUN_UP, SpatialFactors, replicates
 from ._criterion import misfit
-from ._ensemble import fit_ensemble
+from ._ensemble import TRIAL_SITES, fit_ensemble
 from ._exact import ExactKriging, ExactWeights
 from ._field import Ensemble
 from ._nearest import NearestWeights, krige_nearest, local_error_covariance

@@ -14,7 +14,7 @@ from ._field import BandField, Ensemble
 from ._fit_field import fit_fields
 
 _FOLDS = 4
-_TRIAL_SITES = 200  # the most that a field is fitted to, since each evaluation costs their cube
+TRIAL_SITES = 200  # the most that a field is fitted to, since each evaluation costs their cube
 _LEAST_SEEN = 0.4  # of the mean length of record, for a site to be used in fitting the fields
 _FEWEST_TRAINING = 8  # with fewer such sites, all are used
 _SHARE_PRIOR = 0.3  # the prior standard deviation of the flexible fields' share, whose mean is 1/2
@@ -51,7 +51,7 @@ def fit_ensemble(
     present, scatters = jnp.any(pooling > 0, axis=0), pooling.T @ unpooled @ pooling
     site, (fold_key, trial_key) = jnp.arange(len(present)), jax.random.split(key)
     fold = deal(fold_key, site, present, _FOLDS)
-    most = min(len(site) - len(site) // _FOLDS, _TRIAL_SITES)
+    most = min(len(site) - len(site) // _FOLDS, TRIAL_SITES)
 
     # A site that is mostly imputed shows the covariance that imputed it, and not the data's.
     enough = seen >= _LEAST_SEEN * masked_mean(seen, present)

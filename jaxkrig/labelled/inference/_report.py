@@ -89,7 +89,7 @@ class ModelSummary:
             f"Covariance of {scale}, with {level}": self.covariance,
         }
         yield from ((heading, _as_text(x)) for heading, x in tables.items() if len(x))
-        lists = {"Parameters": self.parameters, f"Withheld RMSE of {scale}": self.scores}
+        lists = {"Parameters": self.parameters, "Withheld RMSE": self.scores}
         yield from ((heading, x.map(number).to_frame()) for heading, x in lists.items() if len(x))
         if self.log_likelihood is not None:
             yield "Fit", f"log likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}"

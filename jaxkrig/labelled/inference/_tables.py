@@ -72,7 +72,9 @@ def table(rows: Rows, variables: Sequence[str]) -> pd.DataFrame:
     """The `rows`, variable by variable. Those with a fifth entry say if they are determined."""
     order = {name: k for k, name in enumerate([*variables, SHARED])}
     keys = sorted(rows, key=lambda key: order[key[0]])
-    index = pd.MultiIndex.from_tuples(keys, names=["variable", "name"])
+    index = pd.MultiIndex.from_arrays(
+        [[k[0] for k in keys], [k[1] for k in keys]], names=["variable", "name"]
+    )
     columns = [*STATISTICS, "determined"][: max(map(len, rows.values()), default=4)]
     frame = pd.DataFrame([rows[key] for key in keys], index, pd.Index(columns), float)
     frame = frame.astype({"determined": bool}) if "determined" in frame else frame

@@ -352,8 +352,6 @@ class Model(Fitted[E, D], Saveable):
         raise self._cannot("predict at new places")
 
     def _report(self, level: float) -> ModelSummary:
-        if self.method == "hybrid":
-            raise self._cannot("be summarised", "field")
         held = getattr(self, "_held", self._data.has_data)
         return family_summary(self._title(), self.method, self.estimator, self._data, held, level)
 

@@ -8,13 +8,16 @@ from typing import Any, Self
 import jax
 import numpy as np
 import pandas as pd
+import xarray as xr
 from jaxtyping import Array
 
 from ... import hybrid
 from ...core import made_by
 from ...observation import ErrorCovariance
+from ..inference import ModelSummary
 from ..read import Form, Panel
 from ..results import Result, Statistics, outlier_table
+from . import _panel_inference as inference
 from ._base import check_options
 from ._default import DefaultModel, by_variable
 from ._panel import PanelModel
@@ -87,6 +90,18 @@ class Hybrid(PanelModel[Estimator], DefaultModel):  # pyright: ignore[reportInco
             as_new = self._statistics(lambda: made_by(task, self._prediction(gaps)), asked)
             result[:, :, some] = np.where(kriged[some] & np.isnan(values[:, some]), as_new, gaps)
         return result
+
+    def _report(self, level: float) -> ModelSummary:
+        return inference.summary(self, level)
+
+    def _residuals(self, seed: int) -> pd.DataFrame:
+        return inference.residuals(self, seed)
+
+    def _trend(self, places: Any, times: Any, asked: Statistics, **options: Any) -> xr.Dataset:
+        return inference.trend(self, places, times, asked, **options)
+
+    def _weights(self, query: Query) -> xr.DataArray:
+        return inference.weights(self, query)
 
     def _summary(self) -> list[str]:
         whole = self.outliers()["time"].isna()

@@ -67,7 +67,7 @@ def cross_validate(
     check_choice(scheme, "scheme", SCHEMES)
     check_level(level)
     plan = FoldPlan(scheme, folds, level, check_count(horizon, "horizon", 1), seed)
-    first = _Entry.of(data, plan, dict(fit_options))
+    first = _Contender.of(data, plan, dict(fit_options))
     entries = {first.cls.method: first}
     for name, options in _rivals(compare):
         if name in (*entries, "naive"):
@@ -75,7 +75,7 @@ def cross_validate(
                 f"The scores already have a row {name!r}. Pass `compare` a dict, from other names "
                 "to the options that differ."
             )
-        entries[name] = _Entry.of(data, plan, fit_options | dict(options))
+        entries[name] = _Contender.of(data, plan, fit_options | dict(options))
         if entries[name].data.roles.values != first.data.roles.values:
             raise ValueError(f"{name!r} would model other variables. Name them with `value=`.")
     done = {name: entry.folds(plan) for name, entry in entries.items()}
@@ -97,7 +97,7 @@ def cross_validate(
     return table, pd.concat(tables, names=["method", None]).reset_index(0).reset_index(drop=True)
 
 
-class _Entry(NamedTuple):
+class _Contender(NamedTuple):
     """A method with its data and its settings, all checked before anything is fitted."""
 
     cls: type[Model]
@@ -105,7 +105,7 @@ class _Entry(NamedTuple):
     settings: Settings
 
     @staticmethod
-    def of(data: Any, plan: FoldPlan, options: dict[str, Any]) -> "_Entry":
+    def of(data: Any, plan: FoldPlan, options: dict[str, Any]) -> "_Contender":
         reading = {name: options.pop(name) for name in READING if name in options}
         method = options.pop("method", None)
         if method is not None and plan.scheme not in model_class(method)._schemes:
@@ -124,7 +124,7 @@ class _Entry(NamedTuple):
             errors = {"measurement_error": arranged.roles.errors}
             arranged = read_for(data, "field", **reading | errors | {"site": holes[0]})
         settings = Settings.checked(plan.seed, options.pop("dtype", None), options)
-        return _Entry(cls, arranged, settings._replace(keep_empty=True))
+        return _Contender(cls, arranged, settings._replace(keep_empty=True))
 
     def folds(self, plan: FoldPlan) -> list[FoldResult]:
         each = cases(self.data, lambda kept: self.cls._fit(kept, self.settings), plan)
