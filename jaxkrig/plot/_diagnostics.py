@@ -169,4 +169,5 @@ def _correlations(
     ax.bar(1 + np.arange(len(pairs)), [correlation(*pair) for pair in pairs], 0.6, color=BLUE)
     ax.axhline(0, **_GUIDE)
     ax.set(ylim=(-1, 1))
+    ax.locator_params("x", integer=True)
     finish(ax, label, "correlation of z", title)

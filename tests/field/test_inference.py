@@ -83,6 +83,8 @@ def test_intervals_follow_the_average_information(learned):
     theta = np.linalg.inv(moved @ contrast @ moved.T / 2 + np.eye(3) / 100)
     steps = np.outer(stats.norm.ppf([0.2, 0.8]), np.sqrt(np.diag(theta)))
     ends = fitted * np.c_[(1 - steps[:, :2] / 2) ** -2, np.exp(steps[:, 2])]
+    assert theta[1, 1] > 1 > theta[0, 0]  # so the data determine the sill, and not the range
+    ends[:, 1] = 0, np.inf
     assert list(found.covariance) == ["sill", "range", "nugget"]
     np.testing.assert_allclose(np.array(list(found.covariance.values())).T[2:], ends, 1e-4)
     change = np.array([np.diag(weights.T @ x @ weights) for x in slopes])
@@ -101,8 +103,9 @@ def test_vecchias_curvature_is_near_the_exact_one(learned, monkeypatch):
     near = learned.summary(references=[1])
     np.testing.assert_allclose(estimable(near)[1], estimable(exact)[1], 0.02)
     np.testing.assert_allclose(near.log_likelihood, exact.log_likelihood, atol=0.2)
-    ratios = [near.covariance[k].std_error / x.std_error for k, x in exact.covariance.items()]
-    assert 0.6 < min(ratios) <= max(ratios) < 1.4
+    # It ignores what the trend takes from a long range, which counts in a survey this small.
+    sill, nugget = (near.covariance[k][1] / exact.covariance[k][1] for k in ("sill", "nugget"))
+    assert 0.6 < sill < 1 and 0.85 < nugget < 1.15
 
 
 def test_noise_determines_no_range_and_other_data_determine_nothing(learned):
@@ -118,20 +121,24 @@ def test_a_mixtures_effective_range_is_where_its_correlation_fades():
     assert_close(found["total sill"].estimate, sum(sills) + nugget)
     assert_close(found["nugget share"].estimate, nugget / (sum(sills) + nugget))
 
-    def reach(degrees):
+    def reach(degrees, correlation=0.05):
         direction = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
         rates = np.linalg.norm(direction @ np.asarray(model.covariance.stretches), axis=1)
 
         def excess(distance):
             d = rates * distance
             terms = (1 + d * [0, 1, 1] + d**2 * [0, 0, 1 / 3]) * np.exp(-d)
-            return np.average(terms, weights=sills) - 0.05
+            return np.average(terms, weights=sills) - correlation
 
         return optimize.brentq(excess, 0, 1000)
 
     longest, shortest = (reach(found["anisotropy angle"].estimate + turn) for turn in (0, 90))
     np.testing.assert_allclose(found["effective range"].estimate, (longest * shortest) ** 0.5, 1e-3)
     np.testing.assert_allclose(found["anisotropy ratio"].estimate, longest / shortest, 1e-3)
+    half = (
+        np.prod([reach(found["anisotropy angle"].estimate + turn, 0.5) for turn in (0, 90)]) ** 0.5
+    )
+    np.testing.assert_allclose(found["half range"].estimate, half, 5e-3)
     assert found["effective range"].lower < 3 * np.log(20) < found["effective range"].upper
 
 

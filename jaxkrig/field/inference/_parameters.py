@@ -2,6 +2,7 @@
 
 import abc
 import collections
+import functools
 import math
 from typing import Literal, NamedTuple
 
@@ -23,7 +24,9 @@ Vector = Float[Array, " parameter"]
 Link = Literal["log", "root", "ratio", "share", "correlation", "angle"]
 
 _VAGUE = 10.0  # the prior standard deviation of a logarithm that was fitted without any prior
-_FADED = 0.05  # the correlation at the effective range
+# The correlations at the effective and the half range. The first can rest on a weak, long term that
+# the data hardly show, and the second does not.
+_FADED = (0.05, 0.5)
 _DIRECTIONS = 6  # in which the effective range is found, to fit an ellipse
 _HALVINGS = 16  # of the interval of its logarithm, before one step of Newton's method
 # With a greater relative error, a 90% interval on these scales spans a factor of 100.
@@ -181,11 +184,14 @@ class MixtureParameters(AbstractParameters):
         others = jnp.eye(shape.axes, dtype=vector.dtype)[shape.flat :]
         rates = root(jnp.sum((jnp.vstack([level, others]) @ mixture.stretches) ** 2, axis=2))
         shares = sills[:TERMS] / jnp.sum(sills[:TERMS], axis=0)
-        reach = _effective_range(shares[:, None], rates[..., None])
+        reach, half = jax.vmap(functools.partial(_distance, shares[:, None], rates[..., None]))(
+            jnp.array(_FADED, vector.dtype)
+        )
         found = {
             "total sill": Quantity(jnp.diag(total), "log"),
             "nugget share": Quantity(sills[TERMS] / jnp.diag(total), "share"),
             **_ellipse(reach[: len(angles)], angles),
+            "half range": _ellipse(half[: len(angles)], angles)["effective range"],
         }
         for axis, along in enumerate(reach[len(angles) :], shape.flat):
             name = "in time" if axis == shape.space else f"along axis {axis + 1}"
@@ -209,23 +215,25 @@ class MixtureParameters(AbstractParameters):
         }
 
 
-def _effective_range(
-    shares: Float[Array, "term 1 variable"], rates: Float[Array, "term direction 1"]
+def _distance(
+    shares: Float[Array, "term 1 variable"],
+    rates: Float[Array, "term direction 1"],
+    correlation: Float[Array, ""],
 ) -> Float[Array, "direction variable"]:
-    """The distance d in each direction at which Σ share × M(rate × d) has fallen to 0.05."""
+    """The distance d in each direction at which Σ share × M(rate × d) equals a `correlation`."""
 
     def excess(log_distance: Array) -> Array:
         terms = zip(shares, rates * jnp.exp(log_distance), SMOOTHNESS, strict=True)
-        return sum(share * matern(x, smoothness) for share, x, smoothness in terms) - _FADED
+        return sum(share * matern(x, smoothness) for share, x, smoothness in terms) - correlation
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         beyond = jax.lax.stop_gradient(excess(middle)) > 0
         return jnp.where(beyond, middle, ends[0]), jnp.where(beyond, ends[1], middle)
 
-    # Each Matérn correlation falls to 0.05 between 2 and 7 of its ranges.
+    # Each Matérn correlation is over 0.5 at half its range, and under 0.05 at 7 ranges.
     logs = jax.lax.stop_gradient(0 * shares - jnp.log(rates))
-    ends = jnp.min(logs, axis=0) + math.log(2), jnp.max(logs, axis=0) + math.log(7)
+    ends = jnp.min(logs, axis=0) + math.log(0.5), jnp.max(logs, axis=0) + math.log(7)
     near = jax.lax.fori_loop(0, _HALVINGS, halve, ends)[0]
     value, slope = jax.jvp(excess, (near,), (jnp.ones_like(near),))
     return jnp.exp(near - value / jax.lax.stop_gradient(slope))  # which has the root's derivative
@@ -260,6 +268,7 @@ def described(
     """Each quantity with its interval by the delta method, and whether the data determine it.
 
     They do if they at least halve its prior variance, and leave an interval that says something.
+    If not, the likelihood is far from quadratic, so the interval is the quantity's whole range.
     """
     links: dict[str, Link] = {}
 
@@ -277,9 +286,19 @@ def described(
             value, slope = value[0], slope[0]
         variance = jnp.sum(slope @ error_covariance * slope, axis=-1)
         ends, informative = _interval(link, value, root(variance), score)
-        estimates[name] = Estimates(value, root(variance), *ends)
         determined[name] = informative & (2 * variance <= jnp.sum(slope**2, axis=-1))
+        pairs = zip((root(variance), *ends), (jnp.inf, *_whole_range(link, value)), strict=True)
+        estimates[name] = Estimates(value, *(jnp.where(determined[name], *x) for x in pairs))
     return estimates, determined
+
+
+def _whole_range(link: Link, value: Array) -> tuple[Array | float, Array | float]:
+    """The least and the greatest value that a quantity can have."""
+    if link == "angle":
+        return value - 90, value + 90
+    if ends := {"ratio": (1.0, jnp.inf), "share": (0.0, 1.0), "correlation": (-1.0, 1.0)}.get(link):
+        return ends
+    return jnp.where(value < 0, -jnp.inf, 0), jnp.where(value < 0, 0, jnp.inf)
 
 
 def _interval(link: Link, value: Array, error: Array, score: Array) -> tuple[list[Array], Array]:

@@ -31,7 +31,7 @@ from ._slopes import Cosines, network_slopes, serial_correlation, site_slopes
 
 _MOST_SITES = 1500  # whose levels are regressed, which is all those of a dense model
 _MOST_MAPS = 64  # of the anomalies, which is twice as many as their field counts them for
-_REPORTED = ("total sill", "nugget share", "effective range")
+_REPORTED = ("total sill", "nugget share", "effective range", "half range")
 
 
 class PanelSummary(NamedTuple):
@@ -46,8 +46,8 @@ class PanelSummary(NamedTuple):
         spread: The standard deviation of those slopes among the sites, less what is due to their
             errors. It is 0 for a covariate that varies by site alone.
         in_time: Whether each covariate varies in time.
-        covariance: The "total sill", the "nugget share" and the "effective range" of the stationary
-            field "of levels" and "of anomalies", as in "total sill of levels".
+        covariance: The "total sill", "nugget share", "effective range" and "half range" of the
+            stationary field "of levels" and "of anomalies", as in "total sill of levels".
         determined: For each of those, whether the data determine it.
         autocorrelation: The anomalies' correlation from one time to the next.
     """

@@ -38,7 +38,8 @@ class ModelSummary:
             the others are compared with is 0. So is a term that the data cannot estimate, whose
             standard error is infinite.
         spread: The standard deviation among a panel's sites of each slope that varies by site.
-        covariance: The covariance's parameters. `determined` is False where the data say little.
+        covariance: The covariance's parameters. Where the data say little, `determined` is False,
+            the standard error is infinite, and the interval holds every possible value.
         parameters: Ranks, tuning values and shares of variance.
         log_likelihood: The unrestricted log likelihood, or None if the model has none.
         aic: Akaike's criterion, or None likewise.
@@ -106,8 +107,7 @@ def number(x: float) -> str:
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     """The table's numbers as text, with a remark where they are not an ordinary estimate."""
     text, error = table.loc[:, list(STATISTICS)].map(number), np.asarray(table["std_error"])
-    vague = ~np.asarray(table.get("determined", np.isfinite(error)), bool)
     text.loc[(error == 0) | np.isinf(error), list(STATISTICS[1:])] = ""
-    text.loc[np.isinf(error), "estimate"] = ""
-    remarks = np.where(error == 0, "fixed", np.where(vague, "not determined", ""))
+    text.loc[np.isinf(error) & (table["estimate"] == 0), "estimate"] = ""
+    remarks = np.where(error == 0, "fixed", np.where(np.isinf(error), "not determined", ""))
     return text.assign(**{" ": remarks}) if any(remarks) else text

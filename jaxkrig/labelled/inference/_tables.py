@@ -15,6 +15,11 @@ from ..results import STATISTICS
 
 SHARED = "all"  # the variable of a parameter that belongs to them all
 
+RANGES = (
+    "Without the nugget, the correlation has fallen to 0.05 at the effective range, and to 0.5 at "
+    "the half range."
+)
+
 Rows = dict[tuple[str, str], Sequence[Any]]  # by variable and name
 
 

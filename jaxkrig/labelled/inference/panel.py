@@ -12,6 +12,7 @@ from ...observation import Estimates
 from ..read import Panel
 from ._report import ModelSummary
 from ._tables import (
+    RANGES,
     column_names,
     counted_noun,
     covariance_rows,
@@ -158,6 +159,5 @@ def _notes(data: Panel) -> tuple[str, ...]:
     return (
         "This model has no likelihood. Compare fits by `jaxkrig.cross_validate`.",
         "The covariance is that of the ensemble's stationary field, about each map's mean. Ranges "
-        f"are in {length_unit(data.roles)}. At the effective range the correlation, without the "
-        "nugget, has fallen to 0.05.",
+        f"are in {length_unit(data.roles)}. {RANGES}",
     )

@@ -14,6 +14,7 @@ from ...observation import Estimates
 from ..read import Roles, Survey
 from ._report import ModelSummary, number
 from ._tables import (
+    RANGES,
     column_names,
     counted_noun,
     covariance_rows,
@@ -99,8 +100,8 @@ def _model(
         f"We modelled {counted_noun(int(found.count), 'value')} of {with_units(data)}{when} as a "
         f"Gaussian random field{f' on the scale of {listed(scale)}' * transformed}, with the "
         f"Python package jaxkrig. The mean {mean}. The covariance was {_form(model.covariance)}"
+        f"{', with chords of the Earth as distances' * roles.on_earth}"
         f"{', plus the known variance of measurement error' * (data.errors is not None)}."
-        f"{' Distances were chords of the Earth.' * roles.on_earth}"
     )
 
 
@@ -182,9 +183,13 @@ def _notes(model: FieldModel, found: FieldSummary, data: Survey) -> tuple[str, .
     notes = [f"Ranges are in {length_unit(data.roles)}{in_time}."]
     if isinstance(model.covariance, Nested):
         notes[0] += (
-            " At the effective range the correlation, without the nugget, has fallen to 0.05. The "
-            "angle is that of the longest range, in degrees anticlockwise from "
+            f" {RANGES} The angle is that of the longest range, in degrees anticlockwise from "
             f"{'east' if data.roles.on_earth else data.roles.coords[0]}."
+        )
+    if not np.all(found.determined.get("effective range", True)):
+        notes.append(
+            "The data cannot rule out a weak, long term, on which the effective range depends. For "
+            "the range of one term, fit a `covariance=` of your own with `learn=True`."
         )
     if _warped(model.covariance):
         notes.append("The field is nonstationary, so its sills and ranges are typical values.")

@@ -70,7 +70,8 @@ def test_the_networks_slope_is_the_mean_of_statsmodels_at_each_site(model):
     ours = found.coefficients.loc[["intercept", "height"]]
     assert (abs(ours.estimate - best.params) < 0.5 * best.bse).all()
     assert (ours.std_error / best.bse).between(0.75, 1.35).all()
-    assert found.covariance.lower.iloc[3] < 0.0105 < found.covariance.upper.iloc[3] < 0.03
+    sill = found.covariance.loc["total sill of anomalies"]
+    assert sill.lower < 0.0105 < sill.upper < 0.03
     assert found.log_likelihood is None and found.scale == ("log(heat)",)
     assert (
         found.scores["at new sites, on the log scale"] == model.estimator.withheld_error["predict"]
