@@ -164,10 +164,9 @@ class KernelModel(eqx.Module, Saveable, NormalIntervals):
         block = check_count(
             min(round(steps**0.5), most) if block is None else block, "block", 1, most, why
         )
-        places = self._check_places(u, "u"), self._check_places(v, "v")
-        band = _covariance_band(
-            self, *places[:: 1 if lag >= 0 else -1], abs(lag), check_level(level), block
-        )
+        u, v = self._check_places(u, "u"), self._check_places(v, "v")
+        later, earlier = (u, v) if lag >= 0 else (v, u)
+        band = _covariance_band(self, later, earlier, abs(lag), check_level(level), block)
         return band if lag >= 0 else CovarianceBand(*(x.T for x in band))
 
     @one_replicate

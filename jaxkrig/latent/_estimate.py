@@ -29,7 +29,7 @@ def choose_rank(request: LatentRequest, problem: Eigenproblem) -> Int[Array, ""]
         return request.rank
     half = smallest_half(problem)
     if request.rank_rule == "test":
-        return problem.tested_rank(jnp.minimum(request.max_rank, half))
+        return jnp.minimum(problem.tested_rank(request.max_rank), half)
     spectrum = jax.lax.stop_gradient(problem).spectrum(request.max_rank + 1)
     # Sites without data make the halves smaller, which lowers the largest rank to compare.
     full = jnp.all(problem.panel.present) & (half > request.max_rank)

@@ -73,7 +73,7 @@ class Eigenproblem(eqx.Module):
         groups = jax.tree.map(lambda x: x[:_SPECTRUM_PARTITIONS], self.splits)
         return jnp.mean(jax.lax.map(of_group, groups), axis=(0, 1))
 
-    def tested_rank(self, most: Int[Array, ""]) -> Int[Array, ""]:
+    def tested_rank(self, most: int) -> Int[Array, ""]:
         """The rank up to `most` that the test by shifts finds in the first partition."""
         panel, members = self.panel, self.splits.members[0]
         x, seen = (z[:, members].T[:, None] for z in (panel.residuals / self.unit, panel.seen))

@@ -91,8 +91,8 @@ def _by_test(
 ) -> Ranks:
     """The ranks that the test by shifts finds. If either is 0, both are."""
     given = x, seen, first, site_order(request), request.half_size
-    most = jnp.minimum(jnp.sum(jnp.any(seen, axis=(1, 2))) // 2, request.max_ranks[0])
-    d, r = tested_rank(*given, most), tested_rank(*given, request.max_ranks[1], of_variables=True)
+    d = tested_rank(*given, request.max_ranks[0])
+    r = tested_rank(*given, request.max_ranks[1], of_variables=True)
     return d * (r > 0), r * (d > 0)
 
 

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..core import check_count
 from ..spectral import SpectralModel
-from ._style import BLUE, ORANGE, canvas, finish, line, paint, signed
+from ._style import BLUE, canvas, finish, line, paint, signed
 from ._view import ModelView, in_model_scope, view_of
 
 _SHOWN = 10  # eigenvalues of each model
@@ -75,7 +75,7 @@ def spectral_density(
     view = view_of(model).of(SpectralModel)
     (index, name), estimator, ax = _series(view, series), view.estimator, canvas(ax)
     parts = estimator.spectral_density, estimator.common_density
-    whole, common = (np.asarray(part)[..., index, index].real for part in parts)
+    whole, common = (np.real(np.asarray(part)[..., index, index]) for part in parts)
     cycles, values, x = _by_frequency(
         estimator, np.stack([whole, common, whole - common], -1), axis
     )
@@ -101,11 +101,10 @@ def eigenvalue_growth(model: object, *, ax: Axes | None = None) -> Axes:
     growth, ax = view_of(model).of(SpectralModel).estimator.eigenvalue_growth(), canvas(ax)
     sizes, spatiotemporal, temporal = map(np.asarray, growth)
     exists = np.arange(temporal.shape[1]) < sizes[:, None]
-    for values, label, look in (
-        (spatiotemporal, "time and space", {"color": BLUE}),
-        (temporal, "time alone", {"color": ORANGE, "linestyle": "--", "linewidth": 1}),
+    for n, (values, label) in enumerate(
+        ((spatiotemporal, "time and space"), (temporal, "time alone"))
     ):
-        ax.plot(sizes, np.where(exists, values, np.nan)[:, :_SHOWN], **look)[0].set_label(label)
+        ax.plot(sizes, np.where(exists, values, np.nan)[:, :_SHOWN], **line(n))[0].set_label(label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return finish(ax, "number of series", "mean eigenvalue", "Eigenvalues as series are added")
 

@@ -158,15 +158,18 @@ def _(size, rng):
     return given | {"penalty": 1e-3}, results
 
 
-@call("multivariate", "fit(...).fill", (12,), "y", slow=True)
+@call("multivariate", "fit(...).fill", (12,), "y bandwidth", slow=True)
 def _(size, rng):
     given, first = cube(size, rng), halves(size, rng)
 
-    def results(y):
+    def results(y, bandwidth):
         options = {"ranks": (1, 2), "partitions": first, "knots": 0, "penalty": 1e-3}
-        return multivariate.fit(y, given["sites"], **options).fill()
+        model = multivariate.fit(
+            y, given["sites"], smoother="constant", bandwidth=bandwidth, **options
+        )
+        return model.fill(), model.predict(0.5 * given["sites"][:3])
 
-    return {"y": with_gaps(given["y"], 0.1)}, results
+    return {"y": with_gaps(given["y"], 0.1), "bandwidth": 0.5}, results
 
 
 @call("multivariate", 'fit(dynamics="arima")', (12,), "y", tolerance=2e-3, slow=True)
@@ -181,20 +184,6 @@ def _(size, rng):
         return model.arima.coefficients
 
     return {"y": given["y"]}, results
-
-
-@call("multivariate", 'fit(smoother="constant")', (12,), "y bandwidth", slow=True)
-def _(size, rng):
-    given, first = cube(size, rng), halves(size, rng)
-
-    def results(y, bandwidth):
-        options = {"ranks": (1, 1), "partitions": first, "knots": 0, "complete": True}
-        model = multivariate.fit(
-            y, given["sites"], smoother="constant", bandwidth=bandwidth, **options
-        )
-        return model.predict(0.5 * given["sites"][:3])
-
-    return {"y": given["y"], "bandwidth": 0.5}, results
 
 
 @call("multivariate", "cv_loss", (18, 23), "y sites penalty")

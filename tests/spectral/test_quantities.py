@@ -129,6 +129,16 @@ def test_gaps_have_honest_variances_and_gain_from_the_values_nearby(model):
     assert max(errors) < 0.5 * X.var() and errors[2] < errors[5]
 
 
+def test_an_early_saved_model_changes_only_where_most_series_are_missing():
+    model = jaxkrig.load(HERE / "v3" / "arrays.jk")
+    x = np.array(model.signal + model.idiosyncratic)
+    x[3, 2, 1] = x[7, 3] = np.nan
+    gappy = model.condition(x)
+    mean, variance = gappy.fill()
+    assert mean[3, 2, 1] == pytest.approx(gappy.signal[3, 2, 1])
+    assert 0 < variance[7, 3].mean() < 0.9 * np.nanvar(x)
+
+
 def test_predicted_edges_lower_the_error_there_alone():
     x, truth = X[:60], COMMON[:60]
     zero, extended = (spectral.fit(x, rank=2, bandwidth=2, edges=e) for e in ("zero", "predict"))

@@ -16,6 +16,7 @@ Halves = Float[Array, "2 row column time"]
 _SHIFTS = 19
 _DEVIATIONS = 3  # above the shifted eigenvalues' mean; their largest must be passed too
 _POWER_STEPS = 30
+_GAP_ROUNDS = 20  # each multiplies the effect of the estimates in gaps by about the share missing
 
 
 def tested_rank(
@@ -24,7 +25,7 @@ def tested_rank(
     first: Bool[Array, " site"],
     order: Int[Array, " site"],
     half_size: int,
-    most: Int[Array, ""] | int,
+    max_rank: int,
     *,
     of_variables: bool = False,
 ) -> Int[Array, ""]:
@@ -36,7 +37,7 @@ def tested_rank(
         first: Which sites are in the first half.
         order: An ordering of the sites that does not depend on how they were listed.
         half_size: A bound on the sites in each half.
-        most: The largest rank.
+        max_rank: The largest rank.
         of_variables: Counts the factors of the variables, in place of those of the sites.
     """
     x, times = jax.lax.stop_gradient(x), x.shape[2]
@@ -52,22 +53,40 @@ def tested_rank(
     def by_row(halves: Array) -> Array:
         return halves.swapaxes(1, 2) if of_variables else halves
 
-    def test(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rank, left, _ = state
+    def test(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rank, basis, _ = state
+        left = _outside(by_row(halves), basis)
+        # The estimates in gaps have errors that the halves share, so the residuals that are tested
+        # are those of least squares on the observed values alone.
+        kept = by_row(seen)
+        observed = jax.lax.fori_loop(
+            0,
+            _GAP_ROUNDS * jnp.any(real & ~seen),
+            lambda _, z: kept * _outside(z, basis),
+            kept * left,
+        )
 
         def shifted(shift: Array) -> Float[Array, ""]:
-            moved = jnp.take_along_axis(left * seen, (jnp.arange(times) + shift) % times, axis=3)
+            moved = jnp.take_along_axis(
+                by_row(observed), (jnp.arange(times) + shift) % times, axis=3
+            )
             # Gaps or volatility that the halves share raise the covariances' sampling errors.
             energy = jnp.sum(jnp.prod(jnp.sum(moved**2, axis=(1, 2)), axis=0))
             return divide(_leading(*by_row(moved))[0], energy)
 
         values = jax.lax.map(shifted, shifts)
         noise = jnp.maximum(values[1:].max(), values[1:].mean() + _DEVIATIONS * values[1:].std())
-        found = (values[0] > noise) & (jnp.sum(left**2) > least)
-        return rank + found, by_row(_deflated(by_row(left))), found
+        if not of_variables:
+            # What is left lies in `rank` fewer dimensions, and the shifts spread it over them all.
+            sites = jnp.sum(real[0], dtype=x.dtype)
+            noise *= sites / jnp.maximum(sites - rank.astype(x.dtype), 1)
+        found = (values[0] > noise) & (jnp.sum(observed**2) > least)
+        vectors = jax.vmap(_leading)(left, left[::-1])[1]
+        return rank + found, basis.at[..., rank].set(vectors), found
 
-    start = jnp.zeros((), int), halves, jnp.array(True)
-    return jax.lax.while_loop(lambda state: state[2] & (state[0] < most), test, start)[0]
+    basis = jnp.zeros((*by_row(halves).shape[:2], max_rank), x.dtype)
+    start = jnp.zeros((), int), basis, jnp.array(True)
+    return jax.lax.while_loop(lambda state: state[2] & (state[0] < max_rank), test, start)[0]
 
 
 def _leading(
@@ -92,7 +111,7 @@ def _unit(vector: Float[Array, " row"]) -> Float[Array, " row"]:
     return divide(vector, root(vector @ vector))
 
 
-def _deflated(halves: Halves) -> Halves:
-    """Each half, less its projection on its leading eigenvector."""
-    vectors = jax.vmap(_leading)(halves, halves[::-1])[1]
-    return halves - vectors[..., None, None] * jnp.einsum("hr,hrct->hct", vectors, halves)[:, None]
+def _outside(halves: Halves, basis: Float[Array, "2 row factor"]) -> Halves:
+    """Each half, less its projection on its `basis`."""
+    flat = halves.reshape(*halves.shape[:2], -1)
+    return (flat - basis @ (basis.mT @ flat)).reshape(halves.shape)

@@ -59,12 +59,13 @@ class BandRequest(NamedTuple):
         """The standard error of loadings, from `draws` that are aligned to their `estimate`."""
         aligned = np.asarray(align(draws, estimate, rotate=self.rotate))
         # A site that has no data in a resample has zeros there, which are no estimate.
-        return standard_error(np.where(aligned.any(axis=-1, keepdims=True), aligned, np.nan))
+        absent = ~aligned.any(axis=-1) & np.any(estimate, axis=-1)
+        return standard_error(np.where(absent[..., None], np.nan, aligned))
 
 
 def standard_error(draws: Float[np.ndarray, " replicate *rest"]) -> Float[np.ndarray, "*rest"]:
-    """The standard deviation of the `draws` that are finite, or 0 where under two are."""
-    return np.ma.filled(np.ma.masked_invalid(draws).std(axis=0, ddof=1), 0).astype(draws.dtype)
+    """The standard deviation of the `draws` that are finite, or infinity where under two are."""
+    return np.ma.filled(np.ma.masked_invalid(draws).std(axis=0, ddof=1), np.inf).astype(draws.dtype)
 
 
 def with_band(parts: xr.Dataset, name: str, error: np.ndarray, level: float) -> xr.Dataset:

@@ -42,8 +42,9 @@ class Spectral(Refittable[spectral.SpectralModel, Panel]):
         """
         panel, fitted = self._data, self.estimator
         with self._scope():
-            both = np.stack([self._at_places(fitted.signal), self._at_places(fitted.idiosyncratic)])
+            signal = self._at_places(fitted.signal)
             share, inside = np.asarray(fitted.common_share), np.asarray(fitted.interior)
+        both = np.stack([signal, panel.values.astype(signal.dtype) - signal])
         common, rest = label(both, "part", panel, panel.times, panel.places)
         rest.attrs = {key: x for key, x in rest.attrs.items() if not key.endswith("_name")}
         inside = inside[:, *lattice_index(panel)].reshape(common.shape[:-1])

@@ -42,8 +42,14 @@ def test_a_strong_factor_hides_no_weak_one():
         loadings @ RNG.normal(size=(60, 1, 3, TIMES)),
         np.ones((60, SITES, 1, TIMES), bool),
     )
-    assert np.mean(ranks(signal + noise(), seen) == 3) > 0.9
+    assert np.mean(ranks(signal + noise(), seen) == 3) > 0.95
     assert (ranks(signal, seen) == 3).all()
+
+
+def test_errors_that_fill_the_gaps_are_no_factor():
+    signal = 3 * RNG.normal(size=(60, SITES, 1, 2)) @ RNG.normal(size=(60, 1, 2, TIMES))
+    seen, shared = RNG.random(signal.shape) > 0.2, 1 + 0.2 * RNG.normal(size=(60, 1, 1, TIMES))
+    assert np.mean(ranks(np.where(seen, signal + noise(), shared * signal), seen) == 2) > 0.9
 
 
 def test_models_find_planted_ranks_and_work_without_a_factor():
