@@ -27,6 +27,7 @@ _FLOORS = (30, 6, 2, 0.5, 0.08, 0.01, 1e-3)  # largest first, so that it wins wh
 _ROWS, _ROWS_AN_ENTRY = 2**14, 16  # windows in the covariance; more change the errors by under 1%
 _TRIAL_VALUES, _TRIAL_ROWS = 8000, (128, 512)  # withheld, and the least and the most windows
 _CHOICE_VALUES = 1000  # of those, to compare floors: errors on the same values differ precisely
+_LEAST_GAIN = 1e-3  # of a variance, so that a window with no information counts as an empty one
 _POOLED_ROWS = 10  # the weight of all series' errors in the error of each
 # Solves are compiled for these shares of a window missing, and for no fewer gaps than this.
 _GAP_SHARES, _LEAST_GAPS = (0.12, 0.3, 0.6), 64
@@ -83,7 +84,8 @@ def project(
     # the withheld ones, and for an empty one.
     empty = system.quadratic(lambda v: jnp.maximum(v, floor), system.vectors[:count])[:, 0]
     whole = masked_mean(jnp.nan_to_num(history) ** 2, ~jnp.isnan(history), tuple(range(x.ndim - 1)))
-    lost = jnp.clip(divide(variance - stated, empty - stated), 0, 1)
+    start = stated - _LEAST_GAIN * empty
+    lost = jnp.clip(divide(variance - start, empty - start), 0, 1)
     variance = measured * jnp.minimum(divide(variance, stated), 1)
     return Prediction(mean, variance + lost * jnp.maximum(whole - measured, 0))
 

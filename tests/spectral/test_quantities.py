@@ -130,13 +130,13 @@ def test_gaps_have_honest_variances_and_gain_from_the_values_nearby(model):
 
 
 def test_an_early_saved_model_changes_only_where_most_series_are_missing():
-    model = jaxkrig.load(HERE / "v3" / "arrays.jk")
+    model = jaxkrig.load(HERE / "v3" / "spectral.jk").estimator
     x = np.array(model.signal + model.idiosyncratic)
-    x[3, 2, 1] = x[7, 3] = np.nan
+    x[3, 2, 1, 0] = x[7, 3, 2] = np.nan
     gappy = model.condition(x)
     mean, variance = gappy.fill()
-    assert mean[3, 2, 1] == pytest.approx(gappy.signal[3, 2, 1])
-    assert 0 < variance[7, 3].mean() < 0.9 * np.nanvar(x)
+    assert mean[3, 2, 1, 0] == pytest.approx(gappy.signal[3, 2, 1, 0])
+    assert 0 < variance[7, 3, 2].mean() < 0.9 * np.nanvar(x)
 
 
 def test_predicted_edges_lower_the_error_there_alone():
