@@ -50,6 +50,7 @@ nav:
   - Models:
       - hybrid.md
       - field.md
+      - counts.md
       - latent.md
       - multivariate.md
       - functional.md

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..core import Status, report, warn
 from ..core.runtime import check_memory, compiled, constant, factorising, known, on_host
-from ..observation import beyond_bounds, check_domain, check_share_beyond
+from ..observation import ASINH, beyond_bounds, check_domain, check_share_beyond
 from ._calibration import FieldCalibration
 from ._extremes import Extremes
 from ._inputs import FieldData, row_name
@@ -68,8 +68,9 @@ def status_of(
     structure: FieldStructure, data: FieldData, posterior: FieldPosterior
 ) -> Int[Array, ""]:
     """The status of a solution: too few values, or equations that gave no finite answer."""
+    settled = True if posterior.indirect is None else posterior.indirect.settled
     judge = functools.partial(_status, least=int(structure.design.constant))
-    return on_host(judge, constant(data.y), posterior.finite)
+    return on_host(judge, constant(data.y), posterior.finite, settled)
 
 
 def warn_of_values(y: Float[Array, "point variable"], beyond: Mask, extreme: Mask) -> None:
@@ -109,12 +110,15 @@ def admit(
 ) -> tuple[FieldCalibration, Mask]:
     """The calibration for other values, and those of them that are out of its bounds.
 
-    A lower bound of zero that was only inferred from the old values is dropped if these break it.
+    A bound that was only inferred from the old values is dropped if these break it.
     """
+    if structure.family != "gaussian":
+        return calibration, on_host(lambda xp, y: xp.zeros(y.shape, bool), constant(y))
 
     def widened(xp: ModuleType, y: Any, bounds: Any, stated: Any, kind: Any) -> Any:
-        ended = xp.any(y < bounds[0], axis=0) & ~stated & (kind == 0)
-        return xp.stack([xp.where(ended, -np.inf, bounds[0]), bounds[1]])
+        ended = xp.any(y < bounds[0], axis=0) & ~stated & ((kind == 0) | (kind == ASINH))
+        passed = xp.any(y > bounds[1], axis=0) & ~stated
+        return xp.stack([xp.where(ended, -np.inf, bounds[0]), xp.where(passed, np.inf, bounds[1])])
 
     known_so_far = calibration.bounds, calibration.stated, structure.transform.kind
     bounds = on_host(widened, constant(y), *known_so_far)
@@ -133,6 +137,12 @@ def report_field(status: Int[Array, ""]) -> None:
             "right one was passed."
         )
         return
+    if known(lambda code: code == Status.NOT_CONVERGED, status):
+        warn(
+            "The posterior of the counts or censored values did not settle, so the fit is rough. "
+            "Use float64, give the covariance a nugget, or drop a covariate that separates them."
+        )
+        return
     report(
         status,
         "A variable has too few values. Learning a covariance needs 3 of each, and kriging 1. "
@@ -140,9 +150,10 @@ def report_field(status: Int[Array, ""]) -> None:
     )
 
 
-def _status(xp: ModuleType, y: Any, finite: Any, least: int) -> Any:
+def _status(xp: ModuleType, y: Any, finite: Any, settled: Any, least: int) -> Any:
     few = xp.any(xp.sum(~xp.isnan(y), axis=0) < least)
-    return xp.where(few, int(Status.TOO_FEW_VALUES), int(Status.INVALID_INPUT) * ~finite)
+    failure = xp.where(finite, int(Status.NOT_CONVERGED) * ~settled, int(Status.INVALID_INPUT))
+    return xp.where(few, int(Status.TOO_FEW_VALUES), failure)
 
 
 _solve_few = compiled(FieldStructure.condition, effort="least")

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core import Status, as_float, check_count, check_key
-from ..core.runtime import compiled, constant, factorising, known, on_host
+from ..core.runtime import compiled, constant, factorising, known, on_host, only_if
 from ..observation import (
     TRANSFORMS,
     Transform,
@@ -17,7 +18,7 @@ from ..observation import (
     check_domain,
     check_transforms,
 )
-from ._calibration import FieldCalibration, Withheld
+from ._calibration import FieldCalibration, Withheld, find_bounds
 from ._conditioning import (
     Mask,
     SolverPlan,
@@ -31,15 +32,33 @@ from ._conditioning import (
 )
 from ._inputs import FieldData, check_data, check_mean
 from ._model import FieldModel, Given
+from ._observed import check_observed, refuse_for_counts
 from ._structure import FieldPosterior, FieldStructure
 from ._suitability import warn_if_unsuited
 from .covariance import AbstractCovariance, check_given
-from .learn import LEAST_FLEXIBLE, MOST_WHOLE, FieldRequest, adopt, density, learn_structure
+from .learn import (
+    LEAST_FLEXIBLE,
+    MOST_WHOLE,
+    FieldRequest,
+    adopt,
+    density,
+    either,
+    learn_latent,
+    learn_structure,
+)
 from .solve import MOST_EXACT, NEIGHBOURS
 
 _LEAST_VALUES = 3
 # A large survey is not learned again for extremes that hold under this share of its variance.
 _HARMLESS = 0.01
+
+
+class _Search(NamedTuple):
+    """How a covariance is learned."""
+
+    further: bool  # whether a given one is learned, or a default one may be nonstationary
+    exact: bool
+    direct: bool  # whether all the values may be Gaussian readings of the field
 
 
 def fit(
@@ -54,6 +73,10 @@ def fit(
     mean: Given = None,
     degree: int = 0,
     measurement_error: Given = None,
+    family: str = "gaussian",
+    exposure: Given = None,
+    trials: Given = None,
+    censored: Given = None,
     transform: str | Sequence[str | None] | None = None,
     bounds: Given = None,
     robust: bool | None = None,
@@ -69,6 +92,10 @@ def fit(
     where x holds a constant and the covariates, and ε is a nugget plus any measurement error. The
     estimate at a new point is universal kriging's, x₀ᵀβ̂ + c₀ᵀK⁻¹(z − Xβ̂), where z = g(y), K is the
     covariance of z, and β̂ is the generalised least squares estimate.
+
+    A count is Poisson or binomial given the right side, which is then its log rate or its logit. A
+    censored value says only that the right side is beyond a limit, as does a value on a bound that
+    many share. Expectation propagation gives such readings their Gaussian stand-ins.
 
     With nothing set it learns scales, smoothness, anisotropy, a nugget and the trend by restricted
     likelihood, and a transform and nonstationarity as far as withheld values support them. Under
@@ -86,6 +113,11 @@ def fit(
         degree: 1 or 2 adds a polynomial in the coordinates to the trend: universal kriging.
         measurement_error: The known standard deviation of each value's error, beside the nugget.
             Predictions are of values without it.
+        family: "gaussian", "poisson" for counts, or "binomial" for successes or presences.
+        exposure: The time, area or population that each Poisson count comes from; by default 1.
+        trials: The number of trials of each binomial count; by default 1.
+        censored: True or 1 where the true value is below the one given, as at a detection limit,
+            and −1 where it is above.
         transform: "none", "sqrt" or "log", or one for each variable. Estimates are means.
         bounds: The least and the greatest possible value, either of which may be None, or such a
             pair for each variable. Without it, and without a covariance, amounts stay non-negative.
@@ -106,10 +138,14 @@ def fit(
     """
     values = as_float(values, "values")
     data = check_data(values, points, times, covariates, measurement_error, metric)
+    data = check_observed(data, family, exposure, trials, censored)
+    refuse_for_counts(family, transform=transform, bounds=bounds, robust=robust or None)
     y, variables, given = data.y, data.y.shape[1], covariance is not None
     neighbours = neighbours if neighbours is None else check_count(neighbours, "neighbours", 1)
-    plan = SolverPlan(neighbours, not given if robust is None else bool(robust), values.ndim == 1)
-    unnamed = -1 if not given and data.errors is None else 0  # −1 is chosen from the data
+    robust = not (given or data.indirect) if robust is None else bool(robust)
+    plan = SolverPlan(neighbours, robust, values.ndim == 1)
+    chosen = not given and data.errors is None and family == "gaussian"
+    unnamed = -1 if chosen else 0
     names = check_transforms(transform, variables)
     kinds = jax.device_put(np.array([TRANSFORMS.index(n) if n else unnamed for n in names]))
     limits = [pair or (np.nan, np.nan) for pair in check_bounds(bounds, variables)]
@@ -117,17 +153,21 @@ def fit(
     padded, solver = data.padded(), plan.solver(y.size)
     beyond = out_of_bounds(padded.y, bounds)
     check_domain(padded.y, Transform(kinds), beyond)
-    request = _request(data, covariance, mean, degree, metric)._replace(kinds=kinds)
+    bounds, stated, masses = find_bounds(constant(padded.y), beyond, bounds, not given, family)
+    request = _request(data, covariance, mean, degree, metric)
+    request = request._replace(family=family, masses=masses)
     check_size(data, solver)
     status = on_host(_readiness, constant(y)) if learn or not given else None
     if status is not None:
         report_field(on_host(lambda _, code: code * (code != Status.CONSTANT), status))
     if given:
-        options = None, (bool(learn), y.size <= MOST_WHOLE)
+        options = None, _Search(bool(learn), y.size <= MOST_WHOLE, True)
     else:
         key = check_key(key, "to draw what is withheld")
         flexible = y.size >= LEAST_FLEXIBLE
-        options = key if flexible else None, (flexible, y.size <= MOST_WHOLE)
+        censors = masses is not None and known(lambda x: not np.isnan(x).all(), masses)
+        search = _Search(flexible, y.size <= MOST_WHOLE, not (data.indirect or censors))
+        options = key if flexible else None, search
 
     def estimate(lone: Mask) -> tuple[FieldStructure, Withheld | None, FieldPosterior]:
         with factorising(y.size * (solver is None)):
@@ -150,9 +190,9 @@ def fit(
     status = found if status is None else on_host(lambda xp, *x: xp.maximum(*x), status, found)
     report_field(status)
     warn_of_values(padded.y, beyond, extreme)
-    if given:
+    if given and not data.indirect:
         warn_if_unsuited(structure, posterior)
-    learned = FieldCalibration.of(constant(padded.y), beyond, bounds, structure.transform, withheld)
+    learned = FieldCalibration.of(bounds, stated, structure.transform, withheld, family)
     outliers = on_host(lambda _, a, b: a | b, beyond, extreme)
     estimated = jax.device_put(np.array(bool(learn) or not given))
     return FieldModel(status, structure, learned, posterior, data, outliers, plan, estimated)
@@ -214,15 +254,21 @@ def _estimate(
     left_out: Mask,
     request: FieldRequest,
     key: PRNGKeyArray | None,
-    options: tuple[bool, bool],
+    search: _Search,
     solver: tuple[int, int] | None,
 ) -> tuple[FieldStructure, Withheld | None, FieldPosterior]:
-    if request.covariance is None:
-        learn = _learn_few if key is None else _learn
-        structure, withheld = learn(*constant((data, unlearned, request)), key, *options)
+    given = constant((data, unlearned, request))
+    if request.covariance is not None:
+        adopted = _refine if search.further else _adopt
+        structure, withheld = adopted(data, unlearned, request, *search[:2]), None
+    elif not search.direct:
+        structure, withheld = _learn_latent(*given, search.exact)
     else:
-        structure = (_refine if options[0] else _adopt)(data, unlearned, request, *options)
-        withheld = None
+        structure, withheld = (_learn_few if key is None else _learn)(*given, key, *search[:2])
+        if request.masses is not None:  # only a trace leaves it open whether values are censored
+            censored = ~jnp.all(jnp.isnan(request.masses))
+            latent = only_if(censored, lambda: _learn_latent(*given, search.exact))
+            structure, withheld = either(censored, latent, (structure, withheld))
     return structure, withheld, solve(structure, data, left_out, solver)
 
 
@@ -239,7 +285,7 @@ def _request(
                 "trend. Leave it out, or take the known trend off the values."
             )
         mean = check_mean(mean, data.y, variables)
-    return FieldRequest(covariance, mean, degree, metric, None)
+    return FieldRequest(covariance, mean, degree, metric)
 
 
 def _readiness(xp: ModuleType, y: Any) -> Any:
@@ -266,6 +312,7 @@ def _harmless(y: np.ndarray, outliers: np.ndarray) -> bool:
 
 _learn_few = compiled(learn_structure, effort="least")
 _learn = compiled(learn_structure, effort="batches")
+_learn_latent = compiled(learn_latent, effort="batches")
 _adopt = compiled(adopt, effort="least")
 _refine = compiled(adopt, effort="batches")
 _density = compiled(density, effort="batches")

@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core import as_float, check_finite, check_sites
 from ..core.runtime import known, on_host, pad, round_up
+from ..observation import Measurements, Transform
 from ._points import Layout
 
 _ROW_NAMES = contextvars.ContextVar[Callable[[int], str]]("row_names", default="row {}".format)
@@ -22,12 +24,41 @@ class FieldData(NamedTuple):
     y: Float[Array, "point variable"]
     errors: Float[Array, "point variable"] | None  # standard deviations of measurement error
     layout: Layout
+    censored: Int[Array, "point variable"] | None = None  # −1 below the value, and 1 above it
+    sizes: Float[Array, "point variable"] | None = None  # the exposures or trials of counts
+
+    @property
+    def indirect(self) -> bool:
+        """Whether the values are counts, or some may be limits."""
+        return self.censored is not None or self.sizes is not None
 
     def padded(self) -> "FieldData":
         """The data padded to one of a few sizes, so that nearby sizes share compiled programs."""
         size = [padded_size(len(self.y))]
-        errors, layout = jax.tree.map(lambda x: pad(x, size), (self.errors, self.layout))
-        return FieldData(pad(self.y, size, np.nan), errors, layout)
+        return FieldData(pad(self.y, size, np.nan), *jax.tree.map(lambda x: pad(x, size), self[1:]))
+
+    def sides(self, masses: Float[Array, "2 variable"] | None) -> Int[Array, "point variable"]:
+        """The side on which each value is censored: as marked, or by lying on one of `masses`."""
+        sides = jnp.zeros(self.y.shape, "int8") if self.censored is None else self.censored
+        if masses is None:
+            return sides
+        return jnp.where(self.y == masses[0], -1, jnp.where(self.y == masses[1], 1, sides))
+
+    def measurements(
+        self,
+        seen: Bool[Array, "point variable"],
+        transform: Transform,
+        family: str,
+        masses: Float[Array, "2 variable"] | None = None,
+        unit: Float[Array, " variable"] | int = 1,
+    ) -> Measurements:
+        """What the `seen` values say of a latent field, which is measured in some `unit`."""
+        y, ones = self.y, jnp.ones_like(self.y)
+        values = transform.inward(y, seen) / unit if self.sizes is None else jnp.where(seen, y, 0)
+        noise, sides = transform.noise(y, self.errors, seen) / unit**2, seen * self.sides(masses)
+        sizes = ones if self.sizes is None else jnp.where(seen, self.sizes, 1)
+        parts = values, noise, sides, sizes, transform.centre * ones
+        return Measurements(*map(jnp.ravel, parts), family)
 
 
 @contextlib.contextmanager
@@ -65,19 +96,25 @@ def check_data(
     y = _columns(y)
     if errors is None:
         return FieldData(y, None, layout)
-    errors = as_float(errors, "measurement_error", y)
-    if errors.shape not in ((), y.shape[:1], y.shape):
-        raise ValueError(
-            f"`measurement_error` has shape {errors.shape}. Pass one standard deviation, or one "
-            "for each point or value."
-        )
-    errors = on_host(lambda xp, x: xp.broadcast_to(x.T, y.shape[::-1]).T, errors)
+    errors = per_value(errors, "measurement_error", y)
     if known(lambda x, y: not (np.isnan(y) | (np.isfinite(x) & (x >= 0))).all(), errors, y):
         raise ValueError(
             "`measurement_error` is missing or negative for some value. Give each a standard "
             "deviation, which is 0 for one that is exact."
         )
     return FieldData(y, errors, layout)
+
+
+def per_value(
+    given: Any, name: str, y: Float[Array, "point variable"]
+) -> Float[Array, "point variable"]:
+    """An argument with one number, or one for each point or value, in the shape of `y`."""
+    x = as_float(given, name, y)
+    if x.shape not in ((), y.shape[:1], y.shape):
+        raise ValueError(
+            f"`{name}` has shape {x.shape}. Pass one number, or one for each point or value."
+        )
+    return on_host(lambda xp, x: xp.broadcast_to(x.T, y.shape[::-1]).T, x)
 
 
 def check_layout(

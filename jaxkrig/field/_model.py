@@ -1,6 +1,7 @@
 """A fitted field."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ..core import Prediction, as_float, check_count, check_key, check_level
+from ..core import Prediction, as_float, check_choice, check_count, check_key, check_level
 from ..core.runtime import (
     at_hand,
     check_memory,
     compiled,
+    constant,
     crop,
     factorising,
     keeps_float64,
@@ -23,6 +25,7 @@ from ..core.runtime import (
     pad,
 )
 from ..observation import (
+    TASKS,
     TRANSFORMS,
     AbstractModel,
     Distribution,
@@ -46,14 +49,17 @@ from ._conditioning import (
     warn_of_values,
 )
 from ._inputs import FieldData, check_alike, check_data, check_layout, padded_size
+from ._observed import check_observed, check_sizes
 from ._points import Layout
 from ._structure import FieldPosterior, FieldStructure
+from ._views import evaluate
 from .covariance import AbstractCovariance, Variogram, binned
 from .inference import FieldSummary, kriging_weights, over_times, slopes_in_time, summarise_field
 from .solve import INDEFINITE, MOST_AROUND, MOST_EXACT, NeighbourSystem
 
 Given = ArrayLike | Any
 
+_LINKS = {"poisson": "log", "binomial": "logit"}
 _FEW_PAIRS = 2**21  # of a value and a target, up to which compiling takes longer than kriging
 
 
@@ -81,9 +87,18 @@ class FieldModel(AbstractModel):
         return self._structure.covariance
 
     @property
+    def family(self) -> str:
+        """The distribution of a reading given the field: "gaussian", "poisson" or "binomial"."""
+        return self._structure.family
+
+    @property
     def transform(self) -> str | tuple[str, ...]:
-        """The function of each variable that is modelled: "none", "sqrt" or "log"."""
+        """The function of each variable that is modelled: "none", "sqrt", "log" or "asinh".
+
+        For counts it is the link: "log" or "logit".
+        """
         names = tuple(TRANSFORMS[kind] for kind in np.asarray(self._structure.transform.kind))
+        names = tuple(_LINKS.get(self.family, name) for name in names)
         return names[0] if self._plan.single else names
 
     @property
@@ -115,7 +130,10 @@ class FieldModel(AbstractModel):
     @property
     def bounds(self) -> Float[Array, "..."]:
         """The least and the greatest value that any result has."""
-        return self._shaped(self._calibration.bounds)
+        bounds = self._calibration.bounds
+        if self._calibration.sizes is not None:  # counts, whose trials vary
+            bounds = on_host(lambda xp, x: xp.where(x > 0, np.inf, x), bounds)
+        return self._shaped(bounds)
 
     @property
     def automatic(self) -> bool:
@@ -141,38 +159,64 @@ class FieldModel(AbstractModel):
         Returns:
             Means and variances on the data's scale, with shape (new point,).
         """
-        layout = self._layout(new_points, times, covariates)
-        few = self.exact and self._posterior.z.size * len(layout.times) <= _FEW_PAIRS
-        return self._result(_predict_few if few else _predict, layout)
+        return self._predict(new_points, times, covariates)[0]
+
+    @one_replicate
+    def per(self, size: Given) -> "FieldModel":
+        """The same model of counts, for new counts with another exposure or number of trials.
+
+        A fitted model's new counts have a size of 1.
+
+        Args:
+            size: The exposure or the trials: one number, or one for each point that is asked about.
+
+        Returns:
+            A model whose predictions, intervals and draws are of those counts.
+        """
+        sizes, variables = as_float(size, "size", self._data.y), self._data.y.shape[1]
+        self._check_counts("per")
+        if sizes.ndim > 2 or sizes.shape[1:] not in ((), (variables,)):
+            raise ValueError(f"`size` has shape {sizes.shape}. Pass one, or one for each point.")
+        check_sizes(sizes, self.family)
+        shape = *sizes.shape[:1], variables
+        return self._viewed(sizes=on_host(lambda xp, x: xp.broadcast_to(x.T, shape[::-1]).T, sizes))
+
+    def rate(self) -> "FieldModel":
+        """The same model of counts, for the rate or the chance that lies behind a new count.
+
+        Returns:
+            A model whose predictions, intervals and draws are of the rate or the chance.
+        """
+        self._check_counts("rate")
+        return self._viewed(sizes=None)
 
     @one_replicate
     def leave_one_out(self) -> Prediction:
         """Predict each value from all the others, under the same covariance.
 
-        The other variables at its own point count among those others.
+        The other variables at its own point count among those others. A count keeps its own size.
 
         Returns:
             Means and variances with the shape of the values.
         """
-        return self._at_rows(np.arange(len(self._data.y)))
+        return self._at_rows(np.arange(len(self._data.y)), False)[0]
 
     @one_replicate
     def fill(self) -> Prediction:
-        """Estimate the missing values.
+        """Estimate the values that are missing or are limits, or after `rate` every rate.
 
         Returns:
             Means and variances with the values' shape. Observed ones are kept, with variance 0.
         """
-        y = self._data.y
-        rows = np.flatnonzero(np.isnan(y).any(axis=1)) if at_hand(y) else np.arange(len(y))
-        found = self._at_rows(rows if len(rows) else np.zeros(1, int))
+        y, gaps = self._data.y, self._gaps()
+        rows = np.flatnonzero(np.any(gaps, axis=1)) if at_hand(gaps) else np.arange(len(y))
+        found = self._at_rows(rows if len(rows) else np.zeros(1, int), True)[0]
 
-        def merge(xp: Any, y: Any, mean: Any, variance: Any) -> Prediction:
+        def merge(xp: Any, y: Any, gap: Any, mean: Any, variance: Any) -> Prediction:
             slot = np.minimum(np.searchsorted(rows, np.arange(len(y))), len(mean) - 1)
-            gap = xp.isnan(y)
             return Prediction(xp.where(gap, mean[slot], y), xp.where(gap, variance[slot], 0))
 
-        return on_host(merge, self._shaped(y), *found)
+        return on_host(merge, self._shaped(y), self._shaped(gaps), *found)
 
     @one_replicate
     def sample(
@@ -213,6 +257,9 @@ class FieldModel(AbstractModel):
         times: Given = None,
         covariates: Given = None,
         measurement_error: Given = None,
+        exposure: Given = None,
+        trials: Given = None,
+        censored: Given = None,
     ) -> "FieldModel":
         """Apply the same covariance and transform to other data, and estimate their trend.
 
@@ -222,6 +269,9 @@ class FieldModel(AbstractModel):
             times: A time for each point, if the model has times.
             covariates: Shape (point, covariate), if the model has covariates.
             measurement_error: The known standard deviation of each value's error.
+            exposure: As for `fit`.
+            trials: As for `fit`.
+            censored: As for `fit`.
 
         Returns:
             A model of those data alone.
@@ -231,6 +281,7 @@ class FieldModel(AbstractModel):
         data = check_data(
             values, points, times, covariates, measurement_error, structure.design.metric
         )
+        data = check_observed(data, self.family, exposure, trials, censored)
         check_alike(data.layout, old.layout)
         if data.y.shape[1] != old.y.shape[1]:
             raise ValueError(f"`values` has {data.y.shape[1]} variables. Pass {old.y.shape[1]}.")
@@ -332,17 +383,23 @@ class FieldModel(AbstractModel):
         """Each value's residual from `leave_one_out`.
 
         Args:
-            key: Draws the PIT of a value on a bound from its range. Without it, it is the middle.
+            key: Draws the PIT of a count, a censored value or one on a bound from its range.
+                Without it, it is the middle.
 
         Returns:
-            `Residuals` with the shape of the values.
+            `Residuals` with the shape of the values. A censored value has no `z`.
         """
-        y = self._data.padded().y
+        model, data = self, self._data.padded()
+        if data.sizes is not None:
+            model = self._viewed(sizes=data.sizes)
         mean, variance = (
-            pad(on_host(lambda _, x: x.reshape(-1, y.shape[1]), x), y.shape)
-            for x in self.leave_one_out()
+            pad(on_host(lambda _, x: x.reshape(-1, data.y.shape[1]), x), data.y.shape)
+            for x in model.leave_one_out()
         )
-        found = residuals_of(self._distributions("predict"), y, Prediction(mean, variance), key)
+        found = residuals_of(
+            model._distributions("predict"), data.y, Prediction(mean, variance), key
+        )
+        found = found if data.censored is None else _beyond_limits(found, data.censored, key)
         return jax.tree.map(lambda x: self._shaped(crop(x, self._data.y.shape)), found)
 
     @one_replicate
@@ -373,6 +430,7 @@ class FieldModel(AbstractModel):
         """The kriging weights of the transformed values, at each of some points.
 
         A model that is not `exact` adds its slopes times the covariates that these weights miss.
+        Counts and censored values are weighted through their Gaussian pseudo-readings.
 
         Args:
             new_points: Coordinates with shape (new point, dim).
@@ -389,10 +447,48 @@ class FieldModel(AbstractModel):
         found = crop(_finite(found), (*found.shape[:2], len(y)))
         return reported(on_host(lambda _, x: x[:, 0, :, 0], found) if self._plan.single else found)
 
-    def _at_rows(self, rows: Int[np.ndarray, " row"]) -> Prediction:
-        index = np.resize(rows, padded_size(len(rows)))
-        found = self._result(_from_others, jax.device_put(index))
+    def _predict(
+        self, new_points: Given, times: Given, covariates: Given
+    ) -> tuple[Prediction, Prediction]:
+        """The result of `predict`, and the latent means and variances behind it."""
+        layout = self._layout(new_points, times, covariates)
+        few = self.exact and self._posterior.z.size * len(layout.times) <= _FEW_PAIRS
+        return self._result(_predict_few if few else _predict, layout)
+
+    def _at_rows(
+        self, rows: Int[np.ndarray, " row"], itself: bool
+    ) -> tuple[Prediction, Prediction]:
+        index, model = jax.device_put(np.resize(rows, padded_size(len(rows)))), self
+        if self._calibration.sizes is not None:
+            model = self._viewed(sizes=on_host(lambda _, x, i: x[i], self._data.sizes, index))
+        found = model._result(_from_others, index, itself)
         return jax.tree.map(lambda x: crop(x, rows.shape), found)
+
+    def _gaps(self) -> Bool[Array, "point variable"]:
+        """The values that `fill` estimates."""
+        y, marks = constant((self._data.y, self._data.censored))
+        rates = self.family != "gaussian" and self._calibration.sizes is None
+        marks = 0 if marks is None else marks
+        return on_host(lambda xp, y, marks: xp.isnan(y) | (marks != 0) | rates, y, marks)
+
+    def _viewed(self, **changes: Any) -> "FieldModel":
+        """The model with other `sizes` of new counts, or for `given_latent` predictions."""
+        calibration = dataclasses.replace(self._calibration, **changes)
+        return dataclasses.replace(self, _calibration=calibration)
+
+    def _check_counts(self, method: str) -> None:
+        if self.family == "gaussian":
+            raise ValueError(f'`{method}` is for counts. Fit with family="poisson" or "binomial".')
+
+    def _evaluate(
+        self, statistic: Callable, arguments: list[Array], prediction: Prediction, *task: Any
+    ) -> tuple[Array, ...]:
+        if self._calibration.family is None:
+            return super()._evaluate(statistic, arguments, prediction, *task)
+        check_choice(task[0] or "predict", "task", TASKS)
+        moments = Prediction(*(as_float(x, "prediction", self._data.y) for x in prediction))
+        given = self._calibration, self._structure.transform, self._plan.single
+        return evaluate(statistic.__name__, arguments, moments, *given)
 
     def _distributions(self, task: str) -> list[Distribution]:
         return self._calibration.distributions(self._structure.transform)
@@ -413,9 +509,9 @@ class FieldModel(AbstractModel):
         ends = on_host(lambda xp, x: xp.moveaxis(x, -2, 0)[..., None, :], bounds)
         return jax.tree.map(self._shaped, on_host(split, crop(self._outliers, y.shape), y, ends))
 
-    def _result(self, program: Any, targets: Any) -> Prediction:
+    def _result(self, program: Any, *targets: Any) -> tuple[Prediction, Prediction]:
         with factorising(0):
-            found = program(self._structure, self._posterior, self._calibration, targets)
+            found = program(self._structure, self._posterior, self._calibration, *targets)
             return jax.tree.map(lambda x: self._shaped(_finite(x)), found)
 
     def _layout(self, points: Given, times: Given, covariates: Given) -> Layout:
@@ -423,10 +519,23 @@ class FieldModel(AbstractModel):
         layout = check_layout(points, times, covariates, metric, self._data.y, "new_points")
         if not len(layout.times):
             raise ValueError("`new_points` is empty. Pass at least one point.")
+        sizes = self._calibration.sizes
+        if sizes is not None and sizes.shape[:-1] not in ((), layout.times.shape[:1]):
+            raise ValueError(f"`per` was given {len(sizes)} sizes. Pass as many `new_points`.")
         return check_alike(layout, self._data.layout)
 
     def _shaped(self, x: Array) -> Array:
         return on_host(lambda _, x: x[..., 0], x) if self._plan.single else x
+
+
+@compiled(effort="least")
+def _beyond_limits(
+    found: Residuals, sides: Int[Array, "point variable"], key: PRNGKeyArray | None
+) -> Residuals:
+    """Residuals whose PIT at a limit is moved into the tail that the value lies in."""
+    share = 0.5 if key is None else jax.random.uniform(key, sides.shape, found.pit.dtype)
+    pit = jnp.where(sides == 0, found.pit, found.pit + share * ((sides > 0) - found.pit))
+    return found._replace(z=jnp.where(sides == 0, found.z, jnp.nan), pit=pit)
 
 
 def _finite(x: Array) -> Array:

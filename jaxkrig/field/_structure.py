@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..core import Prediction
 from ..core.linalg import cholesky, diagonal, divide, masked_mean, root
-from ..observation import Distribution, ErrorCovariance, Transform, stacked
+from ..observation import Distribution, ErrorCovariance, Transform, draw_counts, stacked
 from ._calibration import FieldCalibration
 from ._design import TrendDesign
 from ._extremes import Extremes, WithExtremes
+from ._indirect import Indirect, pseudo_readings
 from ._inputs import FieldData
 from ._outliers import STANDS_OUT, screen
 from ._points import Layout, Points
@@ -29,10 +30,11 @@ class FieldPosterior(NamedTuple):
     suspect: Bool[Array, ""]  # whether some value may be an outlier
     finite: Bool[Array, ""]
     extremes: Extremes | None = None
+    indirect: Indirect | None = None
 
 
 class FieldStructure(eqx.Module):
-    """The covariance, the trend and the transform."""
+    """The covariance, the trend, and how readings depend on the field."""
 
     form: AbstractCovariance
     # A file keeps only the name of a user's own module, so its arrays are listed here.
@@ -41,6 +43,8 @@ class FieldStructure(eqx.Module):
     transform: Transform
     ridge: Float[Array, " term"]
     learned: bool = eqx.field(static=True)
+    family: str = eqx.field(static=True, default="gaussian")
+    masses: Float[Array, "2 variable"] | None = None  # the bounds that censor, or else NaN
 
     def __init__(
         self,
@@ -49,10 +53,12 @@ class FieldStructure(eqx.Module):
         transform: Transform,
         ridge: Float[Array, " term"],
         learned: bool,
+        family: str,
+        masses: Float[Array, "2 variable"] | None,
     ):
         self.parameters = list(filter(_is_number, jax.tree.leaves(covariance)))
         self.form, self.design, self.transform = covariance, design, transform
-        self.ridge, self.learned = ridge, learned
+        self.ridge, self.learned, self.family, self.masses = ridge, learned, family, masses
 
     @property
     def covariance(self) -> AbstractCovariance:
@@ -73,19 +79,27 @@ class FieldStructure(eqx.Module):
     ) -> FieldPosterior:
         """Solve for kriging from all values, or from so many near and far `neighbours`."""
         seen, covariance = ~jnp.isnan(data.y) & ~left_out, self.around(extremes)
-        z = self.transform.inward(data.y, seen).ravel()
-        noise = self.transform.noise(data.y, data.errors, seen)
-        survey = self.design.survey(data.layout, seen, noise)
+        measured = data.measurements(seen, self.transform, self.family, self.masses)
+        survey = self.design.survey(data.layout, seen, measured.noise.reshape(seen.shape))
+        z, indirect, trend = measured.values, None, None
+        if data.indirect or self.masses is not None:
+            (z, noise), indirect, trend = pseudo_readings(covariance, survey, measured, self.ridge)
+            survey = survey._replace(noise=noise)
+        # Pseudo-readings have no usual size of error, against which one could stand out.
+        direct = jnp.array(True) if indirect is None else ~jnp.any(indirect.readings)
         if neighbours is not None:
             constants = self.design.constants
             system = NeighbourSystem.of(covariance, survey, z, self.ridge, constants, neighbours)
+            system = system if trend is None else system.with_trend(trend, ~direct)
             finite = jnp.isfinite(z @ z + jnp.sum(system.coefficient_covariance))
-            return FieldPosterior(z, system, jnp.array(True), finite, extremes)
+            return FieldPosterior(z, system, direct, finite, extremes, indirect)
         system = ExactSystem.of(covariance, survey, z, self.ridge, self.learned)
         dual_weights = system.kriging.contrast @ z
         scores = divide(jnp.abs(dual_weights), root(diagonal(system.kriging.contrast)))
-        suspect = jnp.max(scores) > STANDS_OUT * masked_mean(scores, survey.seen)
-        return FieldPosterior(z, system, suspect, jnp.isfinite(dual_weights @ z), extremes)
+        suspect = direct & (jnp.max(scores) > STANDS_OUT * masked_mean(scores, survey.seen))
+        return FieldPosterior(
+            z, system, suspect, jnp.isfinite(dual_weights @ z), extremes, indirect
+        )
 
     def outliers(self, posterior: FieldPosterior) -> Bool[Array, "point variable"]:
         """The values whose kriging errors are far larger than those around them."""
@@ -98,23 +112,41 @@ class FieldStructure(eqx.Module):
 
     def predict(
         self, posterior: FieldPosterior, calibration: FieldCalibration, layout: Layout
-    ) -> Prediction:
-        """The mean and variance of a new reading of each variable, at each point."""
+    ) -> tuple[Prediction, Prediction]:
+        """The mean and variance of a new reading of each variable at each point, and the latent."""
         targets, covariance = self.design.targets(layout), self.around(posterior.extremes)
         kriged = posterior.system.krige(covariance, posterior.z[:, None], *targets)
         if kriged.variance.dtype == jnp.float32:  # whose rounding can eat into the nugget
             nugget = covariance._nugget(targets[0])
             kriged = kriged._replace(variance=jnp.maximum(kriged.variance, nugget))
-        return self._by_variable(_moments, calibration, posterior, kriged)
+        return self._by_variable(_moments, calibration, posterior, kriged, targets[0])
 
     def from_others(
-        self, posterior: FieldPosterior, calibration: FieldCalibration, rows: Int[Array, " row"]
-    ) -> Prediction:
-        """The prediction of each reading in some rows of the data, from all the others."""
+        self,
+        posterior: FieldPosterior,
+        calibration: FieldCalibration,
+        rows: Int[Array, " row"],
+        itself: bool,
+    ) -> tuple[Prediction, Prediction]:
+        """As `predict`, for each reading in some rows of the data, from all the others.
+
+        With `itself`, a count or a censored value also informs its own latent value.
+        """
         variables, covariance = self.design.variables, self.around(posterior.extremes)
-        index = (rows[:, None] * variables + jnp.arange(variables)).ravel()
-        kriged = posterior.system.from_others(covariance, posterior.z[:, None], index)
-        return self._by_variable(_moments, calibration, posterior, kriged)
+        index, system = (
+            (rows[:, None] * variables + jnp.arange(variables)).ravel(),
+            posterior.system,
+        )
+        kriged = system.from_others(covariance, posterior.z[:, None], index)
+        if posterior.indirect is not None:
+            indirect = posterior.indirect.readings[index]
+            noise = indirect * system.survey.noise[index]
+            variance = jnp.maximum(kriged.variance - noise, 0)
+            gain = itself * indirect * divide(variance, variance + noise)
+            moved = kriged.values + (gain * (posterior.z[index] - system.estimate(kriged)))[:, None]
+            kriged = Kriged(moved, (1 - gain) * variance, kriged.bias)
+        points = system.survey.points.subset(index)
+        return self._by_variable(_moments, calibration, posterior, kriged, points)
 
     def sample(
         self,
@@ -139,7 +171,10 @@ class FieldStructure(eqx.Module):
         errors = fields[:new] - kriged.values[:, 1:]
         errors += kriged.bias @ _square_root(system.coefficient_covariance) @ slopes
         errors = errors.T.reshape(count, -1, self.design.variables)
-        return self._by_variable(_draws, calibration, posterior, kriged, errors)
+        draws = self._by_variable(_draws, calibration, posterior, kriged, targets, errors)
+        if calibration.sizes is None:
+            return draws
+        return draw_counts(self.family, calibration.sizes, draws, jax.random.fold_in(key, 1))
 
     def errors(self, posterior: FieldPosterior, layout: Layout, around: int) -> ErrorCovariance:
         """The covariance of each variable's errors at some points, from so many values `around`."""
@@ -163,24 +198,42 @@ class FieldStructure(eqx.Module):
         calibration: FieldCalibration,
         posterior: FieldPosterior,
         kriged: Kriged,
+        targets: Points,
         *arrays: Array,
     ) -> Any:
-        """`fn(distribution, kriging's mean and variance, *arrays)` for each variable."""
-        parts = posterior.system.estimate(kriged), kriged.variance
-        gaussian = Prediction(*(x.reshape(-1, self.design.variables) for x in parts))
+        """`fn(distribution, latent mean and variance, kriging's variance, *arrays)` by variable."""
+        shape, covariance = (-1, self.design.variables), self.around(posterior.extremes)
+        mean, variance = (
+            x.reshape(shape) for x in (posterior.system.estimate(kriged), kriged.variance)
+        )
         distributions = stacked(calibration.distributions(self.transform))
-        return jax.vmap(fn, -1, -1)(distributions, gaussian, *arrays)
+        latent = jax.vmap(Distribution.calibrated, -1, -1)(
+            distributions, Prediction(mean, variance)
+        )
+        if isinstance(covariance, WithExtremes):
+            # Their variance passes the ceiling, until an interval would reach past the largest.
+            seen, z = (x.reshape(shape) for x in (posterior.system.survey.seen, posterior.z))
+            room = (jnp.max(z, axis=0, where=seen, initial=0) - latent.mean) ** 2 / 4
+            local = jnp.minimum(covariance.local_variance(targets).reshape(shape), variance)
+            latent = latent._replace(
+                variance=jnp.maximum(latent.variance, jnp.minimum(local, room))
+            )
+        return jax.vmap(fn, -1, -1)(distributions, latent, variance, *arrays)
 
 
-def _moments(distribution: Distribution, kriged: Prediction) -> Prediction:
-    return distribution.moments(distribution.calibrated(kriged))
+def _moments(
+    distribution: Distribution, latent: Prediction, _: Array
+) -> tuple[Prediction, Prediction]:
+    return distribution.moments(latent), latent
 
 
 def _draws(
-    distribution: Distribution, kriged: Prediction, errors: Float[Array, "draw point"]
+    distribution: Distribution,
+    latent: Prediction,
+    variance: Float[Array, " point"],
+    errors: Float[Array, "draw point"],
 ) -> Float[Array, "draw point"]:
-    scores = divide(errors, root(kriged.variance))
-    return jax.vmap(distribution.values, (None, 0))(distribution.calibrated(kriged), scores)
+    return jax.vmap(distribution.values, (None, 0))(latent, divide(errors, root(variance)))
 
 
 def _is_number(x: object) -> bool:

@@ -9,6 +9,7 @@ from ._bounds import beyond_bounds, check_bounds, check_share_beyond, natural_bo
 from ._candidates import KINDS, Candidates
 from ._distribution import DEPTHS, Distribution, depth_weights
 from ._estimates import Estimates, reported, student_estimates, student_quantile
+from ._families import SIZES, Measurements, draw_counts, size_of
 from ._hurdle import Hurdle
 from ._knee import learn_knee
 from ._model import TASKS, AbstractModel, ErrorCovariance, stacked, variables_of
@@ -19,4 +20,5 @@ from ._residuals import Residuals, residuals_of
 from ._scale import Scale
 from ._screen import Screen
 from ._shape import nearness, share_on_bounds, shared_near_bound
-from ._transform import ASINH, TRANSFORMS, Transform, check_domain, check_transforms
+from ._survey import SurveyDistribution
+from ._transform import ASINH, LOG, TRANSFORMS, Transform, check_domain, check_transforms

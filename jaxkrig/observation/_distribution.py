@@ -123,6 +123,11 @@ class Distribution(eqx.Module):
         chance = within_bounds(jnp.where(reached, chance, 1), threshold, self.bounds)
         return jnp.where(moments.variance > 0, chance, moments.mean > threshold)
 
+    def exceedances(self, moments: Prediction, thresholds: Values) -> Values:
+        """`exceedance` with a threshold for each prediction, and any further axes before those."""
+        each = jnp.vectorize(lambda *x: self.exceedance(Prediction(*x[:2]), x[2]))
+        return each(*moments, thresholds)
+
     def _above_bound(self, hurdle: Hurdle, latent: Prediction) -> tuple[Values, Values]:
         """The chance of a value above the lower bound: by the hurdle, and by the shape."""
         shaped = self.shapes[0].exceedance(latent, hurdle.bound)

@@ -61,8 +61,9 @@ def _residuals(
     seen, error = ~jnp.isnan(y), root(variance)
     value = jnp.where(seen, y, mean)
     just_below = value - jnp.maximum(4 * epsilon(y) * jnp.abs(value), jnp.finfo(y.dtype).tiny)
-    exceedance = jnp.vectorize(lambda *x: distribution.exceedance(Prediction(*x[:2]), x[2]))
-    above, from_here = exceedance(mean, variance, jnp.stack([value, just_below]))
+    above, from_here = distribution.exceedances(
+        Prediction(mean, variance), jnp.stack([value, just_below])
+    )
     share = 0.5 if key is None else jax.random.uniform(key, y.shape, y.dtype)
     scores = divide(value - mean, error), 1 - from_here + share * (from_here - above)
     return Residuals(y, mean, error, *(jnp.where(seen, x, jnp.nan) for x in scores))

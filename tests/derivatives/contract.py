@@ -399,6 +399,24 @@ def _(size, rng):
 
 
 @call(
+    "field", 'fit(family="poisson")', (20,), "covariance points exposure", tolerance=1e-4, slow=True
+)
+def _(size, rng):
+    given, counts = survey(size, rng), rng.poisson(3, size)
+
+    def results(covariance, points, exposure):
+        sill, scale, *_, nugget = covariance
+        covariance = field.Exponential(sill, scale) + field.Nugget(nugget)
+        model = field.fit(
+            counts, points, covariance=covariance, family="poisson", exposure=exposure
+        )
+        return model.predict(given["points"][:3] + 0.05)
+
+    wanted = {name: given[name] for name in ("covariance", "points")}
+    return wanted | {"exposure": 1 + rng.random(size)}, results
+
+
+@call(
     "field",
     "fit(learn=True)",
     (75, 50),

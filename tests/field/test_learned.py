@@ -98,12 +98,44 @@ def test_a_mass_at_zero_is_learned():
     assert_close(model.exceedance(found, high.max())[high.argmax()], 0.2, 1e-4)
 
 
-def test_stated_bounds_hold_everywhere():
-    low, high = np.quantile(VALUES, [0.2, 0.8])
+def test_stated_bounds_hold_everywhere_with_the_mass_on_each():
+    low, high = np.quantile(VALUES, [0.2, 0.7])
     model = fit(np.clip(VALUES, low, high), bounds=(low, high))
-    found = model.predict(TARGETS)
-    for result in (found.mean, *model.interval(found), model.sample(TARGETS, 3, key=KEY)):
+    found, draws = model.predict(TARGETS), model.sample(TARGETS, 400, key=KEY)
+    for result in (found.mean, *model.interval(found), draws):
         assert low <= result.min() and result.max() <= high
+    assert np.mean(draws == low) == pytest.approx(np.mean(TRUTH[KNOWN:] <= low), abs=0.05)
+    assert np.mean(draws == high) == pytest.approx(np.mean(TRUTH[KNOWN:] >= high), abs=0.05)
+
+
+KINDS_OF_DATA = {
+    "none": lambda z: 1.0 * (z > 0.3),
+    "sqrt": lambda z: np.maximum(z - 0.3, 0) ** 2,
+    "log": lambda z: np.exp(4 * z),
+    "asinh": lambda z: 0.1 * np.sinh(3 * z + 2),
+}
+
+
+@pytest.mark.parametrize("transform", KINDS_OF_DATA)
+def test_estimates_intervals_chances_and_draws_agree_with_each_other_and_the_truth(transform):
+    values = KINDS_OF_DATA[transform](TRUTH)
+    model, truth = fit(values[:KNOWN]), values[KNOWN:]
+    found, draws = model.predict(TARGETS), model.sample(TARGETS, 400, key=KEY)
+    assert model.transform == transform
+    assert draws.mean() == pytest.approx(found.mean.mean(), rel=0.03)
+    assert np.median((draws.std(axis=0) / found.variance**0.5)[found.mean > 0.1]) == pytest.approx(
+        1, abs=0.05
+    )
+    chance = model.exceedance(found, 0.0)
+    np.testing.assert_allclose(np.mean(draws > 0, axis=0), chance, atol=0.1)
+    assert chance.mean() == pytest.approx(np.mean(truth > 0), abs=0.05)
+    lower, upper = model.interval(found, 0.8)
+    stated, real = (np.mean((lower <= x) & (x <= upper)) for x in (draws, truth))
+    assert stated > 0.79 and real == pytest.approx(stated, abs=0.07)
+    if transform == "none":
+        np.testing.assert_allclose(found.mean, chance, atol=0.01)
+    if transform == "log":
+        assert chance.min() == 1
 
 
 def test_lone_extremes_are_kept_and_listed_and_stay_local(model):

@@ -36,15 +36,17 @@ def _choose(flag: Bool[Array, ""], a: T, b: T) -> T:
 
 
 def minimise(
-    loss: Callable[[T], tuple[Float[Array, ""], Aux]],
+    loss: Callable[..., tuple[Float[Array, ""], Aux]],
     starts: list[T],
     *,
     max_evaluations: Int[Array, ""] | int,
     tolerance: float,
+    first_aux: Aux | None = None,
 ) -> tuple[T, Aux]:
     """Descend from the best of `starts` until the loss stops falling by `tolerance`.
 
-    `loss` returns its value and anything else, which comes back with the best parameters.
+    `loss` returns its value and anything else, which comes back with the best parameters. Given a
+    `first_aux`, it takes that of the best point so far as a second argument.
 
     Parameters should be scaled so that a change of 1 is large, since no step is longer. The
     loss must not close over values that are being differentiated: for those, use `argmin`.
@@ -60,14 +62,15 @@ def minimise(
     first, unravel = points[0].astype(points.dtype), ravel_pytree(starts[0])[1]
     lbfgs = optax.scale_by_lbfgs(memory_size=min(20, 2 * first.size))
     blank = lbfgs.init(first)
-    evaluate = jax.jit(jax.value_and_grad(lambda x: loss(unravel(x)), has_aux=True))
+    recalled = 0 if first_aux is None else 1
+    evaluate = jax.jit(jax.value_and_grad(lambda x, *aux: loss(unravel(x), *aux), has_aux=True))
 
     def step(state: _Descent) -> _Descent:
         starting = state.evaluations < len(points)
         trial = jnp.where(
             starting, points[state.evaluations % len(points)], state.point + state.stride
         )
-        (value, aux), gradient = evaluate(trial)
+        (value, aux), gradient = evaluate(trial, *[state.aux] * recalled)
         predicted = jnp.where(starting, 0, state.gradient @ state.stride)
         better = (value < state.loss + 1e-4 * predicted) & jnp.all(jnp.isfinite(gradient))
 
@@ -91,7 +94,7 @@ def minimise(
             evaluations=state.evaluations + 1,
         )
 
-    aux = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(first)[0][1])
+    aux = first_aux if recalled else jax.tree.map(jnp.zeros_like, evaluate.eval_shape(first)[0][1])
     zeros, none = jnp.zeros_like(first), jnp.zeros((), int)
     state = _Descent(first, jnp.array(jnp.inf, first.dtype), aux, zeros, zeros, blank, none, none)
     state = jax.lax.while_loop(

@@ -1,5 +1,6 @@
 """The covariance that is learned when none is given."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -64,6 +65,10 @@ class Nested(AbstractCovariance):
         left = Points(jnp.tile(a, (len(rows), 1)), variables, rows)
         right = Points(jnp.tile(b, (len(rows), 1)), variables, rows + 1)  # so no nugget is shared
         return jnp.squeeze(self._between(left, right))
+
+    def _times(self, factors: Float[Array, "variable variable"]) -> "Nested":
+        """The covariance with each part's sills multiplied by these `factors`."""
+        return dataclasses.replace(self, sills=self.sills * factors)
 
     def _between(self, a: Points, b: Points) -> Float[Array, "a b"]:
         origin = jax.lax.stop_gradient(a.position[0])  # taken off first, which saves digits

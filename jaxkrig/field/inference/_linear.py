@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...core import Prediction, as_float
+from ...core import as_float
 from ...core.linalg import diagonal, divide, root
 from ...core.runtime import compiled, known, map_blocks, on_host
 from ...observation import Estimates, student_estimates
@@ -80,22 +80,20 @@ def slopes_in_time(
     """
     centred = times - jnp.mean(times)
     contrast, count = divide(centred, centred @ centred), len(layout.times) // len(times)
-    distributions = calibration.distributions(structure.transform)
-    predicted = structure.predict(posterior, calibration, layout)
-    means, variances = (x.reshape(len(times), count, -1) for x in predicted)
+    predicted, (_, latents) = structure.predict(posterior, calibration, layout)
+    means, variances, latents = (x.reshape(len(times), count, -1) for x in (*predicted, latents))
 
     def one(place: Int[Array, ""]) -> Float[Array, " variable"]:
         here = jax.tree.map(lambda x: x[place + count * jnp.arange(len(times))], layout)
         shared, nugget = (x[:, 0] for x in structure.errors(posterior, here, _AROUND))
 
         def of_variable(k: int) -> Float[Array, ""]:
-            moments = Prediction(means[:, place, k], variances[:, place, k])
-            latent = distributions[k].transform.latent(moments).variance
-            weights = contrast * root(divide(moments.variance, latent))
+            latent = latents[:, place, k]
+            weights = contrast * root(divide(variances[:, place, k], latent))
             factor = divide(jnp.sum(latent), jnp.sum(diagonal(shared[k]) + nugget[k]))
             return factor * (weights @ shared[k] @ weights + weights**2 @ nugget[k])
 
-        return jnp.stack(list(map(of_variable, range(len(distributions)))))
+        return jnp.stack(list(map(of_variable, range(means.shape[2]))))
 
     sources = _AROUND if isinstance(posterior.system, NeighbourSystem) else len(posterior.z)
     entries = 8 * len(times) * (sources + len(times)) + len(times) * _entries(posterior)

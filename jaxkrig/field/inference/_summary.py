@@ -15,6 +15,7 @@ from ...core.linalg import divide, masked_mean
 from ...core.runtime import compiled, factorising, known
 from ...observation import Estimates, reported, student_estimates
 from .._design import TrendDesign
+from .._indirect import Indirect
 from .._inputs import FieldData
 from .._points import FieldSurvey
 from .._structure import FieldPosterior, FieldStructure
@@ -96,7 +97,7 @@ def summarise_field(
     survey = posterior.system.survey
     if posterior.extremes is not None:  # a lone one says nothing of the field elsewhere
         survey = survey._replace(seen=survey.seen & ~posterior.extremes.lone_among(survey.seen))
-    given = structure, survey, posterior.z, data.padded().y, estimated
+    given = structure, survey, posterior.z, posterior.indirect, data.padded().y, estimated
     kept = kept_covariates(references, data.layout.covariates.shape[1])
     with factorising(size * exact[0]):
         return reported(_summary(*given, kept, level, options))
@@ -115,6 +116,7 @@ def _summary(
     structure: FieldStructure,
     survey: FieldSurvey,
     z: Float[Array, " reading"],
+    indirect: Indirect | None,
     y: Float[Array, "point variable"],
     estimated: Bool[Array, ""],
     kept: Bool[Array, " covariate"],
@@ -153,9 +155,10 @@ def _summary(
     # A value at which the transform has no finite slope, as a zero under a root, adds no term.
     seen = survey.seen.reshape(y.shape)
     slope, count = transform.slope(jnp.where(seen, y, 1)), jnp.sum(seen)
-    jacobian = jnp.sum(jnp.log(jnp.where(seen & (slope > 0), slope, 1)))
+    direct = seen if indirect is None else seen & ~indirect.readings.reshape(y.shape)
+    jacobian = jnp.sum(jnp.log(jnp.where(direct & (slope > 0), slope, 1)))
     deviance = count.astype(z.dtype) * math.log(2 * math.pi) + sums.logdet + trend.squares[0]
-    log_likelihood = jacobian - deviance / 2
+    log_likelihood = jacobian - deviance / 2 + (0 if indirect is None else indirect.correction)
     used = jnp.sum(sample.live, dtype=z.dtype) + jnp.where(estimated, free, 0).astype(z.dtype)
     shift = jnp.broadcast_to(transform.shift, variables).reshape(shape[1:])
     fit = log_likelihood, 2 * (used - log_likelihood), used, count, estimated, shift

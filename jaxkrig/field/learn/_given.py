@@ -1,16 +1,14 @@
 """Models with a covariance that the user gives, either fixed or as a start for learning."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ...core.linalg import cholesky, diagonal, epsilon, masked_mean, root
+from ...core.linalg import cholesky, diagonal, epsilon, masked_mean, root, without_derivative
 from ...core.runtime import constant
 from ...core.stats import argmin
-from ...observation import Transform
+from ...observation import Measurements, Transform
 from .._design import TrendDesign
 from .._inputs import FieldData
 from .._points import FieldSurvey
@@ -21,24 +19,21 @@ from ..solve import (
     NEIGHBOURS,
     AbstractLikelihood,
     ExactLikelihood,
+    TileLikelihood,
     TrendEstimate,
     VecchiaLikelihood,
     forest,
     log_density,
 )
+from ._latent import descend
+from ._request import FieldRequest
 
 _START_RANGES = (0.7, 0.15)  # as shares of the survey's radius
 _EVALUATIONS = 200
-
-
-class FieldRequest(NamedTuple):
-    """The checked options of a fit."""
-
-    covariance: AbstractCovariance | None
-    mean: Float[Array, " variable"] | None
-    degree: int
-    metric: str
-    kinds: Int[Array, " variable"] | None  # each variable's transform, or −1 for one to be chosen
+_NO_DERIVATIVE = (
+    "A covariance that is learned from counts or censored values has no derivative in the data. "
+    "Learn it first, and pass it as `covariance=` without `learn`."
+)
 
 
 def adopt(
@@ -54,9 +49,13 @@ def adopt(
     design, transform, survey, z = _prepare(data, ~jnp.isnan(data.y) & ~left_out, request)
     size = constant(jnp.mean(covariance._variance(survey.points)))
     ridge = redundant(survey) / (epsilon(z) * size)  # holds a redundant coefficient at zero
-    if learn:
+    if learn and data.indirect:
+        measured = data.measurements(survey.seen.reshape(data.y.shape), transform, request.family)
+        given = without_derivative((survey, measured), _NO_DERIVATIVE)
+        covariance = _refine_latent(constant(covariance), *given, ridge, exact)
+    elif learn:
         covariance = _refine(constant(covariance), survey, z, ridge, exact)
-    return FieldStructure(covariance, design, transform, ridge, False)
+    return FieldStructure(covariance, design, transform, ridge, False, *request.likelihood)
 
 
 def density(
@@ -83,6 +82,7 @@ def _prepare(
         zeros.astype(int) if request.kinds is None else request.kinds, zeros, zeros
     )
     centre = constant(masked_mean(transform.inward(data.y, seen), seen, 0))
+    centre *= request.family == "gaussian"
     transform = transform._replace(centre=centre if request.mean is None else request.mean)
     survey = design.survey(data.layout, seen, transform.noise(data.y, data.errors, seen))
     return design, transform, survey, transform.inward(data.y, seen).ravel()
@@ -115,23 +115,40 @@ def _refine(
 ) -> AbstractCovariance:
     """The covariance that maximises the restricted likelihood, differentiable in the data."""
     likelihood = likelihood_of(start, survey, None if exact else NEIGHBOURS, BLOCKS)
-    steps = jax.tree.map(jnp.zeros_like, eqx.filter(start, eqx.is_inexact_array))
-    if not jax.tree.leaves(steps):
-        raise ValueError("The covariance has nothing to learn. Make its parameters floats.")
     # The derivatives are those at the minimum, so the descent goes on until rounding stops it.
     given, tolerance = (start, likelihood, survey, z, ridge), epsilon(z) ** 0.9
-    starts = [steps, *_steps_to_the_data(start, steps, survey, z)]
+    starts = _starts(start, survey, z)
     best = argmin(_deviance, starts, given, max_evaluations=_EVALUATIONS, tolerance=tolerance)
     return start._moved(best)
 
 
-def _steps_to_the_data(
-    start: AbstractCovariance, zeros: AbstractCovariance, survey: FieldSurvey, z: Array
-) -> list[AbstractCovariance]:
-    """Other starts, with every `sill` and `range` rescaled to the data's variance and extent.
+def _refine_latent(
+    start: AbstractCovariance,
+    survey: FieldSurvey,
+    measured: Measurements,
+    ridge: Array,
+    exact: bool,
+) -> AbstractCovariance:
+    """The covariance that maximises the restricted likelihood of counts or censored values."""
+    tiles, z = TileLikelihood.whole(survey.seen), measured.first_guess(0 * survey.noise).mean
+    if not exact:
+        tiles = TileLikelihood.of(start._geometry(survey.points), survey.seen, True)
+    starts = _starts(start, survey, z - masked_mean(z, survey.seen))
+
+    def model(steps: AbstractCovariance) -> tuple[AbstractCovariance, Array, Array]:
+        return start._moved(steps), ridge, jnp.zeros((), z.dtype)
+
+    return start._moved(descend(tiles, survey, measured, model, starts, _EVALUATIONS)[0])
+
+
+def _starts(start: AbstractCovariance, survey: FieldSurvey, z: Array) -> list[AbstractCovariance]:
+    """No step from the `start`, and steps that take every `sill` and `range` to the data's scale.
 
     Where a range is far too short or too long, the likelihood has no slope to follow.
     """
+    zeros = jax.tree.map(jnp.zeros_like, eqx.filter(start, eqx.is_inexact_array))
+    if not jax.tree.leaves(zeros):
+        raise ValueError("The covariance has nothing to learn. Make its parameters floats.")
     survey, z = constant((survey, z))
     present = jnp.any(survey.seen.reshape(-1, start._variables), axis=1, keepdims=True)
     scaled = start._geometry(survey.points)
@@ -142,7 +159,7 @@ def _steps_to_the_data(
         logs = {".range": jnp.log(share * radius), ".sill": jnp.log(variance)}
         return jax.tree.map_with_path(lambda path, x: x + logs.get(str(path[-1]), 0), zeros)
 
-    return [steps(share) for share in _START_RANGES]
+    return [zeros, *map(steps, _START_RANGES)]
 
 
 def _deviance(steps: AbstractCovariance, given: tuple) -> Float[Array, ""]:

@@ -18,7 +18,6 @@ from .._design import TrendDesign
 from .._inputs import FieldData
 from .._points import FieldSurvey
 from .._structure import FieldStructure
-from ..covariance import Nested
 from ..solve import (
     BLOCKS,
     AbstractLikelihood,
@@ -27,8 +26,8 @@ from ..solve import (
     VecchiaLikelihood,
     forest,
 )
-from ._given import FieldRequest
 from ._prior import Prior
+from ._request import FieldRequest
 
 MOST_WHOLE = 600  # with more values, Vecchia's likelihood is quicker than the exact one
 LEAST_FLEXIBLE = 200  # with fewer values, too few are withheld to test a nonstationary field
@@ -93,11 +92,11 @@ def learn_structure(
     The likelihood is `exact`, or else Vecchia's. Values that are `left_out` count as missing.
     """
     assert request.kinds is not None
-    (y, _, layout), seen = data, ~jnp.isnan(data.y) & ~left_out
+    y, layout, seen = data.y, data.layout, ~jnp.isnan(data.y) & ~left_out
     design = TrendDesign(layout, seen, request.metric, True, request.degree)
     survey, candidates = design.survey(layout, seen, 0 * y), Candidates.of(y, seen, request.kinds)
     position, present = layout.positions(request.metric), jnp.any(seen, axis=1)
-    prior = Prior.of(data, design, survey, flexible)
+    prior = Prior.of(data, design, survey, flexible, sized=data.errors is not None)
 
     def blocks(scaled: Float[Array, "point axis"]) -> VecchiaLikelihood:
         return VecchiaLikelihood.of(forest(scaled, survey.seen), scaled, _NEIGHBOURS, BLOCKS, key)
@@ -133,14 +132,15 @@ def learn_structure(
 
     transform, unit, z = candidates.pick(best.kind)
     covariance, ridge = prior.unpack(best.vector)[:2]
-    size = best.size * jnp.outer(unit, unit)
-    covariance = Nested(covariance.sills * size, covariance.stretches, covariance.warp)
+    covariance = covariance._times(best.size * jnp.outer(unit, unit))
     ridge = (ridge.reshape(-1, len(unit)) / (best.size * unit**2)).ravel()
     errors, truth = best.errors[:, best.kind], z.ravel()[likelihood.scored]
     counted = tested[:, None] & _of_variable(likelihood, len(unit))
     unit = unit[likelihood.scored % len(unit)]
     moments = unit * (truth - errors), unit**2 * best.size * best.variance, unit * truth
-    return FieldStructure(covariance, design, transform, ridge, True), Withheld(*moments, counted)
+    total = masked_mean(moments[2][:, None] ** 2, counted, 0)
+    structure = FieldStructure(covariance, design, transform, ridge, True, *request.likelihood)
+    return structure, Withheld(*moments, counted, total, jnp.sum(counted, axis=0))
 
 
 def _stage(

@@ -44,7 +44,7 @@ class PriorShape(NamedTuple):
     flat: int  # how many are horizontal; depth and time have separate ranges
     variables: int
     slopes: int
-    known_errors: bool
+    sized: bool
     knots: int
 
     def groups(self) -> dict[str, _Group]:
@@ -66,7 +66,7 @@ class PriorShape(NamedTuple):
             "loadings": _Group((pairs,), 2.0, 0.6),  # which set the variables' correlations
             "part_loadings": _Group((_PARTS, pairs), 0.5, 0.6),
             "slopes": _Group((self.slopes,), 3.0, 4.0),  # the slopes' prior variances
-            "size": _Group((int(self.known_errors),), 10.0, 0.5),  # the variance, if not profiled
+            "size": _Group((int(self.sized),), 10.0, 0.5),  # the variance, if not profiled
             "shifts": _Group((self.knots, self.space), 0.1, 0.1, flexible=True),
             "amplitudes": _Group((self.knots, 1), 0.5, 0.3, flexible=True),
             "part_amplitudes": _Group((self.knots, _PARTS), 0.3, 0.4, flexible=True),
@@ -97,14 +97,18 @@ class Prior(eqx.Module):
     shape: PriorShape = eqx.field(static=True)
 
     @staticmethod
-    def of(data: FieldData, design: TrendDesign, survey: FieldSurvey, flexible: bool) -> "Prior":
-        """The prior of a survey. If `flexible`, it has room for a warp, and needs `with_knots`."""
+    def of(
+        data: FieldData, design: TrendDesign, survey: FieldSurvey, flexible: bool, sized: bool
+    ) -> "Prior":
+        """The prior of a survey. If `flexible`, it has room for a warp, and needs `with_knots`.
+
+        If `sized`, the variance is one of its parameters, since it cannot be profiled out.
+        """
         position, seen, variables = survey.points.position, survey.seen[:, None], design.variables
         axes, slopes = position.shape[1], survey.trend.shape[1] - variables
         space = axes - data.layout.times.shape[1]
         flat = space if design.metric == "great_circle" else min(space, 2)
-        known_errors = data.errors is not None
-        shape = PriorShape(axes, space, flat, variables, slopes, known_errors, KNOTS * flexible)
+        shape = PriorShape(axes, space, flat, variables, slopes, sized, KNOTS * flexible)
         squares = masked_mean((position - masked_mean(position, seen, 0)) ** 2, seen, 0)
         units = root(jnp.where(np.arange(axes) < flat, jnp.sum(squares[:flat]), squares))
         count = jnp.maximum(jnp.sum(seen).astype(position.dtype) / variables, 2)

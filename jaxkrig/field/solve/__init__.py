@@ -22,5 +22,7 @@ from ._likelihood import (
     forest,
     log_density,
 )
+from ._propagation import Propagation
 from ._simulate import INDEFINITE, draw, simulate
 from ._systems import AbstractSystem, ExactSystem, Kriged, NeighbourSystem
+from ._tiles import TileLikelihood

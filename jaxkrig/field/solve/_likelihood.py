@@ -100,11 +100,11 @@ class ExactLikelihood(AbstractLikelihood):
         columns = jnp.concatenate([values, survey.trend], axis=1)
         matrix = among(covariance, survey.points, survey.noise)
         share = jitter(jnp.sum(used), matrix) if share is None else share
-        return _exact_sums(with_diagonal(matrix, share * diagonal(matrix)), columns, used)[0]
+        return exact_sums(with_diagonal(matrix, share * diagonal(matrix)), columns, used)[0]
 
 
 @custom_jvp
-def _exact_sums(
+def exact_sums(
     matrix: Array, columns: Array, used: Array
 ) -> tuple[LikelihoodSums, Float[Array, "reading reading"]]:
     inverse, logdet = precision_on(matrix, used, 0.0)
@@ -112,10 +112,10 @@ def _exact_sums(
     return LikelihoodSums(columns.T @ scaled, logdet, scaled, diagonal(inverse)), inverse
 
 
-@_exact_sums.defjvp
+@exact_sums.defjvp
 def _exact_sums_jvp(primals: tuple, tangents: tuple) -> tuple:
     # With Q = K⁻¹, dQ = −Q dK Q. The likelihood's gradient then needs no further n³ operations.
-    (sums, inverse), (d_matrix, d_columns, _) = _exact_sums(*primals), tangents
+    (sums, inverse), (d_matrix, d_columns, _) = exact_sums(*primals), tangents
     moved, d_inverse = d_matrix @ sums.scaled, -inverse @ d_matrix @ inverse
     d_gram = d_columns.T @ sums.scaled + sums.scaled.T @ (d_columns - moved)
     d_scaled = inverse @ (d_columns - moved)

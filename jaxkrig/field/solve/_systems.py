@@ -1,6 +1,7 @@
 """Kriging a survey: exactly from all its readings, or from each target's neighbours."""
 
 import abc
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from ...core.linalg import diagonal, divide, epsilon
 from ...core.runtime import map_blocks, only_if
 from .._points import FieldSurvey, Points
 from ..covariance import AbstractCovariance
-from ._kriging import Kriging, jitter, krige_first, precision_on, sites_around
+from ._kriging import Kriging, jitter, krige_first, precision_on, sites_around, with_diagonal
 from ._likelihood import (
     ENTRIES_EACH,
     Columns,
@@ -105,10 +106,13 @@ class ExactSystem(AbstractSystem):
         its matrix is nearly singular, so that results equal those of the textbook equations.
         """
         matrix, seen = among(covariance, survey.points, survey.noise), survey.seen
-        parts = precision_on(matrix, seen, None if learned else 0.0)
+        floor = jitter(jnp.sum(seen), matrix) * (diagonal(matrix) - survey.noise)
+        parts = precision_on(with_diagonal(matrix, learned * floor), seen, 0.0)
         if not learned:
             regular = diagonal(parts[0]) * diagonal(matrix) * jitter(jnp.sum(seen), matrix) < 1
-            guarded = only_if(~regular, lambda: precision_on(matrix, seen), parts)
+            guarded = only_if(
+                ~regular, lambda: precision_on(with_diagonal(matrix, floor), seen, 0.0), parts
+            )
             parts = jax.tree.map(lambda a, b: jnp.where(jnp.all(regular), a, b), parts, guarded)
         inverse, logdet = parts
         kriging = Kriging.universal(inverse, logdet, survey.trend, ridge)
@@ -164,12 +168,14 @@ class NeighbourSystem(AbstractSystem):
         near: How many of the nearest readings of each variable are used.
         far: About how many more are taken from coarser scales.
         constants: How many leading terms of the trend are means, which are estimated locally.
+        local: Whether they are, if that is open. Pseudo-readings can be too weak to give a mean.
     """
 
     trees: KDTree
     near: int = eqx.field(static=True)
     far: int = eqx.field(static=True)
     constants: int = eqx.field(static=True)
+    local: Bool[Array, ""] | None = None
 
     @staticmethod
     def of(
@@ -191,6 +197,15 @@ class NeighbourSystem(AbstractSystem):
             slopes, error_covariance = trend.coefficients[:, 0], trend.covariance
         near, far = (neighbours_each(count, variables) for count in neighbours)
         return NeighbourSystem(survey, slopes, error_covariance, trees, near, far, constants)
+
+    def with_trend(self, trend: TrendEstimate, taken: Bool[Array, ""]) -> "NeighbourSystem":
+        """The system with this `trend`, its means included, if it is to be `taken`."""
+        return dataclasses.replace(
+            self,
+            coefficients=jnp.where(taken, trend.coefficients[:, 0], self.coefficients),
+            coefficient_covariance=jnp.where(taken, trend.covariance, self.coefficient_covariance),
+            local=~taken,
+        )
 
     def krige(
         self, covariance: AbstractCovariance, columns: Columns, targets: Points, trend: Terms
@@ -224,13 +239,18 @@ class NeighbourSystem(AbstractSystem):
         near, real = (x.swapaxes(1, 2).reshape(len(x), -1) for x in (near, real))
         chosen, kept = sites_around(near, real, min(around, len(self.survey.seen)))
         local = jax.tree.map(lambda x: x[chosen], self.survey)._replace(seen=kept)
-        ridge = divide(1, diagonal(self.coefficient_covariance)).at[: self.constants].set(0)
+        ridge = divide(1, diagonal(self.coefficient_covariance))
+        ridge = ridge.at[: self.constants].multiply(1 - self._local_means)
         exact = ExactSystem.of(covariance, local, 0 * local.noise, ridge, True)
         return exact.error_covariance(covariance, targets, trend, around)
 
     def estimate(self, kriged: Kriged) -> Float[Array, " target"]:
         """The weighted sum of the data, plus the slopes times the terms that the weights miss."""
         return kriged.values[:, 0] + kriged.bias @ self.coefficients
+
+    @property
+    def _local_means(self) -> Int[Array, ""] | int:
+        return 1 if self.local is None else self.local.astype("int8")
 
     def _neighbours(
         self, scaled: Float[Array, " axis"], near: int
@@ -259,7 +279,8 @@ class NeighbourSystem(AbstractSystem):
             joint = among(covariance, both, jnp.append(noise[index], survey.noise[neighbours]))
             terms = jnp.vstack([trend[index], survey.trend[neighbours]])
             share = 4 * epsilon(joint) * len(joint)  # a pivoted solve needs less than `jitter`
-            weights, variance = krige_first(joint, found, terms[:, : self.constants], share)
+            means = terms[:, : self.constants] * self._local_means
+            weights, variance = krige_first(joint, found, means, share)
             bias = terms[0] - weights @ terms[1:]
             variance += bias @ self.coefficient_covariance @ bias
             return Kriged(weights @ columns[neighbours], variance, bias)

@@ -29,6 +29,8 @@ from ._tables import (
     with_units,
 )
 
+_LATENT = {"poisson": "rate of {}", "binomial": "chance of {}"}
+
 
 def survey_summary(
     title: str,
@@ -47,9 +49,11 @@ def survey_summary(
         parts = zip(found.intercept, found.slopes, found.polynomial, strict=True)
         one = Estimates(*(np.r_[a[k], b[:, k], c[used, k]] for a, b, c in parts))  # pyright: ignore[reportArgumentType]
         coefficients |= term_rows(variable, ["intercept", *names, *powers], one)
-    scale = tuple(map(scale_of, variables, model.transform, found.shift))
+    latent = [_LATENT.get(model.family, "{}").format(name) for name in variables]
+    scale = tuple(map(scale_of, latent, model.transform, found.shift))
     sentences = [
         _model(model, found, data, scale, [names[k] for k in references], bool(powers)),
+        *_observing(model, data),
         *_learning(model, found),
         *distrusted(outliers),
         *_inference(model, found, level),
@@ -135,12 +139,33 @@ def _warped(covariance: AbstractCovariance) -> bool:
     return warp is not None and bool(np.asarray(warp.amplitudes).any())
 
 
+def _indirect(model: FieldModel) -> int:
+    """The number of values that are counts or are censored."""
+    found = model._posterior.indirect
+    return 0 if found is None else int(np.sum(found.readings))
+
+
+def _observing(model: FieldModel, data: Survey) -> list[str]:
+    """The sentences on readings that are not Gaussian given the field."""
+    if not (count := _indirect(model)):
+        return []
+    size = data.roles.size if data.roles.size is not None else 1
+    size = f"{size:g}" if isinstance(size, float) else size
+    laws = {
+        "gaussian": f"{counted_noun(count, 'value')} counted as censored, at a limit or a bound",
+        "poisson": f"Given the field, the counts were Poisson with the exposure {size}",
+        "binomial": f"Given the field, the counts were binomial with the trials {size}",
+    }
+    return [f"{laws[model.family]}; the likelihood was approximated by expectation propagation."]
+
+
 def _learning(model: FieldModel, found: FieldSummary) -> list[str]:
     """The sentences on where the covariance came from."""
     if not found.estimated:
         return ["It was not estimated from these values, and was treated as known."]
     priors = ", penalised by normal priors" * model.automatic
-    vecchia = ", under Vecchia's approximation" * (model.outliers.size > MOST_WHOLE)
+    how = "over tiles taken as independent" if _indirect(model) else "under Vecchia's approximation"
+    vecchia = f", {how}" * (model.outliers.size > MOST_WHOLE)
     tested = (
         "The nonstationary form was fitted to two thirds of the values, and kept because it "
         "predicted the rest better."
@@ -173,7 +198,9 @@ def _inference(model: FieldModel, found: FieldSummary, level: float) -> list[str
     shrunk = ", with the slopes shrunk toward zero" * (
         model.automatic and bool(found.slopes.estimate.size)
     )
-    calibrated = "; their intervals were calibrated on withheld values" * model.automatic
+    calibrated = "; their intervals were calibrated on withheld values" * (
+        model.automatic and not _indirect(model)
+    )
     sources = "all the values" if model.exact else "each place's neighbours"
     return [*sentences, f"Predictions were kriged from {sources}{shrunk}{calibrated}."]
 
@@ -198,7 +225,8 @@ def _notes(model: FieldModel, found: FieldSummary, data: Survey) -> tuple[str, .
         f"among fits to the same {counted_noun(int(found.count), 'value')}."
     )
     pairs = zip(model.transform, found.shift, data.values, strict=True)
-    if any(name == "sqrt" and (values == -shift).any() for name, shift, values in pairs):
+    zeros = any(name == "sqrt" and (values == -shift).any() for name, shift, values in pairs)
+    if zeros and not _indirect(model):
         notes[-1] += (
             " Zeros have no density under a square root, so keep the transform the same too."
         )

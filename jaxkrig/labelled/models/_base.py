@@ -306,6 +306,14 @@ class Model(Fitted[E, D], Saveable):
         """
         raise self._cannot("look for outliers")
 
+    def rate(self) -> Self:
+        """The same model of counts, for the rate or the chance that lies behind a new count.
+
+        Returns:
+            A model whose `predict`, `sample` and `fill` need no exposure or trials.
+        """
+        raise self._cannot("model counts", "field")
+
     def components(self, **options: Any) -> xr.Dataset:
         """The parts that a factor or functional model splits the data into, with their labels.
 

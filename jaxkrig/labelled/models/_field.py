@@ -12,16 +12,26 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ... import field
 from ...core import Prediction
 from ...field._inputs import naming_rows
+from ...field._observed import check_sizes
 from ...field.covariance import SMOOTHNESS
-from ...observation import ErrorCovariance
+from ...observation import SIZES, ErrorCovariance
 from ..inference import ModelSummary, span
 from ..parse import Clock
-from ..read import NO_TIMES, Form, Readings, Survey, names_column, read_timed_targets
+from ..read import (
+    NO_TIMES,
+    Form,
+    Readings,
+    Roles,
+    Survey,
+    Targets,
+    names_column,
+    read_timed_targets,
+)
 from ..results import Result, Statistics, outlier_table
 from . import _survey_inference as inference
 from ._base import Model, Settings, centre, check_options
@@ -32,6 +42,13 @@ from ._query import Inputs, Query, Rows
 _DAY = 86_400.0
 _KEPT = "far from its neighbours, and kept"
 _MOST_TIMES = 100  # with more, a map for each of the data's times is unlikely to be meant
+
+
+class _Kriged(Prediction):
+    """A prediction with its `latent` one, which spares the `estimator` finding that again."""
+
+    latent: Prediction
+    estimator: field.FieldModel
 
 
 class Field(DefaultModel, Model[field.FieldModel, Survey]):
@@ -46,13 +63,27 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
         asked, seen = Statistics.checked(level, quantiles, above), _counted(data)
         complete = data.places.located[data.place] & ~np.isnan(data.covariates).any(axis=1)
         result = self._at_rows(data, complete & ~seen, asked)
+        with self._scope():
+            values[seen] = np.where(self.estimator._gaps(), np.nan, values[seen])
         if np.isnan(values[seen]).any():
-            result[:, :, seen] = self._statistics(lambda: _by_time(self.estimator.fill()), asked)
+            result[:, :, seen] = self._statistics(self._filled, asked)
         result = asked.keep_observed(result, values[None])
         if not data.crossed:
             return self._label(result, data.times[data.time], data.places, asked, paired=True)
         result = result.reshape(asked.size, -1, len(data.places), values.shape[1])
         return self._label(result, data.times[data.time[:: len(data.places)]], data.places, asked)
+
+    def rate(self) -> Self:
+        """See `Model.rate`."""
+        return dataclasses.replace(self, estimator=self.estimator.rate())
+
+    def average(self, regions: Any, *args: Any, **options: Any) -> xr.Dataset:
+        """See `Model.average`. For counts it is the mean of the rate or the chance."""
+        return DefaultModel.average(self._continuous, regions, *args, **options)
+
+    def suggest_sites(self, candidates: Any, count: int, **options: Any) -> pd.DataFrame:
+        """See `Model.suggest_sites`."""
+        return DefaultModel.suggest_sites(self._continuous, candidates, count, **options)
 
     def outliers(self) -> pd.DataFrame:
         """See `Model.outliers`. Data without times have no such column."""
@@ -86,6 +117,7 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
         origin = centre(data, data.has_data) * moved
         blank = cls(None, origin, settings.dtype, data, clock)  # pyright: ignore[reportArgumentType]
         options |= {"key": jax.random.key(settings.seed), "metric": data.roles.metric}
+        options["family"] = data.roles.family
         with naming_rows(functools.partial(_describe, data)):
             estimator = field.fit(**blank._observed(data), **options)
         return dataclasses.replace(blank, estimator=estimator)
@@ -114,7 +146,7 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
         return inference.residuals(self, _counted(self._data), seed)
 
     def _trend(self, places: Any, times: Any, asked: Statistics, **options: Any) -> xr.Dataset:
-        return inference.trend(self, places, times, asked, **options)
+        return inference.trend(self._continuous, places, times, asked, **options)
 
     def _weights(self, query: Query) -> xr.DataArray:
         return inference.weights(self, _counted(self._data), query)
@@ -152,25 +184,60 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
             )
         points, options = self._arguments(self._inputs(data, np.flatnonzero(seen)))
         options["measurement_error"] = None if data.errors is None else data.errors[seen]
+        options["censored"] = None if data.censored is None else data.censored[seen]
+        if data.sizes is not None:
+            options[SIZES[data.roles.family]] = data.sizes[seen]
         return {"values": values[seen].astype(self._dtype), "points": points, **options}
 
     def _inputs(self, data: Readings, rows: Rows) -> Inputs:
-        """The point, the time and the covariates of some readings."""
+        """The point, the time, the size and the covariates of some readings."""
         steps = self._clock.steps(data.times, data.roles.time)[data.time[rows]]
         z = stack(list(data.covariates[rows].T), data.roles)
-        return np.column_stack(
-            [data.places.points[data.place[rows]], steps, *([] if z is None else [z])]
-        )
+        sizes = getattr(data, "sizes", None)
+        sizes = np.ones(len(rows)) if sizes is None else sizes[rows]
+        points = data.places.points[data.place[rows]]
+        return np.column_stack([points, steps, sizes, *([] if z is None else [z])])
 
     def _arguments(self, inputs: Inputs) -> tuple[np.ndarray, dict[str, Any]]:
         """The points of some inputs, and their times and covariates as the estimator's keywords."""
-        points, steps, z = np.hsplit(inputs, len(self.origin) + np.arange(2))
+        points, steps, _, z = np.hsplit(inputs, len(self.origin) + np.arange(3))
         times = steps[:, 0] if self._data.timed else None
         return self._local(points), {"times": times, "covariates": z}
 
+    @property
+    def _of_counts(self) -> bool:
+        """Whether results are of new counts, and so depend on an exposure or on trials."""
+        return self.estimator._calibration.sizes is not None
+
+    @property
+    def _continuous(self) -> Self:
+        """The model itself, or that of its counts' rate."""
+        return self.rate() if self._of_counts else self
+
+    def _per(self, sizes: Float[np.ndarray, " place"]) -> Self:
+        """The model for new counts of these `sizes`, if it is of counts."""
+        if not self._of_counts:
+            return self
+        with self._scope():
+            return dataclasses.replace(self, estimator=self.estimator.per(sizes))
+
     def _predict_at(self, inputs: Inputs, times: int = 1) -> Prediction:
         points, options = self._arguments(inputs)
-        return _by_time(self.estimator.predict(points, **options), times)
+        estimator = self._per(inputs[:, len(self.origin) + 1]).estimator
+        return _kriged(estimator, *estimator._predict(points, **options), times)
+
+    def _filled(self) -> Prediction:
+        """The estimates at the rows that the estimator holds, given the other values."""
+        data, held = self._data, _counted(self._data)
+        estimator = (self if data.sizes is None else self._per(data.sizes[held])).estimator
+        return _kriged(estimator, *estimator._at_rows(np.arange(held.sum()), True), 1)
+
+    def _uncertainty(self, prediction: Prediction, asked: Statistics) -> list[ArrayLike]:
+        if not isinstance(prediction, _Kriged):
+            return super()._uncertainty(prediction, asked)
+        viewed = dataclasses.replace(self, estimator=prediction.estimator)
+        found = viewed._uncertainty(prediction.latent, asked)
+        return [np.reshape(x, prediction.mean.shape) for x in found]
 
     def _at_rows(
         self, data: Readings, wanted: Bool[np.ndarray, " reading"], asked: Statistics
@@ -197,11 +264,10 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
                 f"each place its own in a column {roles.time!r}."
             )
         steps = clock.steps(labels, "times").reshape((1, -1) if paired else (-1, 1))
-        parts, z = [at.points[None], steps[..., None]], None
+        sizes = self._sizes_at(places, roles, from_places, covariates, crs, steps)
+        parts, z = [at.points[None], steps[..., None], sizes], None
         if roles.covariates:
-            pairs = zip(each, np.split(steps, len(each)), strict=True)
-            found = (gather(x, roles, clock, t if data.timed else None) for x, t in pairs)
-            parts.append(z := np.concatenate([x for x in found if x is not None]))
+            parts.append(z := self._gathered(each, roles, steps))
 
         def inputs(time: Rows, place: Rows) -> Inputs:
             whole = (np.broadcast_to(x, (len(steps), len(at), x.shape[2])) for x in parts)
@@ -211,10 +277,38 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
             return self._predict_at(inputs(*_pairs(len(steps), index)), len(steps))
 
         def sample(index: Rows, **given: Any) -> Array:
-            points, options = self._arguments(inputs(*_pairs(len(steps), index)))
-            return self.estimator.sample(points, **given, **options)
+            points, options = self._arguments(rows := inputs(*_pairs(len(steps), index)))
+            estimator = self._per(rows[:, len(self.origin) + 1]).estimator
+            return estimator.sample(points, **given, **options)
 
-        return Query(at, labels, paired, unmasked(at, z), predict, each[0].chunks, inputs, sample)
+        wanted = unmasked(at, z) & unmasked(at, sizes)
+        return Query(at, labels, paired, wanted, predict, each[0].chunks, inputs, sample)
+
+    def _sizes_at(
+        self, places: Any, roles: Roles, clock: Clock | None, covariates: Any, crs: Any, steps: Any
+    ) -> Float[np.ndarray, "#time #place 1"]:
+        """The exposures or trials of new counts, which are read as a covariate is."""
+        if not self._of_counts or isinstance(roles.size, float | None):
+            return np.full((1, 1, 1), (self._of_counts and roles.size) or 1.0)
+        roles = roles._replace(covariates=(roles.size,), classes=(), rasters=())
+        each = read_timed_targets(places, roles, clock, covariates, crs)[0]
+        if roles.size not in each[0].covariates:
+            raise ValueError(
+                f"A new count needs its {SIZES[roles.family]}. Add {roles.size!r} to `places`, or "
+                "map the rate or the chance itself with `model.rate()`."
+            )
+        sizes = self._gathered(each, roles, steps)
+        with naming_rows(each[0].places.describe):
+            check_sizes(np.moveaxis(sizes, 1, 0), roles.family, np.moveaxis(sizes, 1, 0))
+        return sizes
+
+    def _gathered(
+        self, each: list[Targets], roles: Roles, steps: np.ndarray
+    ) -> Float[np.ndarray, "#time #place covariate"]:
+        """The covariates of some `roles`, from the targets of each time or of all times."""
+        pairs = zip(each, np.split(steps, len(each)), strict=True)
+        found = (gather(x, roles, self._clock, t if self._data.timed else None) for x, t in pairs)
+        return np.concatenate([x for x in found if x is not None])
 
 
 def _pairs(times: int, places: Rows) -> tuple[Rows, Rows]:
@@ -234,5 +328,13 @@ def _describe(data: Survey, counted: int) -> str:
     return data.places.describe(int(data.place[row])) + when
 
 
-def _by_time(prediction: Prediction, times: int = 1) -> Prediction:
-    return jax.tree.map(lambda x: np.asarray(x).reshape(times, -1, x.shape[1]), prediction)
+def _kriged(
+    estimator: field.FieldModel, moments: Prediction, latent: Prediction, times: int
+) -> Prediction:
+    """An estimator's prediction, with an axis for so many `times`."""
+    shaped = (np.asarray(x).reshape(times, -1, x.shape[1]) for x in moments)
+    if estimator._calibration.family is None:
+        return Prediction(*shaped)
+    prediction = _Kriged(*shaped)
+    prediction.latent, prediction.estimator = latent, estimator._viewed(given_latent=True)
+    return prediction

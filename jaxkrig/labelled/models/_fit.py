@@ -36,7 +36,8 @@ METHODS = {
 _PANEL = Form("dataset")  # the hybrid method's form, repeated so that a survey need not import it
 _NAMES = ("value", "time", "site", "coords", "covariates")
 READING = (*_NAMES, "stations", "metric", "duplicates", "crs", "missing_values")
-_FIELD_OPTIONS = {"covariance", "measurement_error"}  # either of these selects the field method
+# The field method's options that are read with the data. Any of them selects that method.
+OBSERVING = ("measurement_error", "family", "exposure", "trials", "censored")
 
 
 def fit(
@@ -96,6 +97,8 @@ def fit(
             of them, or a dict of those by variable.
         options: Passed to the family's own `fit`. `measurement_error`, for the field and hybrid
             methods, is a column's name or a number, or one for each variable.
+            With `family="poisson"` or `"binomial"`, so are `exposure` and `trials`. `censored`
+            names a column that marks values below a detection limit, as "<0.5" does.
 
     Returns:
         The fitted `Model`.
@@ -119,12 +122,12 @@ def choose(
     """The model class for the data, and the data read into the form that it takes.
 
     Without a `method`, a regular panel gets the hybrid method and anything else the field method.
-    `measurement_error`, which is read with the data, is removed from `options`.
+    Those in `OBSERVING` are removed from `options`.
     """
-    if method is None and (given.get("time") is False or _FIELD_OPTIONS & set(options)):
+    if method is None and (given.get("time") is False or {"covariance", *OBSERVING} & set(options)):
         method = "field"
-    if method in ("field", "hybrid"):
-        given["measurement_error"] = options.pop("measurement_error", None)
+    taken = {"field": OBSERVING, "hybrid": ("measurement_error",)}.get(method or "", ())
+    given |= {name: options.pop(name) for name in taken if name in options}
     if method is not None:
         return model_class(method), read_for(data, method, **given)
     try:

@@ -43,7 +43,10 @@ def _remedy(entry: object) -> str:
     A detection limit is not treated as missing, since that would bias the other values upward.
     """
     if re.match(r"\s*([<>≤≥]|(nd|bdl|lod|loq|t|tr|trace)\s*$)", text := str(entry), re.I):
-        return "It is a limit or a trace, and no gap: replace it with an amount, such as half that"
+        return (
+            "It is a limit or a trace, and no gap. Among the values to model, write it as in "
+            '"<0.5" and use method="field"; elsewhere, replace it with an amount'
+        )
     if re.search(r"\d", text):
         return "Keep its number alone, in the column's one unit; if its row holds units, drop that"
     return f"Correct it or, if it is a value that is missing, pass missing_values={text!r}"

@@ -149,7 +149,7 @@ def _check_no_stand_in(
 
 def _taken(roles: Roles) -> tuple[Hashable, ...]:
     """The names that already have a role."""
-    return (*roles.fields, *roles.coords, roles.time, roles.site, GEOMETRY_Z)
+    return (*roles.fields, *roles.limits, *roles.coords, roles.time, roles.site, GEOMETRY_Z)
 
 
 def _named(

@@ -10,6 +10,7 @@ from jaxtyping import Float, Shaped
 
 from ...core import check_choice
 from ...core.geometry import METRICS
+from ...observation import size_of
 from ..parse import (
     ANGLES,
     WGS84,
@@ -77,6 +78,9 @@ class Roles(NamedTuple):
     errors: tuple[Hashable, ...] = ()  # the measurement errors' names, or their sizes as floats
     rasters: tuple[Raster, ...] = ()  # of the last `covariates`
     seam: float | None = None  # about a rotated pole, longitudes run from here for 360°
+    family: str = "gaussian"
+    size: Hashable | None = None  # the name of the counts' exposures or trials, or one as a float
+    limits: tuple[Hashable, ...] = ()  # the names of the flags of censored values
 
     @classmethod
     def asked(cls, value: Any = (), coords: Any = (), covariates: Any = (), **rest: Any) -> Self:
@@ -93,6 +97,12 @@ class Roles(NamedTuple):
         named |= {"missing_values": pairs, "crs": as_crs(named.get("crs"))}
         errors = as_names(named.pop("measurement_error", None))
         named["errors"] = tuple(float(x) if isinstance(x, (int, np.number)) else x for x in errors)
+        named["limits"] = as_names(flags := named.pop("censored", None))
+        sizes = {name: named.pop(name, None) for name in ("exposure", "trials")}
+        size = size_of(named.setdefault("family", "gaussian"), **sizes)
+        if np.ndim(size) or hasattr(flags, "dtype"):
+            raise ValueError("`exposure`, `trials` and `censored` name columns of the data.")
+        named["size"] = float(size) if isinstance(size, (int, np.number)) else size
         return cls(as_names(value), metric=metric or "", **named)
 
     def codes_of(self, name: Hashable) -> list[Code]:
@@ -114,8 +124,9 @@ class Roles(NamedTuple):
 
     @property
     def fields(self) -> tuple[Hashable, ...]:
-        """The names of the values, the covariates and any columns of measurement errors."""
-        return *self.values, *self.covariates, *self.error_columns
+        """The names of the values, the covariates, and any measurement errors or sizes."""
+        sizes = () if isinstance(self.size, float | None) else (self.size,)
+        return *self.values, *self.covariates, *self.error_columns, *sizes
 
     @property
     def error_columns(self) -> tuple[Hashable, ...]:

@@ -11,12 +11,14 @@ from jaxtyping import Bool, Float
 
 from ...core import warn
 from ...core.runtime import check_memory
+from ...observation import SIZES
 from ..parse import Clock, check_field, read_times, require, warn_of_lost_thousands
 from ._classes import with_classes, with_codes
 from ._conventions import fix_coords
 from ._copies import find_copies
 from ._depth import with_depth
 from ._elements import find_element
+from ._limits import marks_of, with_limits
 from ._places import Places
 from ._readings import Readings
 from ._resolve import resolve_table, resolve_xarray
@@ -41,6 +43,8 @@ class Survey(Readings):
     errors: Float[np.ndarray, "reading variable"] | None
     crossed: bool
     copies: Bool[np.ndarray, " reading"]  # duplicate rows, left out lest they imply no nugget
+    sizes: Float[np.ndarray, " reading"] | None = None  # the exposures or trials of counts
+    censored: Float[np.ndarray, "reading variable"] | None = None  # 1 below a limit, −1 above one
 
     @property
     def timed(self) -> bool:
@@ -56,6 +60,7 @@ def survey_of_table(table: pd.DataFrame, roles: Roles, form: Form, clock: Clock 
     time = 0 * rows if roles.time is None else pd.factorize(table[roles.time])[0]
     table, roles, attrs = with_value_columns(table, element, asked, roles, form, time, rows)
     table, roles = with_depth(table, roles) if form.depth else (table, roles)
+    table, marks = with_limits(table, roles)
     table = table if element is None else _by_sample(table, element, roles)
     roles = roles if clock else with_classes(table, roles)
     ids = table.index if roles.site is None else table[roles.site]
@@ -67,7 +72,9 @@ def survey_of_table(table: pd.DataFrame, roles: Roles, form: Form, clock: Clock 
     for name, field in zip(roles.fields, fields.T, strict=True):
         warn_of_lost_thousands(field, name)
     stamps = None if roles.time is None else read_times(table[roles.time], roles.time, clock)
-    return _survey(fields, stamps, places, roles, attrs, clock, crossed=False)
+    return _survey(
+        fields, numbers_of(table, marks), stamps, places, roles, attrs, clock, crossed=False
+    )
 
 
 def survey_of_dataset(data: xr.Dataset, roles: Roles, form: Form, clock: Clock | None) -> Survey:
@@ -93,11 +100,16 @@ def survey_of_dataset(data: xr.Dataset, roles: Roles, form: Form, clock: Clock |
         stamps = read_times(flat_column(data[roles.time], sizes), roles.time, clock)
     fields = [on_dims(data[name], sizes, roles.amount_codes(name)).ravel() for name in roles.fields]
     attrs = kept_attrs(data, roles.values)
-    return _survey(np.column_stack(fields), stamps, places, roles, attrs, clock, crossed=crossed)
+    marks = [marks_of(pd.Series(flat_column(data[x], sizes)), x) for x in roles.limits]
+    marks = np.column_stack(marks or [np.zeros(count)])
+    return _survey(
+        np.column_stack(fields), marks, stamps, places, roles, attrs, clock, crossed=crossed
+    )
 
 
 def _survey(
     fields: Float[np.ndarray, "reading field"],
+    marks: Float[np.ndarray, "reading _variable"],
     stamps: pd.Index | None,
     places: Places,
     roles: Roles,
@@ -106,7 +118,7 @@ def _survey(
     *,
     crossed: bool,
 ) -> Survey:
-    """Check the `fields`, a column for each of `roles.fields`, and assemble the survey."""
+    """Assemble a survey from a column for each of `roles.fields`, and the `marks` of limits."""
     places.check_sites(roles.metric)
     columns = dict(zip(roles.fields, fields.T, strict=True))
     place = np.arange(len(fields)) % len(places)
@@ -124,22 +136,29 @@ def _survey(
     each = [np.full(len(fields), x) if isinstance(x, float) else columns[x] for x in roles.errors]
     errors = np.broadcast_to(np.transpose(each), (len(fields), len(values))) if each else None
     covariates = np.reshape([columns[name] for name in roles.covariates], (-1, len(fields))).T
-    copies = np.zeros(len(seen), bool)
-    positions = places.positions(roles.metric)[place[seen]]
-    copies[seen] = find_copies(positions, time[seen], fields[seen], len(values))
-    return Survey(
-        times, places, roles, attrs, values, covariates, time, place, errors, crossed, copies
-    )
+    marks = np.where(np.isnan(values).T, 0, np.nan_to_num(marks))
+    sizes = None if roles.size is None else columns.get(roles.size, np.full(len(seen), roles.size))
+    # Counts and limits agree exactly without being copies.
+    copies, exact = np.zeros(len(seen), bool), seen & ~marks.any(axis=1)
+    if roles.family == "gaussian" and exact.any():
+        positions = places.positions(roles.metric)[place[exact]]
+        copies[exact] = find_copies(positions, time[exact], fields[exact], len(values))
+    readings = times, places, roles, attrs, values, covariates, time, place
+    return Survey(*readings, errors, crossed, copies, sizes, marks if marks.any() else None)
 
 
 def _with_errors(source: Source, roles: Roles) -> Roles:
-    """`roles` with the names of the measurement errors as the data spell them."""
+    """`roles` with the names of the errors, sizes and flags of limits as the data spell them."""
     names = catalogue_of(source)
     errors = roles.errors
     found = [x if isinstance(x, float) else require(names, x, "measurement_error") for x in errors]
-    if len(roles.errors) not in (0, 1, len(roles.values)):
-        raise ValueError("Give one `measurement_error`, or one for each variable named in `value`.")
-    return roles._replace(errors=tuple(found))
+    limits = tuple(require(names, x, "censored") for x in roles.limits)
+    for option, each in (("measurement_error", errors), ("censored", limits)):
+        if len(each) not in (0, 1, len(roles.values)):
+            raise ValueError(f"Give one `{option}`, or one for each variable named in `value`.")
+    if not isinstance(size := roles.size, float | None):
+        size = require(names, size, SIZES[roles.family])
+    return roles._replace(errors=tuple(found), size=size, limits=limits)
 
 
 def _by_sample(table: pd.DataFrame, element: Hashable, roles: Roles) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...core import check_choice, check_count, check_level
 from ...core.runtime import counted
-from ..models import READING, SCHEMES, Model, Settings, choose, model_class, read_for
+from ..models import OBSERVING, READING, SCHEMES, Model, Settings, choose, model_class, read_for
 from ..read import LabelledData
 from ._folds import FoldPlan, FoldResult, cases
 from ._scores import ScoredValues, differences, scores
@@ -55,7 +55,7 @@ def cross_validate(
         `count` of values scored. The naive estimate is the mean of the other sites at that
         time or, for the future, the site's latest value; for the methods that take no panel
         it is the mean of all other readings. Several variables have rows of their own. The CRPS is
-        that of the distribution that gives the intervals.
+        that of the distribution that gives the intervals. Censored values are not scored.
 
         `rmse_se` and the like are standard errors, which allow for correlation within a site (for
         "blocks", a fold) and within runs of times. With `compare`, `rmse_diff` and the like are a
@@ -113,6 +113,7 @@ class _Contender(NamedTuple):
                 f"A {method} model cannot predict what scheme={plan.scheme!r} withholds. Use "
                 'method="hybrid".'
             )
+        observing = {name: options[name] for name in OBSERVING if name in options}
         cls, arranged = choose(data, method, options, **reading)
         holes = [name for name in getattr(data, "columns", ()) if _HOLE.fullmatch(str(name))]
         if (
@@ -121,8 +122,7 @@ class _Contender(NamedTuple):
             and reading.get("site") is None
             and arranged.roles.site not in holes
         ):
-            errors = {"measurement_error": arranged.roles.errors}
-            arranged = read_for(data, "field", **reading | errors | {"site": holes[0]})
+            arranged = read_for(data, "field", **reading | observing | {"site": holes[0]})
         settings = Settings.checked(plan.seed, options.pop("dtype", None), options)
         return _Contender(cls, arranged, settings._replace(keep_empty=True))
 

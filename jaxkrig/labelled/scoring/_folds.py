@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -73,9 +73,13 @@ def cases(
         values = np.stack(data.values, axis=1)
         fold = with_seen_classes(data, kept & ~np.isnan(values).all(axis=1))
         model = fit(fold.where(kept))
-        truth = values[None, out]
+        truth, sizes = values[None, out], None
+        if isinstance(data, Survey):  # a limit is no value to score
+            truth = truth if data.censored is None else np.where(data.censored[out], np.nan, truth)
+            sizes = None if data.sizes is None else np.nan_to_num(data.sizes[out], nan=1)
         naive = overall_mean(values[kept], truth.shape, plan.level)
         result = model._at_readings(fold, out, plan.level, ahead).reshape(4, *truth.shape)
+        model = model if sizes is None else cast("Field", model)._per(sizes)
         crps = model._crps(result, truth, "predict")
         yield FoldResult(truth, result, naive, crps, data.time[None, out], data.place[None, out])
 
