@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.geometry import centre_of
 from ..core.linalg import divide, exceeds_rounding, masked_mean, root
+from ._bends import Bends, Hinges
 from ._points import FieldSurvey, Layout, Points
 
 # A covariate's unit is at least its span over this. The indicator of a rare class has a tiny
@@ -17,7 +18,8 @@ _SPAN = 4
 class TrendDesign(eqx.Module):
     """Builds the terms F of the trend Fβ. Each variable has its own coefficients.
 
-    The terms are a `constant`, the covariates, and a polynomial of some `degree` in the positions.
+    The terms are a `constant`, the covariates, a polynomial of some `degree` in the positions, and
+    any `bends`.
     Covariates and positions are standardised as (x − `centre`) / `unit`. One that never varies has
     the unit 0, and its term is 0.
 
@@ -33,6 +35,7 @@ class TrendDesign(eqx.Module):
     constant: bool = eqx.field(static=True)
     degree: int = eqx.field(static=True)
     meridian: Float[Array, ""] | None = None
+    bends: Bends | None = None
 
     def __init__(
         self,
@@ -41,6 +44,7 @@ class TrendDesign(eqx.Module):
         metric: str,
         constant: bool,
         degree: int,
+        hinges: Hinges | None = None,
     ):
         self.metric, self.variables = metric, seen.shape[1]
         self.constant, self.degree = constant, degree
@@ -56,11 +60,17 @@ class TrendDesign(eqx.Module):
         span = high - jnp.min(columns, axis=0, where=present, initial=jnp.inf)
         spread = root(masked_mean((columns - self.centre) ** 2, present, 0))
         self.unit = jnp.where(exceeds_rounding(span, high), jnp.maximum(spread, span / _SPAN), 0)
+        self.bends = hinges and Bends.of(hinges, layout.covariates, present)
 
     @property
     def constants(self) -> int:
         """The number of leading terms that are the variables' constant means."""
         return self.variables * self.constant
+
+    @property
+    def bent(self) -> int:
+        """The number of last terms that are bends."""
+        return 0 if self.bends is None else self.bends.unit.shape[-1]
 
     def survey(
         self,
@@ -82,7 +92,8 @@ class TrendDesign(eqx.Module):
         axes = list(linear.T[layout.covariates.shape[1] :])
         squares = [x * z for n, x in enumerate(axes) for z in axes[n:] if self.degree == 2]
         constant = jnp.ones((len(linear), int(self.constant)), linear.dtype)
-        terms = jnp.column_stack([constant, linear, *squares])
+        bends = [] if self.bends is None else [self.bends.terms(layout.covariates)]
+        terms = jnp.column_stack([constant, linear, *squares, *bends])
         if self.variables == 1:
             return terms
         return jnp.kron(terms, jnp.eye(self.variables, dtype=terms.dtype))

@@ -37,6 +37,7 @@ from ._structure import FieldPosterior, FieldStructure
 from ._suitability import warn_if_unsuited
 from .covariance import AbstractCovariance, check_given
 from .learn import (
+    LEAST_CURVED,
     LEAST_FLEXIBLE,
     MOST_WHOLE,
     FieldRequest,
@@ -45,6 +46,7 @@ from .learn import (
     either,
     learn_latent,
     learn_structure,
+    select_hinges,
 )
 from .solve import MOST_EXACT, NEIGHBOURS
 
@@ -72,6 +74,7 @@ def fit(
     learn: bool = False,
     mean: Given = None,
     degree: int = 0,
+    curved: bool = True,
     measurement_error: Given = None,
     family: str = "gaussian",
     exposure: Given = None,
@@ -106,11 +109,13 @@ def fit(
         points: Coordinates with shape (point, dim). They may repeat.
         key: Draws what is withheld. A covariance that is given needs none.
         times: A time for each point, as a further axis with its own range.
-        covariates: Shape (point, covariate), for a linear trend. Code classes as 0 and 1.
+        covariates: Shape (point, covariate), for the trend. Code classes as 0 and 1.
         covariance: Yours, such as `Spherical(1.0, 300) + Nugget(0.1)`. Nothing else is then chosen.
         learn: Takes that covariance as a start, and maximises the restricted likelihood.
         mean: The known mean of the transformed values, for simple kriging under your covariance.
         degree: 1 or 2 adds a polynomial in the coordinates to the trend: universal kriging.
+        curved: Whether the covariates' effects may bend and interact, where the values clearly
+            show it. They never do under a given covariance, or with several variables.
         measurement_error: The known standard deviation of each value's error, beside the nugget.
             Predictions are of values without it.
         family: "gaussian", "poisson" for counts, or "binomial" for successes or presences.
@@ -177,6 +182,18 @@ def fit(
 
     none = on_host(lambda xp, x: xp.zeros_like(x), beyond)
     structure, withheld, posterior = estimate(none)
+    if (
+        curved
+        and not given
+        and variables == 1
+        and len(y) >= LEAST_CURVED
+        and data.layout.covariates.size
+    ):
+        with factorising(0):
+            hinges = _select(*constant((structure, posterior, padded)))
+        if not known(lambda pairs: (pairs < 0).all(), hinges.pairs):
+            request = request._replace(hinges=hinges)
+            structure, withheld, posterior = estimate(none)
     extreme, extremes = find_extremes(structure, posterior, plan, none)
     if extremes is not None and status is not None:
         # An extreme that no neighbour shares says nothing of the field elsewhere.
@@ -313,6 +330,7 @@ def _harmless(y: np.ndarray, outliers: np.ndarray) -> bool:
 _learn_few = compiled(learn_structure, effort="least")
 _learn = compiled(learn_structure, effort="batches")
 _learn_latent = compiled(learn_latent, effort="batches")
+_select = compiled(select_hinges, effort="batches")
 _adopt = compiled(adopt, effort="least")
 _refine = compiled(adopt, effort="batches")
 _density = compiled(density, effort="batches")

@@ -54,7 +54,14 @@ from ._points import Layout
 from ._structure import FieldPosterior, FieldStructure
 from ._views import evaluate
 from .covariance import AbstractCovariance, Variogram, binned
-from .inference import FieldSummary, kriging_weights, over_times, slopes_in_time, summarise_field
+from .inference import (
+    FieldSummary,
+    kriging_weights,
+    over_times,
+    partial_effects,
+    slopes_in_time,
+    summarise_field,
+)
 from .solve import INDEFINITE, MOST_AROUND, MOST_EXACT, NeighbourSystem
 
 Given = ArrayLike | Any
@@ -104,7 +111,7 @@ class FieldModel(AbstractModel):
     @property
     @keeps_float64
     def slopes(self) -> Float[Array, "..."]:
-        """The change in the transformed value for a unit of each covariate."""
+        """The change in the transformed value for a unit of each covariate, or its average."""
         design, count = self._structure.design, self._data.layout.covariates.shape[-1]
         slopes = self._posterior.system.coefficients[..., design.constants :]
         shape = *slopes.shape[:-1], count, design.variables
@@ -377,6 +384,29 @@ class FieldModel(AbstractModel):
         """
         given = self._structure, self._posterior, self._data, self._estimated, self._plan.single
         return summarise_field(*given, level, references)
+
+    @one_replicate
+    def effects(self, settings: Given, level: ArrayLike = 0.9) -> Estimates:
+        """How the trend's mean over the data changes when some covariates are set.
+
+        This is their partial dependence, on the transformed scale, with the shrinkage of `slopes`.
+
+        Args:
+            settings: Shape (setting, covariate). NaN leaves a covariate as it is at each point.
+            level: The probability of the intervals, which take the covariance as known.
+
+        Returns:
+            The change under each setting, with shape (setting,).
+        """
+        settings, layout = as_float(settings, "settings", self._data.y), self._data.padded().layout
+        if settings.shape[1:] != (count := layout.covariates.shape[1],) or not count:
+            raise ValueError(
+                f"`settings` has shape {settings.shape}, and the model has {count} covariates. "
+                "Pass a column for each."
+            )
+        level = as_float(check_level(level), "level", settings)
+        found = partial_effects(self._structure, self._posterior, layout, settings, level)
+        return reported(jax.tree.map(self._shaped, found))
 
     @one_replicate
     def residuals(self, *, key: PRNGKeyArray | None = None) -> Residuals:

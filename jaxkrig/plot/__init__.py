@@ -7,6 +7,7 @@ if importlib.util.find_spec("matplotlib") is None:
 
 from ._bands import band
 from ._diagnostics import diagnostics
+from ._effects import effects
 from ._maps import exceedance, map, regions, suggestions
 from ._outliers import outliers
 from ._results import calibration, series
@@ -30,6 +31,7 @@ __all__ = [
     "covariance",
     "diagnostics",
     "dynamic_eigenvalues",
+    "effects",
     "eigenvalue_growth",
     "exceedance",
     "impulse_response",

@@ -39,7 +39,13 @@ def views(law, latent):
     moments = law.moments(latent)
     again, high = law.latent(moments), law.quantile(latent, jnp.asarray(1.0, latent.mean.dtype))
     recovered = law.exceedance(again, high), law.moments(again)
-    return moments, law.values(latent, SCORES), high, law.exceedance(latent, high), *recovered
+    return (
+        moments,
+        law.values(latent, jnp.asarray(SCORES, high.dtype)),
+        high,
+        law.exceedance(latent, high),
+        *recovered,
+    )
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -97,7 +103,7 @@ def test_counts_are_mixtures_over_the_latent_value(family):
     @jax.jit
     def results(latent):
         moments, high = law.moments(latent), law.quantile(latent, jnp.array(1.5))
-        rates = law.rate.values(latent, SCORES)
+        rates = law.rate.values(latent, jnp.asarray(SCORES))
         draws = draw_counts(family, law.sizes, rates, KEY)
         return moments, high, law.exceedance(law.latent(moments), high), draws
 

@@ -128,7 +128,9 @@ def _summary(
     wanted = jnp.ones(terms, bool).at[first : first + len(kept)].set(kept)
     sample = Sample.of(survey, z[:, None], jnp.repeat(wanted, variables))
     trend, sums = sample.regression(structure.covariance, options.exact)
-    contrasts = jnp.kron(_in_own_units(design, len(kept), terms), jnp.eye(variables, dtype=z.dtype))
+    terms -= design.bent  # which are fitted, but have no meaning one by one
+    contrasts = jnp.pad(_in_own_units(design, len(kept), terms), ((0, 0), (0, design.bent)))
+    contrasts = jnp.kron(contrasts, jnp.eye(variables, dtype=z.dtype))
 
     parameters = _parameters(structure, survey, options)
     size = len(parameters.zeros())
@@ -143,7 +145,8 @@ def _summary(
         free = size - jnp.trace(errors)
 
     # The first row is the intercept, whether or not the trend has a constant.
-    live, wanted = jnp.append(jnp.ones((1 - first) * variables, bool), sample.live), wanted[first:]
+    live = jnp.append(jnp.ones((1 - first) * variables, bool), sample.live[: terms * variables])
+    wanted = wanted[first:terms]
     variance = jnp.sum(contrasts @ (trend.covariance * sample.live) * contrasts, axis=1)
     variance = jnp.where(live | ~jnp.repeat(jnp.append(True, wanted), variables), variance, jnp.inf)
     estimate = (contrasts @ trend.coefficients[:, 0]).at[:variables].add(transform.centre)

@@ -5,3 +5,4 @@ from ._latent import either, learn_latent
 from ._learn import LEAST_FLEXIBLE, MOST_WHOLE, learn_structure
 from ._prior import PriorShape
 from ._request import FieldRequest
+from ._selection import LEAST_CURVED, select_hinges

@@ -83,7 +83,7 @@ def learn_latent(
     assert request.kinds is not None
     y, layout, seen = data.y, data.layout, ~jnp.isnan(data.y) & ~left_out
     variables, counted = y.shape[1], request.family != "gaussian"
-    design = TrendDesign(layout, seen, request.metric, True, request.degree)
+    design = TrendDesign(layout, seen, request.metric, True, request.degree, request.hinges)
     survey, sides = design.survey(layout, seen, 0 * y), data.sides(request.masses)
     prior, direct = Prior.of(data, design, survey, False, sized=True), seen & (sides == 0)
     tiles = TileLikelihood.whole(survey.seen)

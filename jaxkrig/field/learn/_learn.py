@@ -93,7 +93,7 @@ def learn_structure(
     """
     assert request.kinds is not None
     y, layout, seen = data.y, data.layout, ~jnp.isnan(data.y) & ~left_out
-    design = TrendDesign(layout, seen, request.metric, True, request.degree)
+    design = TrendDesign(layout, seen, request.metric, True, request.degree, request.hinges)
     survey, candidates = design.survey(layout, seen, 0 * y), Candidates.of(y, seen, request.kinds)
     position, present = layout.positions(request.metric), jnp.any(seen, axis=1)
     prior = Prior.of(data, design, survey, flexible, sized=data.errors is not None)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, Int
 
+from .._bends import Hinges
 from ..covariance import AbstractCovariance
 
 
@@ -13,6 +14,7 @@ class FieldRequest(NamedTuple):
     Attributes:
         kinds: Each variable's transform, or −1 for one that is to be chosen.
         masses: The bounds at which each variable is censored, with NaN where it is not.
+        hinges: The terms by which the covariates' effects bend, if any were found.
     """
 
     covariance: AbstractCovariance | None
@@ -22,6 +24,7 @@ class FieldRequest(NamedTuple):
     kinds: Int[Array, " variable"] | None = None
     family: str = "gaussian"
     masses: Float[Array, "2 variable"] | None = None
+    hinges: Hinges | None = None
 
     @property
     def likelihood(self) -> tuple[str, Float[Array, "2 variable"] | None]:

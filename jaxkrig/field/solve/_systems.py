@@ -28,7 +28,7 @@ from ._likelihood import (
 Terms = Float[Array, "target term"]  # of the trend
 
 # The size of Vecchia's approximation when it estimates the slopes of a large survey.
-_TREND_BLOCKS, _TREND_NEIGHBOURS = 8192, 20
+_TREND_BLOCKS, _TREND_NEIGHBOURS = 32_768, 20
 
 
 class Kriged(NamedTuple):

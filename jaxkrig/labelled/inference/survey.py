@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...field import AbstractCovariance, Coregional, FieldModel, FieldSummary, Matern, Nested
+from ...field._bends import HINGES
 from ...field.learn import MOST_WHOLE
 from ...field.solve import MOST_EXACT
 from ...observation import Estimates
@@ -49,10 +50,10 @@ def survey_summary(
         parts = zip(found.intercept, found.slopes, found.polynomial, strict=True)
         one = Estimates(*(np.r_[a[k], b[:, k], c[used, k]] for a, b, c in parts))  # pyright: ignore[reportArgumentType]
         coefficients |= term_rows(variable, ["intercept", *names, *powers], one)
-    latent = [_LATENT.get(model.family, "{}").format(name) for name in variables]
-    scale = tuple(map(scale_of, latent, model.transform, found.shift))
+    scale = scales(model, data.roles)
     sentences = [
         _model(model, found, data, scale, [names[k] for k in references], bool(powers)),
+        *_bending(model, data.roles),
         *_observing(model, data),
         *_learning(model, found),
         *distrusted(outliers),
@@ -70,6 +71,26 @@ def survey_summary(
         aic=float(found.aic),
         notes=_notes(model, found, data),
     )
+
+
+def scales(model: FieldModel, roles: Roles) -> tuple[str, ...]:
+    """The function of each variable that the field describes, as a formula."""
+    latent = [_LATENT.get(model.family, "{}").format(name) for name in variable_names(roles)]
+    return tuple(
+        map(scale_of, latent, model.transform, np.asarray(model._structure.transform.shift))
+    )
+
+
+def _bending(model: FieldModel, roles: Roles) -> list[str]:
+    """The sentence on the effects that bend or interact, if any do."""
+    if (bends := model._structure.design.bends) is None:
+        return []
+    names, pairs = column_names(roles), np.asarray(bends.hinges.pairs)[np.asarray(bends.unit) > 0]
+    terms = dict.fromkeys(" × ".join(names[k // HINGES] for k in pair if k >= 0) for pair in pairs)
+    return [
+        f"Linear splines were added for {listed(list(terms))}, by forward selection with a robust "
+        "score test; each reported slope is that of a straight line through its effect."
+    ] * bool(terms)
 
 
 def _polynomial(roles: Roles, found: Estimates) -> tuple[list[str], np.ndarray]:

@@ -306,6 +306,18 @@ class Model(Fitted[E, D], Saveable):
         """
         raise self._cannot("look for outliers")
 
+    def effects(self, level: float = 0.9) -> pd.DataFrame:
+        """Each covariate's effect: the change in the mean if it had one value everywhere.
+
+        Args:
+            level: The probability of the intervals.
+
+        Returns:
+            A table with the `covariate`, its `value` or class, and `estimate`, `std_error`, `lower`
+            and `upper` on the transformed scale. An amount has values across the data's range.
+        """
+        raise self._cannot("give the effects of covariates", "field")
+
     def rate(self) -> Self:
         """The same model of counts, for the rate or the chance that lies behind a new count.
 

@@ -73,6 +73,11 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
         result = result.reshape(asked.size, -1, len(data.places), values.shape[1])
         return self._label(result, data.times[data.time[:: len(data.places)]], data.places, asked)
 
+    def effects(self, level: float = 0.9) -> pd.DataFrame:
+        """See `Model.effects`."""
+        with self._scope():
+            return inference.effects(self, _counted(self._data), level)
+
     def rate(self) -> Self:
         """See `Model.rate`."""
         return dataclasses.replace(self, estimator=self.estimator.rate())

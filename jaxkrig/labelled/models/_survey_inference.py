@@ -15,8 +15,9 @@ from ..inference import (
     reference_columns,
     residual_table,
 )
-from ..inference.survey import survey_summary
+from ..inference.survey import scales, survey_summary
 from ..results import Statistics, place_columns
+from ._covariates import stack
 from ._query import Query, Rows
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 Held = Bool[np.ndarray, " reading"]  # which readings the estimator holds
 
+_CURVE = 21  # quantiles of an amount, and as many even steps, at which its effect is given
 _MOST_TIMES = 32  # in a trend, whose cost grows with their square
 
 
@@ -34,6 +36,31 @@ def summary(model: "Field", held: Held, level: float) -> ModelSummary:
     return survey_summary(
         model._title(), model.estimator, data, model.outliers(), level, references
     )
+
+
+def effects(model: "Field", held: Held, level: float) -> pd.DataFrame:
+    """See `Model.effects`."""
+    roles, given = model._data.roles, model._data.covariates[held].T
+    if not roles.covariates:
+        raise ValueError("The model has no covariates, and so no effects. Fit with `covariates=`.")
+    classes, labels, fields = dict(roles.classes), [], []
+    for k, (name, column) in enumerate(zip(roles.covariates, given, strict=True)):
+        values = np.unique(column)
+        if name not in classes and len(values) > _CURVE:
+            even = np.linspace(0, 1, _CURVE)
+            values = np.union1d(np.quantile(column, even), values[0] + np.ptp(values) * even)
+        labels += [(name, classes[name][int(x)] if name in classes else x) for x in values.tolist()]
+        fields.append(np.where(np.arange(len(given))[:, None] == k, values, np.nan))
+    found = jax.device_get(model.estimator.effects(stack(list(np.hstack(fields)), roles), level))
+    table = pd.DataFrame(labels, columns=["covariate", "value"])
+    each = [
+        table.assign(**{k: x[:, v] for k, x in found._asdict().items()})
+        for v in range(len(roles.values))
+    ]
+    table = pd.concat(each, keys=list(map(str, roles.values)), names=["variable", None])
+    table = table.reset_index(0, drop=len(each) == 1).reset_index(drop=True)
+    table.attrs["scale"] = scales(model.estimator, roles)
+    return table
 
 
 def residuals(model: "Field", held: Held, seed: int) -> pd.DataFrame:
