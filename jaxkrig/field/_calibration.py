@@ -106,7 +106,8 @@ def find_bounds(
     value is 0 or 1.
     """
     bounds, given, masses = _bounds(y, left_out, stated, learned, family)
-    censors = learned and family == "gaussian" and not known(lambda x: np.isnan(x).all(), masses)
+    none = known(lambda x: np.isinf(x).all(), stated) or known(lambda x: np.isnan(x).all(), masses)
+    censors = learned and family == "gaussian" and not none
     return bounds, given, masses if censors else None
 
 

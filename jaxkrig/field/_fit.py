@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core import Status, as_float, check_count, check_key
+from ..core import Status, as_float, check_count, check_key, check_scalar
 from ..core.runtime import compiled, constant, factorising, known, on_host, only_if
 from ..observation import (
     TRANSFORMS,
@@ -30,7 +30,7 @@ from ._conditioning import (
     status_of,
     warn_of_values,
 )
-from ._inputs import FieldData, check_data, check_mean
+from ._inputs import FieldData, check_data, check_mean, with_sites
 from ._model import FieldModel, Given
 from ._observed import check_observed, refuse_for_counts
 from ._structure import FieldPosterior, FieldStructure
@@ -69,6 +69,8 @@ def fit(
     *,
     key: PRNGKeyArray | None = None,
     times: Given = None,
+    sites: Given = None,
+    period: Given = None,
     covariates: Given = None,
     covariance: AbstractCovariance | Any = None,
     learn: bool = False,
@@ -109,6 +111,9 @@ def fit(
         points: Coordinates with shape (point, dim). They may repeat.
         key: Draws what is withheld. A covariance that is given needs none.
         times: A time for each point, as a further axis with its own range.
+        sites: The number of each point's site, if one variable was read there repeatedly. The
+            covariance is then a `Revisited` one, in which each site has a lasting effect.
+        period: The length of a seasonal cycle of those readings, in the unit of the times.
         covariates: Shape (point, covariate), for the trend. Code classes as 0 and 1.
         covariance: Yours, such as `Spherical(1.0, 300) + Nugget(0.1)`. Nothing else is then chosen.
         learn: Takes that covariance as a start, and maximises the restricted likelihood.
@@ -143,7 +148,7 @@ def fit(
     """
     values = as_float(values, "values")
     data = check_data(values, points, times, covariates, measurement_error, metric)
-    data = check_observed(data, family, exposure, trials, censored)
+    data = check_observed(with_sites(data, sites), family, exposure, trials, censored)
     refuse_for_counts(family, transform=transform, bounds=bounds, robust=robust or None)
     y, variables, given = data.y, data.y.shape[1], covariance is not None
     neighbours = neighbours if neighbours is None else check_count(neighbours, "neighbours", 1)
@@ -160,7 +165,9 @@ def fit(
     check_domain(padded.y, Transform(kinds), beyond)
     bounds, stated, masses = find_bounds(constant(padded.y), beyond, bounds, not given, family)
     request = _request(data, covariance, mean, degree, metric)
-    request = request._replace(family=family, masses=masses)
+    request = request._replace(
+        family=family, masses=masses, period=_check_period(period, data, given)
+    )
     check_size(data, solver)
     status = on_host(_readiness, constant(y)) if learn or not given else None
     if status is not None:
@@ -169,7 +176,7 @@ def fit(
         options = None, _Search(bool(learn), y.size <= MOST_WHOLE, True)
     else:
         key = check_key(key, "to draw what is withheld")
-        flexible = y.size >= LEAST_FLEXIBLE
+        flexible = y.size >= LEAST_FLEXIBLE and sites is None
         censors = masses is not None and known(lambda x: not np.isnan(x).all(), masses)
         search = _Search(flexible, y.size <= MOST_WHOLE, not (data.indirect or censors))
         options = key if flexible else None, search
@@ -182,13 +189,8 @@ def fit(
 
     none = on_host(lambda xp, x: xp.zeros_like(x), beyond)
     structure, withheld, posterior = estimate(none)
-    if (
-        curved
-        and not given
-        and variables == 1
-        and len(y) >= LEAST_CURVED
-        and data.layout.covariates.size
-    ):
+    curved = curved and not given and variables == 1 and len(y) >= LEAST_CURVED
+    if curved and data.layout.covariates.size:
         with factorising(0):
             hinges = _select(*constant((structure, posterior, padded)))
         if not known(lambda pairs: (pairs < 0).all(), hinges.pairs):
@@ -281,7 +283,9 @@ def _estimate(
     elif not search.direct:
         structure, withheld = _learn_latent(*given, search.exact)
     else:
-        structure, withheld = (_learn_few if key is None else _learn)(*given, key, *search[:2])
+        structure, withheld = (_learn_few if key is None and data.y.size <= MOST_WHOLE else _learn)(
+            *given, key, *search[:2]
+        )
         if request.masses is not None:  # only a trace leaves it open whether values are censored
             censored = ~jnp.all(jnp.isnan(request.masses))
             latent = only_if(censored, lambda: _learn_latent(*given, search.exact))
@@ -303,6 +307,12 @@ def _request(
             )
         mean = check_mean(mean, data.y, variables)
     return FieldRequest(covariance, mean, degree, metric)
+
+
+def _check_period(period: Given, data: FieldData, given: bool) -> Float[Array, ""] | None:
+    if period is not None and (given or data.layout.sites is None):
+        raise ValueError("`period` is for repeat visits, with `sites` and no `covariance`.")
+    return None if period is None else check_scalar(period, "period", data.y)
 
 
 def _readiness(xp: ModuleType, y: Any) -> Any:

@@ -143,9 +143,29 @@ def check_layout(
     )
 
 
+def with_sites(data: FieldData, sites: Any) -> FieldData:
+    """The `data` with the checked numbers of their `sites`, if there are any."""
+    if sites is None:
+        return data
+    numbers = sites if isinstance(sites, jax.Array) else np.asarray(sites)
+    if (
+        numbers.shape != data.y.shape[:1]
+        or numbers.dtype.kind not in "iu"
+        or known(lambda x: x.min() < 0, numbers)
+    ):
+        raise ValueError(
+            f"`sites` must be a whole number from 0 up for each of {len(data.y)} points."
+        )
+    if data.y.shape[1] > 1 or not data.layout.times.shape[1]:
+        raise ValueError("`sites` is for one variable with `times`. Pass those, or leave it out.")
+    return data._replace(
+        layout=data.layout._replace(sites=on_host(lambda _, x: x.astype("int32"), numbers))
+    )
+
+
 def check_alike(new: Layout, old: Layout) -> Layout:
     """Refuse `new` points whose coordinates, times or covariates have other columns than `old`."""
-    for name, given, wanted in zip(("points", "times", "covariates"), new, old, strict=True):
+    for name, given, wanted in zip(("points", "times", "covariates"), new, old, strict=False):
         if given.shape[1] != wanted.shape[1]:
             raise ValueError(
                 f"The model's `{name}` have {wanted.shape[1]} columns, and these have "

@@ -48,7 +48,7 @@ from ._conditioning import (
     status_of,
     warn_of_values,
 )
-from ._inputs import FieldData, check_alike, check_data, check_layout, padded_size
+from ._inputs import FieldData, check_alike, check_data, check_layout, padded_size, with_sites
 from ._observed import check_observed, check_sizes
 from ._points import Layout
 from ._structure import FieldPosterior, FieldStructure
@@ -262,6 +262,7 @@ class FieldModel(AbstractModel):
         points: Given,
         *,
         times: Given = None,
+        sites: Given = None,
         covariates: Given = None,
         measurement_error: Given = None,
         exposure: Given = None,
@@ -274,6 +275,7 @@ class FieldModel(AbstractModel):
             values: Shape (point,) or (point, variable), with the model's variables.
             points: Coordinates with shape (point, dim).
             times: A time for each point, if the model has times.
+            sites: The number of each point's site, if the model has repeat visits.
             covariates: Shape (point, covariate), if the model has covariates.
             measurement_error: The known standard deviation of each value's error.
             exposure: As for `fit`.
@@ -288,7 +290,9 @@ class FieldModel(AbstractModel):
         data = check_data(
             values, points, times, covariates, measurement_error, structure.design.metric
         )
-        data = check_observed(data, self.family, exposure, trials, censored)
+        if sites is None and old.layout.sites is not None:
+            raise ValueError("The model is of repeat visits. Pass the points' `sites`.")
+        data = check_observed(with_sites(data, sites), self.family, exposure, trials, censored)
         check_alike(data.layout, old.layout)
         if data.y.shape[1] != old.y.shape[1]:
             raise ValueError(f"`values` has {data.y.shape[1]} variables. Pass {old.y.shape[1]}.")

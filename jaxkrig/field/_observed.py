@@ -83,7 +83,7 @@ def _refuse(test: Any, problem: str, *arrays: Any) -> None:
 def _refuse_variable(test: Any, problem: str, y: Array, other: Any) -> None:
     """Outside tracing, refuse a variable all of whose values meet the `test`."""
 
-    def wholly(y: np.ndarray, other: np.ndarray) -> np.ndarray:
+    def wholly(y: np.ndarray, other: Any) -> np.ndarray:
         return np.all(test(y, other) | np.isnan(y), axis=0) & ~np.isnan(y).all(axis=0)
 
     if known(lambda *x: wholly(*x).any(), y, other):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..core.geometry import embed
 
@@ -16,11 +16,18 @@ class Points(NamedTuple):
     """The position and the variable of some readings, which is all that a covariance sees.
 
     Readings with the same `row` were measured together at one point, and share their nugget.
+    Those with the same `site` share its lasting effect.
     """
 
     position: Float[Array, "*reading axis"]  # Cartesian, with any time last
     variable: Int[Array, "*reading"]
     row: Int[Array, "*reading"]
+    site: Int[Array, "*reading"] | None = None
+
+    def in_space(self) -> "Points":
+        """The readings without their times, as if those of one site were measured together."""
+        row = self.row if self.site is None else self.site
+        return Points(self.position[..., :-1], self.variable, row)
 
     def subset(self, index: Int[Array, "..."]) -> "Points":
         """The readings at `index`."""
@@ -37,6 +44,7 @@ class Layout(NamedTuple):
     coordinates: Float[Array, "point dim"]
     times: Float[Array, "point _timed"]  # one column, or none
     covariates: Float[Array, "point covariate"]
+    sites: Int[Array, " point"] | None = None  # of one variable, if they were visited repeatedly
 
     def positions(self, metric: str) -> Float[Array, "point axis"]:
         """Cartesian positions, with any time last.
@@ -50,7 +58,7 @@ class Layout(NamedTuple):
         """A reading of every variable at every point. `new` ones share no nugget with the data."""
         row, variable = jnp.divmod(jnp.arange(len(self.times) * variables), variables)
         position = jnp.repeat(self.positions(metric), variables, axis=0)
-        return Points(position, variable, -1 - row if new else row)
+        return Points(position, variable, -1 - row if new else row, self.sites)
 
 
 class FieldSurvey(NamedTuple):
@@ -60,3 +68,10 @@ class FieldSurvey(NamedTuple):
     seen: Bool[Array, " reading"]
     trend: Float[Array, "reading term"]
     noise: Float[Array, " reading"]  # known variances of measurement error, beside the nugget
+
+
+def first_alike(rows: Shaped[Array, "row column"]) -> Int[Array, " row"]:
+    """For each row, the number of the first that equals it."""
+    order, place = jnp.lexsort(list(rows.T)), jnp.arange(len(rows))
+    starts = jnp.any(rows[order] != jnp.roll(rows[order], 1, axis=0), axis=1)
+    return jnp.zeros_like(order).at[order].set(order[jax.lax.cummax(starts * place)])

@@ -1,5 +1,6 @@
 """What was learned or given, and the programs that apply it to data."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,9 +18,18 @@ from ._extremes import Extremes, WithExtremes
 from ._indirect import Indirect, pseudo_readings
 from ._inputs import FieldData
 from ._outliers import STANDS_OUT, screen
-from ._points import Layout, Points
-from .covariance import AbstractCovariance
-from .solve import AbstractSystem, ExactSystem, Kriged, NeighbourSystem, draw, jitter, with_diagonal
+from ._points import Layout, Points, first_alike
+from .covariance import AbstractCovariance, Revisited
+from .solve import (
+    AbstractSystem,
+    ExactSystem,
+    Kriged,
+    NeighbourSystem,
+    Visits,
+    draw,
+    jitter,
+    with_diagonal,
+)
 
 
 class FieldPosterior(NamedTuple):
@@ -31,6 +41,7 @@ class FieldPosterior(NamedTuple):
     finite: Bool[Array, ""]
     extremes: Extremes | None = None
     indirect: Indirect | None = None
+    visits: Visits | None = None
 
 
 class FieldStructure(eqx.Module):
@@ -87,19 +98,37 @@ class FieldStructure(eqx.Module):
             survey = survey._replace(noise=noise)
         # Pseudo-readings have no usual size of error, against which one could stand out.
         direct = jnp.array(True) if indirect is None else ~jnp.any(indirect.readings)
+        sites = data.layout.sites
+        visits = None if sites is None else Visits.of(survey.points.position, sites, survey.seen)
         if neighbours is not None:
             constants = self.design.constants
             system = NeighbourSystem.of(covariance, survey, z, self.ridge, constants, neighbours)
             system = system if trend is None else system.with_trend(trend, ~direct)
+            system = dataclasses.replace(system, visits=visits)
             finite = jnp.isfinite(z @ z + jnp.sum(system.coefficient_covariance))
-            return FieldPosterior(z, system, direct, finite, extremes, indirect)
+            return FieldPosterior(z, system, direct, finite, extremes, indirect, visits)
         system = ExactSystem.of(covariance, survey, z, self.ridge, self.learned)
         dual_weights = system.kriging.contrast @ z
         scores = divide(jnp.abs(dual_weights), root(diagonal(system.kriging.contrast)))
         suspect = direct & (jnp.max(scores) > STANDS_OUT * masked_mean(scores, survey.seen))
         return FieldPosterior(
-            z, system, suspect, jnp.isfinite(dual_weights @ z), extremes, indirect
+            z, system, suspect, jnp.isfinite(dual_weights @ z), extremes, indirect, visits
         )
+
+    def targets(
+        self, posterior: FieldPosterior, layout: Layout
+    ) -> tuple[Points, Float[Array, "reading term"]]:
+        """The readings to predict, and their trend's terms.
+
+        Under repeat visits, a place where exactly one site stands is that site, and any other place
+        is a new one.
+        """
+        (targets, trend), data = self.design.targets(layout), posterior.system.survey.points
+        if posterior.visits is None or data.site is None:
+            return targets, trend
+        first = posterior.visits.first_at(data.position, targets.position)
+        site = jnp.where(first < 0, -1 - first_alike(layout.coordinates), data.site[first])
+        return targets._replace(site=site.astype(data.site.dtype)), trend
 
     def outliers(self, posterior: FieldPosterior) -> Bool[Array, "point variable"]:
         """The values whose kriging errors are far larger than those around them."""
@@ -114,7 +143,7 @@ class FieldStructure(eqx.Module):
         self, posterior: FieldPosterior, calibration: FieldCalibration, layout: Layout
     ) -> tuple[Prediction, Prediction]:
         """The mean and variance of a new reading of each variable at each point, and the latent."""
-        targets, covariance = self.design.targets(layout), self.around(posterior.extremes)
+        targets, covariance = self.targets(posterior, layout), self.around(posterior.extremes)
         kriged = posterior.system.krige(covariance, posterior.z[:, None], *targets)
         if kriged.variance.dtype == jnp.float32:  # whose rounding can eat into the nugget
             nugget = covariance._nugget(targets[0])
@@ -158,14 +187,20 @@ class FieldStructure(eqx.Module):
         exact: bool,
     ) -> Float[Array, "draw point variable"]:
         """Conditional simulations: the estimates, plus kriging's errors on unconditional fields."""
-        (targets, trend), system = self.design.targets(layout), posterior.system
+        (targets, trend), system = self.targets(posterior, layout), posterior.system
         points, seen, _, noise = system.survey
         new, dtype, covariance = len(trend), trend.dtype, self.around(posterior.extremes)
         # Listing the data last keeps every draw the same when they are padded.
         normal = jax.random.normal(key, (trend.shape[1] + new + len(seen), count), dtype)
         slopes, normal = jnp.split(normal, [trend.shape[1]])
         real, noise = jnp.pad(seen, (new, 0), constant_values=True), jnp.pad(noise, (new, 0))
-        fields = draw(covariance, targets.join(points), real, noise, normal, exact)
+        points = targets.join(points)
+        if exact or not isinstance(self.covariance, Revisited):
+            fields = draw(covariance, points, real, noise, normal, exact)
+        else:
+            fields = _draw_revisited(
+                self.covariance, posterior.extremes, points, real, noise, normal, key
+            )
         columns = jnp.column_stack([posterior.z, fields[new:]])
         kriged = system.krige(covariance, columns, targets, trend)
         errors = fields[:new] - kriged.values[:, 1:]
@@ -178,7 +213,7 @@ class FieldStructure(eqx.Module):
 
     def errors(self, posterior: FieldPosterior, layout: Layout, around: int) -> ErrorCovariance:
         """The covariance of each variable's errors at some points, from so many values `around`."""
-        (targets, trend), count = self.design.targets(layout), self.design.variables
+        (targets, trend), count = self.targets(posterior, layout), self.design.variables
         covariance = self.around(posterior.extremes)
         joint = posterior.system.error_covariance(covariance, targets, trend, around)
         each = jnp.stack([joint[first::count, first::count] for first in range(count)])
@@ -219,6 +254,31 @@ class FieldStructure(eqx.Module):
                 variance=jnp.maximum(latent.variance, jnp.minimum(local, room))
             )
         return jax.vmap(fn, -1, -1)(distributions, latent, variance, *arrays)
+
+
+def _draw_revisited(
+    covariance: Revisited,
+    extremes: Extremes | None,
+    points: Points,
+    real: Bool[Array, " reading"],
+    noise: Float[Array, " reading"],
+    normal: Float[Array, "reading draw"],
+    key: PRNGKeyArray,
+) -> Float[Array, "reading draw"]:
+    """Large fields whose lasting part is drawn once for each site, so that it never changes."""
+    rest, sites = covariance._without_lasting(), points.in_space()
+    changing = draw(
+        rest if extremes is None else WithExtremes(rest, extremes),
+        points,
+        real,
+        noise,
+        normal,
+        False,
+    )
+    first = first_alike(jnp.column_stack([sites.row, real]))
+    normal = jax.random.normal(jax.random.fold_in(key, 2), normal.shape, normal.dtype)
+    once = real & (first == jnp.arange(len(first)))
+    return changing + draw(covariance.lasting, sites, once, 0 * noise, normal, False)[first]
 
 
 def _moments(

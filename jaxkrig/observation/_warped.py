@@ -177,7 +177,9 @@ class Warped(eqx.Module):
         wanted = mean, jnp.minimum(variance, _FULLEST * most)
 
         def improve(state: tuple) -> tuple:
-            m, s, error = constant(self)._newton(*state[:2], *constant(wanted))
+            # If no solution is found, s comes to rest and at least the mean is matched.
+            stride = 0.8 ** jnp.maximum(state[3] - _MOST_STEPS // 2, 0).astype(mean.dtype)
+            m, s, error = constant(self)._newton(*state[:2], *constant(wanted), stride)
             return m, s, jnp.max(jnp.where(free, error, 0)), state[3] + 1
 
         def unsettled(state: tuple) -> Bool[Array, ""]:
@@ -186,17 +188,17 @@ class Warped(eqx.Module):
         first = *constant(start), jnp.ones((), mean.dtype), 0
         m, s = jax.lax.while_loop(unsettled, improve, first)[:2]
         # Two more steps from the solution carry its first and second derivatives.
-        m, s = jax.lax.fori_loop(0, 2, lambda _, x: self._newton(*x, *wanted)[:2], (m, s))
+        m, s = jax.lax.fori_loop(0, 2, lambda _, x: self._newton(*x, *wanted, 1e-3)[:2], (m, s))
         return jnp.where(free, m, level), jnp.where(free, s**2, 0)
 
     def _newton(
-        self, m: Values, s: Values, mean: Values, variance: Values
+        self, m: Values, s: Values, mean: Values, variance: Values, stride: Values | float
     ) -> tuple[Values, Values, Values]:
-        """One step toward a `mean` and a `variance`, and the errors before it.
+        """One step toward a `mean` and a `variance`, which moves log s by at most `stride`.
 
         The unknowns are log s, and the distance from m to the nearer edge in units of s. The errors
         are the logarithms of the variance and of the mean's distances from the bounds. Far past an
-        edge those are nearly linear in the unknowns.
+        edge those are nearly linear in the unknowns. Returns m, s, and the errors before the step.
         """
         edges, finite = self._edges(), jnp.isfinite(self.bounds)
         anchor, (lower, upper) = jnp.clip(m, *edges), jnp.where(finite, self.bounds, 0)
@@ -215,7 +217,7 @@ class Warped(eqx.Module):
         zero, one = jnp.zeros_like(m), jnp.ones_like(m)
         (of_mean, of_variance), derivative = jax.linearize(errors, zero, zero)
         (a, b), (c, d) = jax.vmap(derivative)(jnp.stack([one, zero]), jnp.stack([zero, one]))
-        growth = jnp.clip(divide(c * of_mean - a * of_variance, a * d - b * c), -1, 1)
+        growth = jnp.clip(divide(c * of_mean - a * of_variance, a * d - b * c), -stride, stride)
         level, sd = moved(jnp.clip(divide(-of_mean - b * growth, a), -2, 2), growth)
         reach = edges[:, None] - sd * self.shape[np.array([-2, 1]), None]
         return jnp.clip(level, *reach), sd, jnp.abs(of_mean) + jnp.abs(of_variance)

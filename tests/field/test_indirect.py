@@ -57,13 +57,13 @@ def test_limits_bias_neither_the_mean_nor_the_covariance_as_half_of_them_does():
         amounts = np.exp(2 * gaussian_field(AMONG[:100, :100], seed))
         limit = np.quantile(amounts, 0.4)
         below = amounts < limit
-        given = [(amounts, None), (np.maximum(amounts, limit), below)]
-        for values, censored in [*given, (np.where(below, limit / 2, amounts), None)]:
+        given = [(amounts, below & False), (np.maximum(amounts, limit), below)]
+        for values, censored in [*given, (np.where(below, limit / 2, amounts), below & False)]:
             options = {"covariance": start, "learn": True, "transform": "log", "censored": censored}
             model = field.fit(values, POINTS[:100], **options)
-            far = model.predict([[1e4, 1e4]])
-            middle, high = (np.log(model.quantile(far, p)[0]) for p in (0.5, special.ndtr(1)))
-            found.append([middle, np.log(high - middle)])
+            mean, variance = np.ravel(model.predict([[1e4, 1e4]]))
+            spread = np.log1p(variance / mean**2)  # of a lognormal's logarithm
+            found.append([np.log(mean) - spread / 2, np.log(spread) / 2])
     whole, censored, halved = np.reshape(found, (6, 3, 2)).mean(axis=0)
     assert (np.abs(censored - whole) < [0.08, 0.06]).all()
     assert (np.abs(halved - whole) > [0.16, 0.12]).all()

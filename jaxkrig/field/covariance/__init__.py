@@ -14,4 +14,5 @@ from ._covariances import (
 from ._mixture import SMOOTHNESS, TERMS, MaternMixture
 from ._nested import Nested, Warp
 from ._network import COINCIDENT, KNOTS, Locations, Network, RadialBasis
+from ._revisited import Revisited, Season
 from ._variogram import Variogram, binned, variogram

@@ -25,7 +25,7 @@ def kriging_weights(
     structure: FieldStructure, posterior: FieldPosterior, layout: Layout
 ) -> Float[Array, "place variable point variable"]:
     """The weight of each reading at each target: the derivative of the weighted sum in the data."""
-    (targets, trend), (z, system, *_) = structure.design.targets(layout), posterior
+    (targets, trend), (z, system, *_) = structure.targets(posterior, layout), posterior
 
     def one(index: Int[Array, " 1"]) -> Float[Array, " reading"]:
         def weighted(z: Array) -> Float[Array, ""]:

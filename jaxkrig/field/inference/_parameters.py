@@ -17,13 +17,22 @@ from jaxtyping import Array, Bool, Float
 from ...core.linalg import diagonal, divide, root
 from ...core.stats import matern
 from ...observation import Estimates, student_quantile
-from ..covariance import SMOOTHNESS, TERMS, AbstractCovariance, Coregional, Nested, Nugget
+from ..covariance import (
+    SMOOTHNESS,
+    TERMS,
+    AbstractCovariance,
+    Coregional,
+    Nested,
+    Nugget,
+    Revisited,
+)
 from ..learn import PriorShape
 
 Vector = Float[Array, " parameter"]
 Link = Literal["log", "root", "ratio", "share", "correlation", "angle"]
 
 _VAGUE = 10.0  # the prior standard deviation of a logarithm that was fitted without any prior
+_SEASON_SD = 2.0
 # The correlations at the effective and the half range. The first can rest on a weak, long term that
 # the data hardly show, and the second does not.
 _FADED = (0.05, 0.5)
@@ -213,6 +222,45 @@ class MixtureParameters(AbstractParameters):
         return {k: (x.shape, x.prior_sd) for k, x in groups if k not in held} | {
             "size": ((), _VAGUE)
         }
+
+
+class RevisitedParameters(AbstractParameters):
+    """The parameters of the two mixtures of repeat visits, and of any seasonal cycle."""
+
+    covariance: Revisited
+    lasting: MixtureParameters
+    changing: MixtureParameters
+
+    def zeros(self) -> Vector:
+        """The vector of the fitted covariance itself."""
+        seasonal = 0 if self.covariance.season is None else 2
+        return jnp.pad(jnp.append(self.lasting.zeros(), self.changing.zeros()), (0, seasonal))
+
+    def moved(self, vector: Vector) -> Revisited:
+        """The covariance that a vector stands for."""
+        (first, second, rest), season = self._split(vector), self.covariance.season
+        if season is not None:
+            sill, length = jnp.stack(season[:2]) * jnp.exp(_SEASON_SD * rest)
+            season = season._replace(sill=sill, range=length)
+        return Revisited(self.lasting.moved(first), self.changing.moved(second), season)
+
+    def quantities(self, vector: Vector) -> dict[str, Quantity]:
+        """Those of each mixture but for its single terms, and the season's sill and range."""
+        (first, second, _), season = self._split(vector), self.moved(vector).season
+        each = {
+            "lasting": self.lasting.quantities(first),
+            "changing": self.changing.quantities(second),
+        }
+        found = {
+            f"{part} {k}": x for part in each for k, x in each[part].items() if "Matérn" not in k
+        }
+        if season is not None:
+            found["seasonal sill"] = Quantity(season.sill, "log")
+            found["seasonal range"] = Quantity(season.range, "log")
+        return found
+
+    def _split(self, vector: Vector) -> list[Array]:
+        return jnp.split(vector, np.cumsum([len(x.zeros()) for x in (self.lasting, self.changing)]))
 
 
 def _distance(

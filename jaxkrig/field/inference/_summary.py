@@ -19,11 +19,17 @@ from .._indirect import Indirect
 from .._inputs import FieldData
 from .._points import FieldSurvey
 from .._structure import FieldPosterior, FieldStructure
-from ..covariance import KNOTS, Nested
+from ..covariance import KNOTS, Nested, Revisited
 from ..learn import MOST_WHOLE, PriorShape
 from ..solve import MOST_EXACT
 from ._curvature import Curvature, Sample
-from ._parameters import AbstractParameters, GivenParameters, MixtureParameters, described
+from ._parameters import (
+    AbstractParameters,
+    GivenParameters,
+    MixtureParameters,
+    RevisitedParameters,
+    described,
+)
 
 
 class FieldSummary(NamedTuple):
@@ -141,7 +147,7 @@ def _summary(
         intervals = functools.partial(curvature._replace(covariance=errors).estimates, contrasts)
     covariance, determined = described(parameters, errors, level)
     free = sum(x.estimate.size for x in covariance.values())
-    if isinstance(parameters, MixtureParameters):
+    if not isinstance(parameters, GivenParameters):
         free = size - jnp.trace(errors)
 
     # The first row is the intercept, whether or not the trend has a constant.
@@ -172,14 +178,20 @@ def _parameters(
     structure: FieldStructure, survey: FieldSurvey, options: _Options
 ) -> AbstractParameters:
     covariance, position = structure.covariance, survey.points.position
-    if not isinstance(covariance, Nested):
+    if not isinstance(covariance, Nested | Revisited):
         return GivenParameters(covariance)
     axes = position.shape[1]
     space = axes - options.timed
     flat = space if structure.design.metric == "great_circle" else min(space, 2)
     knots = KNOTS * (not options.stationary)
     shape = PriorShape(axes, space, flat, structure.design.variables, 0, False, knots)
-    return MixtureParameters(covariance, masked_mean(position, survey.seen[:, None], 0), shape)
+    centre = masked_mean(position, survey.seen[:, None], 0)
+    if isinstance(covariance, Nested):
+        return MixtureParameters(covariance, centre, shape)
+    lasting = MixtureParameters(covariance.lasting, centre[:-1], shape._replace(axes=space))
+    return RevisitedParameters(
+        covariance, lasting, MixtureParameters(covariance.changing, centre, shape)
+    )
 
 
 def _in_own_units(design: TrendDesign, covariates: int, terms: int) -> Float[Array, "_ term"]:

@@ -4,6 +4,7 @@ The covariance maximises the restricted likelihood that expectation propagation 
 prior. The field is stationary, and Gaussian on its latent scale.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -23,7 +24,8 @@ from .._inputs import FieldData
 from .._points import FieldSurvey
 from .._structure import FieldStructure
 from ..covariance import AbstractCovariance, Nested
-from ..solve import Propagation, TileLikelihood
+from ..solve import Propagation, TileLikelihood, Visits
+from ._lasting import RevisitedPrior
 from ._prior import Prior
 from ._request import FieldRequest
 
@@ -87,8 +89,14 @@ def learn_latent(
     survey, sides = design.survey(layout, seen, 0 * y), data.sides(request.masses)
     prior, direct = Prior.of(data, design, survey, False, sized=True), seen & (sides == 0)
     tiles = TileLikelihood.whole(survey.seen)
+    position = layout.positions(request.metric)
     if not exact:
-        tiles = TileLikelihood.of(layout.positions(request.metric) / prior.units, survey.seen, True)
+        tiles = TileLikelihood.of(position / prior.units, survey.seen, True)
+    if layout.sites is not None:
+        prior = RevisitedPrior.of(prior, data, survey, request.period)
+        tiles = (
+            tiles if exact else Visits.of(position, layout.sites, survey.seen).tiles(survey.seen)
+        )
     candidates = Candidates.of(y, seen, request.kinds)
     # Censoring hides much of the spread, and all of it if no value lies between the bounds.
     hidden = 1 / jnp.maximum(masked_mean(direct.astype(y.dtype), seen, 0), 1e-3)
@@ -177,15 +185,12 @@ def either(
 ) -> tuple[FieldStructure, Withheld]:
     """The `latent` result where values are `censored`, and else the `plain` one, under tracing."""
     (structure, withheld), (covariance, usual) = latent, (latent[0].covariance, plain[0].covariance)
-    assert isinstance(covariance, Nested) and isinstance(usual, Nested)
-    warp = usual.warp and usual.warp._replace(
-        shifts=0 * usual.warp.shifts, amplitudes=0 * usual.warp.amplitudes
-    )
-    ours = (
-        Nested(covariance.sills, covariance.stretches, warp),
-        structure.transform,
-        structure.ridge,
-    )
+    if isinstance(usual, Nested) and usual.warp is not None:
+        still = usual.warp._replace(
+            shifts=0 * usual.warp.shifts, amplitudes=0 * usual.warp.amplitudes
+        )
+        covariance = dataclasses.replace(covariance, warp=still)
+    ours = covariance, structure.transform, structure.ridge
     theirs = usual, plain[0].transform, plain[0].ridge
     (covariance, transform, ridge), withheld = jax.tree.map(
         lambda a, b: jnp.where(censored, a, b), (ours, withheld), (theirs, plain[1])

@@ -24,8 +24,10 @@ from ..solve import (
     ExactLikelihood,
     TrendEstimate,
     VecchiaLikelihood,
+    Visits,
     forest,
 )
+from ._lasting import RevisitedPrior
 from ._prior import Prior
 from ._request import FieldRequest
 
@@ -68,7 +70,7 @@ class _Problem(NamedTuple):
     data: FieldData
     survey: FieldSurvey
     candidates: Candidates
-    prior: Prior
+    prior: Prior | RevisitedPrior
 
 
 def learn_structure(
@@ -101,11 +103,12 @@ def learn_structure(
     def blocks(scaled: Float[Array, "point axis"]) -> VecchiaLikelihood:
         return VecchiaLikelihood.of(forest(scaled, survey.seen), scaled, _NEIGHBOURS, BLOCKS, key)
 
-    likelihood = (
-        ExactLikelihood(jnp.arange(y.size), survey.seen)
-        if exact
-        else blocks(position / prior.units)
-    )
+    if exact:
+        likelihood = ExactLikelihood(jnp.arange(y.size), survey.seen)
+    elif layout.sites is None:
+        likelihood = blocks(position / prior.units)
+    else:
+        likelihood = Visits.of(position, layout.sites, survey.seen).tiles(survey.seen)
     withheld = jnp.zeros_like(likelihood.real)
     if flexible and exact:
         assert key is not None
@@ -117,6 +120,8 @@ def learn_structure(
         withheld = jnp.arange(len(withheld)) % _FOLDS == 1
         sample = survey.points.position[likelihood.scored[:_KNOT_POINTS]]
         prior = prior.with_knots(sample, likelihood.real[:_KNOT_POINTS])
+    if layout.sites is not None:
+        prior = RevisitedPrior.of(prior, data, survey, request.period)
 
     stage = functools.partial(_stage, _Problem(data, survey, candidates, prior), withheld, blocks)
     zeros = jnp.zeros((len(withheld), KINDS), y.dtype)
@@ -157,8 +162,9 @@ def _stage(
     rows = likelihood.scored // variables
     best = candidates.best(data.y, rows, of_variable, last.errors, last.variance)
     kind = jnp.where(index == 1, best, last.kind)
-    budget = jnp.asarray(_EVALUATIONS)[index]
-    if isinstance(likelihood, VecchiaLikelihood) and prior.shape.axes > prior.shape.flat:
+    budget = jnp.asarray(_EVALUATIONS)[index] * (1 if data.layout.sites is None else 2)
+    deep = isinstance(prior, Prior) and prior.shape.axes > prior.shape.flat
+    if isinstance(likelihood, VecchiaLikelihood) and deep:
         # Which readings are near depends on the range in time or depth, learned in stage 0.
         scaled = prior.unpack(last.vector)[0]._geometry(survey.points)
         likelihood = jax.lax.cond(index == 1, lambda: blocks(scaled), lambda: state[1])

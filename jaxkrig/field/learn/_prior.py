@@ -5,6 +5,7 @@ typical step for that parameter, so that the problem is well scaled. Ranges, sha
 deviations and amplitudes are on a log scale.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -120,7 +121,7 @@ class Prior(eqx.Module):
         """The prior with radial functions spread over the horizontal positions of some points."""
         flat = position[:, : self.shape.flat]
         basis = Network(flat, real, "euclidean", flat[:, :0]).basis
-        return Prior(self.units, self.spacing, basis, self.shape)
+        return dataclasses.replace(self, basis=basis)
 
     def centre(self) -> Vector:
         """The vector at the prior's mean, which is all zeros."""

@@ -15,6 +15,7 @@ class FieldRequest(NamedTuple):
         kinds: Each variable's transform, or −1 for one that is to be chosen.
         masses: The bounds at which each variable is censored, with NaN where it is not.
         hinges: The terms by which the covariates' effects bend, if any were found.
+        period: The length of the seasonal cycle of repeat visits, if they have one.
     """
 
     covariance: AbstractCovariance | None
@@ -25,6 +26,7 @@ class FieldRequest(NamedTuple):
     family: str = "gaussian"
     masses: Float[Array, "2 variable"] | None = None
     hinges: Hinges | None = None
+    period: Float[Array, ""] | None = None
 
     @property
     def likelihood(self) -> tuple[str, Float[Array, "2 variable"] | None]:

@@ -26,3 +26,4 @@ from ._propagation import Propagation
 from ._simulate import INDEFINITE, draw, simulate
 from ._systems import AbstractSystem, ExactSystem, Kriged, NeighbourSystem
 from ._tiles import TileLikelihood
+from ._visits import Visits

@@ -24,6 +24,7 @@ from ._likelihood import (
     forest,
     neighbours_each,
 )
+from ._visits import Visits
 
 Terms = Float[Array, "target term"]  # of the trend
 
@@ -169,6 +170,7 @@ class NeighbourSystem(AbstractSystem):
         far: About how many more are taken from coarser scales.
         constants: How many leading terms of the trend are means, which are estimated locally.
         local: Whether they are, if that is open. Pseudo-readings can be too weak to give a mean.
+        visits: If there is such an index, it chooses the neighbours in place of the trees.
     """
 
     trees: KDTree
@@ -176,6 +178,7 @@ class NeighbourSystem(AbstractSystem):
     far: int = eqx.field(static=True)
     constants: int = eqx.field(static=True)
     local: Bool[Array, ""] | None = None
+    visits: Visits | None = None
 
     @staticmethod
     def of(
@@ -229,7 +232,7 @@ class NeighbourSystem(AbstractSystem):
 
         The slopes' error variances from the whole survey serve as their prior variances.
         """
-        scaled = covariance._scaled(targets.position - self.survey.points.position[0])
+        scaled = self._searched(covariance, targets)
         variables = len(self.trees.members)
         near, real = map_blocks(
             jax.vmap(lambda at: self._neighbours(at, self.near)),
@@ -252,10 +255,21 @@ class NeighbourSystem(AbstractSystem):
     def _local_means(self) -> Int[Array, ""] | int:
         return 1 if self.local is None else self.local.astype("int8")
 
+    def _searched(
+        self, covariance: AbstractCovariance, targets: Points
+    ) -> Float[Array, "target axis"]:
+        """The targets' positions, on the scale on which neighbours are sought."""
+        if self.visits is not None:
+            return targets.position
+        return covariance._scaled(targets.position - self.survey.points.position[0])
+
     def _neighbours(
         self, scaled: Float[Array, " axis"], near: int
     ) -> tuple[Int[Array, "variable each"], Bool[Array, "variable each"]]:
         """The readings around a `scaled` position, and which of them are real."""
+        if self.visits is not None:
+            rows, found = self.visits.around(scaled)
+            return rows[None], found[None]
         rows, found = jax.vmap(lambda tree: tree.near_and_far(scaled, near, self.far))(self.trees)
         return rows * len(rows) + jnp.arange(len(rows))[:, None], found
 
@@ -269,7 +283,7 @@ class NeighbourSystem(AbstractSystem):
         near: int,
     ) -> Kriged:
         survey, variables = self.survey, len(self.trees.members)
-        scaled = covariance._scaled(targets.position - survey.points.position[0])
+        scaled = self._searched(covariance, targets)
 
         def one(index: Int[Array, ""]) -> Kriged:
             target = targets.subset(index[None])

@@ -7,7 +7,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ...field import AbstractCovariance, Coregional, FieldModel, FieldSummary, Matern, Nested
+from ...field import (
+    AbstractCovariance,
+    Coregional,
+    FieldModel,
+    FieldSummary,
+    Matern,
+    Nested,
+    Revisited,
+)
 from ...field._bends import HINGES
 from ...field.learn import MOST_WHOLE
 from ...field.solve import MOST_EXACT
@@ -131,6 +139,12 @@ def _model(
 
 
 def _form(covariance: AbstractCovariance) -> str:
+    if isinstance(covariance, Revisited):
+        cycle = ", and an annual cycle whose size and phase vary in space" * bool(covariance.season)
+        return (
+            "the sum of a lasting field in space, whose nugget is each site's own effect, and a "
+            f"changing field in space and time{cycle}. Each field was {_form(covariance.lasting)}"
+        )
     if isinstance(covariance, Nested):
         return (
             "the sum of three anisotropic Matérn terms, of smoothness 1/2, 3/2 and 5/2, and a "
@@ -185,7 +199,8 @@ def _learning(model: FieldModel, found: FieldSummary) -> list[str]:
     if not found.estimated:
         return ["It was not estimated from these values, and was treated as known."]
     priors = ", penalised by normal priors" * model.automatic
-    how = "over tiles taken as independent" if _indirect(model) else "under Vecchia's approximation"
+    tiled = _indirect(model) or isinstance(model.covariance, Revisited)
+    how = "over tiles taken as independent" if tiled else "under Vecchia's approximation"
     vecchia = f", {how}" * (model.outliers.size > MOST_WHOLE)
     tested = (
         "The nonstationary form was fitted to two thirds of the values, and kept because it "
@@ -229,7 +244,7 @@ def _inference(model: FieldModel, found: FieldSummary, level: float) -> list[str
 def _notes(model: FieldModel, found: FieldSummary, data: Survey) -> tuple[str, ...]:
     in_time = ", and in time in days or the times' own unit" * data.timed
     notes = [f"Ranges are in {length_unit(data.roles)}{in_time}."]
-    if isinstance(model.covariance, Nested):
+    if isinstance(model.covariance, Nested | Revisited):
         notes[0] += (
             f" {RANGES} The angle is that of the longest range, in degrees anticlockwise from "
             f"{'east' if data.roles.on_earth else data.roles.coords[0]}."

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ... import field
 from ...core import Prediction
@@ -39,7 +39,9 @@ from ._covariates import gather, stack, unmasked
 from ._default import DefaultModel, by_variable
 from ._query import Inputs, Query, Rows
 
-_DAY = 86_400.0
+_DAY, _YEAR = 86_400.0, 365.2425  # in seconds, and in days
+_REVISITED = 5  # sites with several times, fewer of which cannot show what lasts
+_DRIFT = 0.01  # of the survey's extent, beyond which a site has moved
 _KEPT = "far from its neighbours, and kept"
 _MOST_TIMES = 100  # with more, a map for each of the data's times is unlikely to be meant
 
@@ -111,6 +113,8 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
     def _estimate(cls, data: Survey, settings: Settings) -> Self:
         options = by_variable(settings.options, data.roles.values)
         check_options(options, field.fit)
+        if "sites" in options:
+            raise ValueError("`sites` is for arrays. Name the column of ids with `site=`.")
         if "times" in options:
             raise ValueError("`times` is for `predict`. Name the data's own with `time=`.")
         clock = Clock(NO_TIMES, "number", 1.0)
@@ -123,6 +127,9 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
         blank = cls(None, origin, settings.dtype, data, clock)  # pyright: ignore[reportArgumentType]
         options |= {"key": jax.random.key(settings.seed), "metric": data.roles.metric}
         options["family"] = data.roles.family
+        if "covariance" not in options and _is_revisited(data):
+            years = clock.unit == "second" and np.ptp(clock.steps(data.times, "times")) > _YEAR
+            options = {"period": _YEAR if years else None, **options, "sites": _sites(data)}
         with naming_rows(functools.partial(_describe, data)):
             estimator = field.fit(**blank._observed(data), **options)
         return dataclasses.replace(blank, estimator=estimator)
@@ -130,8 +137,9 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
     def _conditioned(self, data: Survey) -> Self:
         if data.timed != self._data.timed:
             raise ValueError(f"The model's data have the time {self._data.roles.time!r}. Add it.")
+        sites = None if self.estimator._data.layout.sites is None else _sites(data)
         with naming_rows(functools.partial(_describe, data)):
-            estimator = self.estimator.condition(**self._observed(data))
+            estimator = self.estimator.condition(**self._observed(data), sites=sites)
         return dataclasses.replace(self, estimator=estimator, _data=data)
 
     def _error_covariance(self, inputs: Inputs, around: int) -> ErrorCovariance:
@@ -162,13 +170,17 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
         how = "exactly" if model.exact else "from neighbours"
         lines = [f"{seen.sum():,} readings{when}, kriged {how}"]
         if isinstance(model.covariance, field.Nested):
-            lines += self._terms(model.covariance)
+            lines += self._terms(model.covariance, data.timed)
+        if isinstance(parts := model.covariance, field.Revisited):
+            for name, part in ("lasting", parts.lasting), ("changing", parts.changing):
+                lines.append(f"{name} field: standard deviation {np.sum(part.sills) ** 0.5:.3g}")
+                lines += (f"  {line}" for line in self._terms(part, name == "changing"))
         listed, kept = np.asarray(model.outliers), np.asarray(model._kept())
         odd = f"extremes kept: {np.sum(listed & kept)}; outliers left out: {np.sum(listed & ~kept)}"
         return [*lines, f"transform: {', '.join(model.transform)}; {odd}"]
 
-    def _terms(self, covariance: field.Nested) -> Iterator[str]:
-        sills, timed = np.asarray(covariance.sills).diagonal(0, 1, 2), self._data.timed
+    def _terms(self, covariance: field.Nested, timed: bool) -> Iterator[str]:
+        sills = np.asarray(covariance.sills).diagonal(0, 1, 2)
         *shares, nugget = np.mean(sills / sills.sum(axis=0), axis=1)
         stretches = np.asarray(covariance.stretches)
         for smoothness, share, stretch in zip(SMOOTHNESS, shares, stretches, strict=True):
@@ -324,6 +336,28 @@ def _pairs(times: int, places: Rows) -> tuple[Rows, Rows]:
 def _counted(data: Survey) -> Bool[np.ndarray, " reading"]:
     """The readings that the estimator holds."""
     return data.seen & ~data.copies
+
+
+def _sites(data: Survey) -> Int[np.ndarray, " counted"]:
+    """The number of each held reading's site: by its id if it has one, and else by its place."""
+    place = data.place[_counted(data)]
+    by_place = np.unique(data.places.points[place], axis=0, return_inverse=True)[1].ravel()
+    if not data.places.named:
+        return by_place
+    by_id = pd.factorize(data.places.ids[place])[0]
+    return np.where(by_id < 0, by_id.max() + 1 + by_place, by_id)
+
+
+def _is_revisited(data: Survey) -> bool:
+    """Whether one variable was read repeatedly at named sites that stay where they are."""
+    if not (data.timed and data.places.named and len(data.values) == 1):
+        return False
+    held = _counted(data)
+    rows = pd.DataFrame(data.places.positions(data.roles.metric)[data.place[held]])
+    by_site, times = rows.groupby(sites := _sites(data)), pd.Series(data.time[held])
+    drift, extent = np.asarray(by_site.max() - by_site.min()), np.ptp(rows.to_numpy(), axis=0).max()
+    moved = np.mean(drift.max(axis=1) > _DRIFT * extent)
+    return bool(np.sum(times.groupby(sites).nunique() > 1) >= _REVISITED and moved < 0.1)
 
 
 def _describe(data: Survey, counted: int) -> str:
