@@ -41,7 +41,7 @@ def check_sizes(sizes: Float[Numbers, "..."], family: str, y: Numbers | None = N
     """Refuse exposures that are not positive, or trials that are not whole, where `y` is seen."""
     wanted = "a positive number" if family == "poisson" else "a whole number from 1 up"
 
-    def wrong(n: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def wrong(n: np.ndarray, y: np.ndarray) -> Any:
         whole = (n % 1 == 0) | (family == "poisson")
         return ~(np.isfinite(n) & (n > 0) & whole) & ~(np.isnan(y) & np.isnan(n))
 

@@ -31,6 +31,7 @@ _UPPER = (0.385, 0.674, 1.036, 1.282, 1.645, 1.96, 2.326, 2.576, 2.968, 3.5, 4, 
 KNOTS = np.array([*(-x for x in reversed(_UPPER)), 0, *_UPPER])
 _NODES = (1 + np.array([-1, 1]) / 3**0.5) / 2  # Gauss's two, as shares of each piece
 _MOST_STEPS = 60  # of Newton's method, each of which changes s by at most a factor of e
+_STEEPEST = 12.0  # the greatest s at which the quadrature resolves an exponential
 _FULLEST = 1 - 1e-4  # of the greatest variance within two bounds, which only an infinite s gives
 
 
@@ -76,8 +77,7 @@ class Warped(eqx.Module):
     def values(self, latent: Prediction, scores: Values) -> Values:
         """The readings that are exceeded as often as a standard normal exceeds `scores`."""
         z = latent.mean + root(latent.variance) * jnp.interp(scores, self._knots, self.shape)
-        (low, high), (lower, upper) = self._edges(), self.bounds
-        return jnp.where(z <= low, lower, jnp.where(z >= high, upper, self._observed(z)))
+        return self._observed(z)
 
     def quantile(self, latent: Prediction, score: Float[Array, ""]) -> Values:
         """The quantile with this normal `score`."""
@@ -125,7 +125,13 @@ class Warped(eqx.Module):
         return jax.tree.map(lambda a, b: jnp.where(needed, a, b), found, closed)
 
     def _observed(self, z: Values) -> Values:
-        return jnp.clip(self.transform.inverse(z), *self.bounds)
+        low, high = self._edges()  # beyond which an exponential could overflow
+        inside = self.transform.inverse(jnp.clip(z, low, high))
+        return jnp.where(
+            z <= low,
+            self.bounds[0],
+            jnp.where(z >= high, self.bounds[1], jnp.clip(inside, *self.bounds)),
+        )
 
     def _edges(self) -> Float[Array, " 2"]:
         """The bounds on the latent scale, where they are infinite if g⁻¹ never reaches them."""
@@ -218,6 +224,8 @@ class Warped(eqx.Module):
         (of_mean, of_variance), derivative = jax.linearize(errors, zero, zero)
         (a, b), (c, d) = jax.vmap(derivative)(jnp.stack([one, zero]), jnp.stack([zero, one]))
         growth = jnp.clip(divide(c * of_mean - a * of_variance, a * d - b * c), -stride, stride)
+        steep = isinstance(self.transform, Logit) or self.transform.kind >= LOG
+        growth = jnp.where(steep, jnp.minimum(growth, jnp.log(_STEEPEST / s)), growth)
         level, sd = moved(jnp.clip(divide(-of_mean - b * growth, a), -2, 2), growth)
         reach = edges[:, None] - sd * self.shape[np.array([-2, 1]), None]
         return jnp.clip(level, *reach), sd, jnp.abs(of_mean) + jnp.abs(of_variance)

@@ -73,7 +73,7 @@ def test_many_counts_are_learned_from_tiles_and_kriged_from_neighbours(monkeypat
     monkeypatch.setattr(_tiles, "_TILE", 64)
     monkeypatch.setattr(_indirect, "_MOST_TOGETHER", 64)
     monkeypatch.setattr(field._fit, "MOST_WHOLE", 64)
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)  # the field has the seed 0
     height, exposure = rng.normal(size=400), rng.uniform(1, 8, 400)
     rates = np.exp(gaussian_field(AMONG) + 0.5 * height)
     counts = rng.poisson(exposure * rates)

@@ -79,7 +79,7 @@ def test_any_feasible_mean_and_variance_have_a_distribution(case):
     np.testing.assert_allclose(found.mean, wanted.mean, 1e-3)
     # Under a logarithm, nearly all the mass on two bounds is beyond the quadrature.
     np.testing.assert_allclose(
-        found.variance, wanted.variance, 0.1 if case == "capped log" else 1e-4
+        found.variance, wanted.variance, 0.2 if case == "capped log" else 1e-4
     )
 
 

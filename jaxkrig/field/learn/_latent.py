@@ -40,7 +40,7 @@ _PRECISE = 0.25  # of a cavity's variance, below which a count's own noise hides
 _LINK_SD = 2.0  # of the prior of the log variance of a logarithm or a logit
 
 
-class Descent(NamedTuple):
+class LatentFit(NamedTuple):
     """The state of a search at its best point so far."""
 
     deviance: Float[Array, ""]
@@ -55,7 +55,7 @@ def descend(
     model: Callable[[T], Model],
     starts: list[T],
     budget: Int[Array, ""] | int,
-) -> tuple[T, Descent]:
+) -> tuple[T, LatentFit]:
     """Maximise the likelihood over the parameters of a `model`, by L-BFGS.
 
     That gives a covariance, the trend's prior precisions, and −2 × the log prior. Each evaluation
@@ -64,17 +64,17 @@ def descend(
     given = tiles.of_entries(), *tiles.gather((survey, measurements))
     count = jnp.maximum(jnp.sum(tiles.real), 1).astype(survey.noise.dtype)
 
-    def loss(parameters: T, last: Descent) -> tuple[Float[Array, ""], Descent]:
+    def loss(parameters: T, last: LatentFit) -> tuple[Float[Array, ""], LatentFit]:
         covariance, ridge, penalty = model(parameters)
         problem = Propagation(*given, covariance, ridge)
         pseudo = problem.settle(last.pseudo, _SETTLED)[0]
         cavity, trend = problem.cavities(pseudo)
         correction = jnp.sum(constant(problem).corrections(pseudo, constant(cavity)))
         deviance = trend.squares[0] + trend.logdet + penalty - 2 * correction
-        return deviance / count, Descent(deviance, pseudo, cavity)
+        return deviance / count, LatentFit(deviance, pseudo, cavity)
 
     guess = Propagation(*given, *model(starts[0])[:2]).first_guess()
-    first = Descent(jnp.inf * count, guess, guess)
+    first = LatentFit(jnp.inf * count, guess, guess)
     return minimise(loss, starts, max_evaluations=budget, tolerance=_TOLERANCE, first_aux=first)
 
 
@@ -117,7 +117,7 @@ def learn_latent(
         ridge = (ridge.reshape(-1, variables) / (size * unit**2)).ravel()
         return covariance, ridge, penalty + counted * (jnp.log(size) / _LINK_SD) ** 2
 
-    def search(kind: Array, start: Array, budget: Array | int) -> tuple[Array, Descent]:
+    def search(kind: Array, start: Array, budget: Array | int) -> tuple[Array, LatentFit]:
         transform, unit = scale(kind)
         measured = data.measurements(seen, transform, request.family, request.masses, unit)
         vector, found = descend(tiles, survey, measured, model, [start], budget)
@@ -156,8 +156,8 @@ def learn_latent(
 
 
 def _best_transform(
-    search: Callable[..., tuple[Array, Descent]], start: Array, tried: Bool[Array, " kind"]
-) -> tuple[Int[Array, ""], Float[Array, " parameter"], Descent]:
+    search: Callable[..., tuple[Array, LatentFit]], start: Array, tried: Bool[Array, " kind"]
+) -> tuple[Int[Array, ""], Float[Array, " parameter"], LatentFit]:
     """Search under each candidate that is `tried`, and then further under the likeliest one.
 
     All the searches run in one loop, so that the likelihood is compiled once.
@@ -165,7 +165,7 @@ def _best_transform(
     budgets = jnp.array([_EVALUATIONS[0], *[_EVALUATIONS[1]] * (KINDS - 1), _EVALUATIONS[2]])
     budgets *= jnp.append(tried, True)
 
-    def stage(best: tuple, turn: Int[Array, ""]) -> tuple[tuple, Descent]:
+    def stage(best: tuple, turn: Int[Array, ""]) -> tuple[tuple, LatentFit]:
         kind = jnp.where(turn < KINDS, turn, best[0])
         vector, found = search(kind, best[1], budgets[turn])
         deviance = found.deviance + 2 * _CLEAR * (kind > 0)

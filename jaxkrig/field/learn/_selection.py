@@ -19,7 +19,7 @@ from .._inputs import FieldData
 from .._structure import FieldPosterior, FieldStructure
 from ..solve import VecchiaLikelihood, forest
 
-Pairs = Int[Array, "bend 2"]
+Pairs = Int[Array, "_bend 2"]
 
 LEAST_CURVED = 50  # with fewer values no term could pass the test
 _MOST_TERMS, _MOST_CHOSEN = 64, 40

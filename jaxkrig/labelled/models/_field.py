@@ -46,7 +46,7 @@ _KEPT = "far from its neighbours, and kept"
 _MOST_TIMES = 100  # with more, a map for each of the data's times is unlikely to be meant
 
 
-class _Kriged(Prediction):
+class _WithLatent(Prediction):
     """A prediction with its `latent` one, which spares the `estimator` finding that again."""
 
     latent: Prediction
@@ -241,16 +241,16 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
     def _predict_at(self, inputs: Inputs, times: int = 1) -> Prediction:
         points, options = self._arguments(inputs)
         estimator = self._per(inputs[:, len(self.origin) + 1]).estimator
-        return _kriged(estimator, *estimator._predict(points, **options), times)
+        return _with_latent(estimator, *estimator._predict(points, **options), times)
 
     def _filled(self) -> Prediction:
         """The estimates at the rows that the estimator holds, given the other values."""
         data, held = self._data, _counted(self._data)
         estimator = (self if data.sizes is None else self._per(data.sizes[held])).estimator
-        return _kriged(estimator, *estimator._at_rows(np.arange(held.sum()), True), 1)
+        return _with_latent(estimator, *estimator._at_rows(np.arange(held.sum()), True), 1)
 
     def _uncertainty(self, prediction: Prediction, asked: Statistics) -> list[ArrayLike]:
-        if not isinstance(prediction, _Kriged):
+        if not isinstance(prediction, _WithLatent):
             return super()._uncertainty(prediction, asked)
         viewed = dataclasses.replace(self, estimator=prediction.estimator)
         found = viewed._uncertainty(prediction.latent, asked)
@@ -367,13 +367,13 @@ def _describe(data: Survey, counted: int) -> str:
     return data.places.describe(int(data.place[row])) + when
 
 
-def _kriged(
+def _with_latent(
     estimator: field.FieldModel, moments: Prediction, latent: Prediction, times: int
 ) -> Prediction:
     """An estimator's prediction, with an axis for so many `times`."""
     shaped = (np.asarray(x).reshape(times, -1, x.shape[1]) for x in moments)
     if estimator._calibration.family is None:
         return Prediction(*shaped)
-    prediction = _Kriged(*shaped)
+    prediction = _WithLatent(*shaped)
     prediction.latent, prediction.estimator = latent, estimator._viewed(given_latent=True)
     return prediction

@@ -9,12 +9,13 @@ import jaxkrig
 from jaxkrig import field
 from jaxkrig.labelled.models import read_for
 from tests.field.world import POINTS, TARGETS, VALUES
+from tests.support import mse
 
 COVARIANCE = field.Exponential(0.5, 3.0) + field.Nugget(0.05)
 RNG = np.random.default_rng(0)
-PEOPLE = RNG.integers(50, 500, len(POINTS))
+PEOPLE, RATES = RNG.integers(50, 500, len(POINTS)), np.exp(VALUES / 2 - 6)
 TABLE = pd.DataFrame(POINTS, columns=["x", "y"]).assign(
-    people=PEOPLE, cases=RNG.poisson(PEOPLE * np.exp(VALUES / 2 - 6))
+    people=PEOPLE, cases=RNG.poisson(PEOPLE * RATES)
 )
 PLACES = pd.DataFrame(TARGETS, columns=["x", "y"]).assign(people=PEOPLE[: len(TARGETS)])
 OPTIONS = {"family": "poisson", "exposure": "people", "covariance": COVARIANCE}
@@ -47,7 +48,8 @@ def test_counts_are_averaged_filled_scored_and_saved(model, tmp_path):
     assert mean.std_error.item() == pytest.approx(draws.std().item(), rel=0.2)
     np.testing.assert_array_equal(model.fill().estimate, TABLE.cases)
     smoothed, raw = model.rate().fill(), TABLE.cases / TABLE.people
-    assert np.corrcoef(smoothed.estimate, raw)[0, 1] > 0.97 and (smoothed.lower > 0).all()
+    assert mse(smoothed.estimate.values, RATES) < 0.8 * mse(raw.values, RATES)
+    assert 0.8 < np.mean((smoothed.lower <= RATES) & (smoothed.upper >= RATES)) < 0.99
     residuals = model.residuals()
     assert 0.7 < residuals.z.std() < 1.4 and 0.4 < residuals.pit.mean() < 0.6
     assert "Poisson with the exposure people" in model.summary().methods
