@@ -78,6 +78,16 @@ def later():
     data, height = stations(14)["a"], height.rename(x="lon", y="lat")
     soil = xr.where(height > 0, "clay", "sand").rename("soil")
     yield "grown", jaxkrig.fit(data[:, :12], covariates=[height, soil]).condition(data)
+    skewed = np.exp(1.5 * (stations()["a"] - 30))
+    event = skewed.where((skewed.site != "003") | (skewed.time < MONTHS[-3]), 1e4).fillna(1)
+    yield (
+        "event",
+        jaxkrig.fit(skewed).condition(
+            event.reindex(time=pd.date_range("2001", periods=27, freq="MS"))
+        ),
+    )
+    data = stations()["a"].clip(max=32)
+    yield "measured", jaxkrig.fit(data, method="hybrid", measurement_error=0.1, bounds=(0, 32))
 
 
 def results(kind, model):
@@ -89,7 +99,7 @@ def results(kind, model):
     calls = {"predict": lambda: model.predict(PLACES)}
     if kind in ("functional", "unrefined"):
         calls = {"predict": lambda: model.predict(PLACES, times=MONTHS[::5])}
-    if kind in ("hybrid", "large", "grown", "latent", "multivariate", "arima"):
+    if kind in ("hybrid", "large", "grown", "event", "measured", "latent", "multivariate", "arima"):
         calls["forecast"] = lambda: model.forecast(2)
     if kind in ("field", "given"):
         calls = {"predict": lambda: model.predict(PLACES.assign(soil="clay")), "fill": model.fill}

@@ -202,6 +202,7 @@ class ErrorStructure(NamedTuple):
     pointwise: Callable[[Rows], Result]
     bounds: Float[np.ndarray, "2 variable"]
     censored: Float[np.ndarray, " variable"] | float  # a panel's share of values on a bound
+    ahead: Bool[np.ndarray, " time"]  # the times past a panel's last value
 
     def of_means(
         self,
@@ -226,11 +227,13 @@ class ErrorStructure(NamedTuple):
             return periods.mean(sd[None])[0] * np.array(factors)
         total, variances, shares, uneven = self._sampled(np.zeros(1, int), *region)
         sizes = np.einsum("vbtp,vbtp->vtb", self.series, self.series)
-        scale = _over((uneven * sd).T, np.sqrt(sizes @ variances) @ shares)
+        # Forecast errors are broad. Their mean is given the most that it can have, with none lost.
+        broad = periods.mean((self.ahead[:, None] * sd)[None])[0]
+        scale = ~self.ahead * _over((uneven * sd).T, np.sqrt(sizes @ variances) @ shares)
         if len(periods.rows) == len(sd):
-            return periods.mean(scale * np.sqrt(np.einsum("vtb,vb->vt", sizes, total))).T
+            return broad + periods.mean(scale * np.sqrt(np.einsum("vtb,vb->vt", sizes, total))).T
         sums = periods.mean(np.moveaxis(self.series, 2, 1) * scale[..., None, None])
-        return np.sqrt(np.einsum("vnbp,vnbp,vb->nv", sums, sums, total))
+        return broad + np.sqrt(np.einsum("vnbp,vnbp,vb->nv", sums, sums, total))
 
     def _sampled(
         self,

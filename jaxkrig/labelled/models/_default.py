@@ -101,8 +101,13 @@ class DefaultModel(Model):
             )[2:]
 
         series = self._error_series(query.times)
-        censored = 0.0 if series is None else share_on_bounds(np, self._data.values, limits)
-        errors = ErrorStructure(query, self._padded_covariance, series, pointwise, limits, censored)
+        censored, ahead = 0.0, np.zeros(query.rows, bool)
+        if series is not None:
+            censored = share_on_bounds(np, self._data.values, limits)
+            seen = np.flatnonzero(~np.isnan(self._data.values).all(axis=(1, 2)))
+            ahead = self._data.times.get_indexer(query.times) > seen.max(initial=0)
+        parts = self._padded_covariance, series, pointwise, limits, censored, ahead
+        errors = ErrorStructure(query, *parts)
         sd = np.full((len(periods.rows), *means.shape[2:]), np.nan)
         for k, (rows, shares) in enumerate(counted(kept.members, "regions", len(found.labels))):
             if len(rows):

@@ -87,3 +87,55 @@ def test_warnings_name_the_line_that_called(field):
     with pytest.warns(jaxkrig.FitWarning) as caught:
         jaxkrig.fit(data).predict(pd.DataFrame({"lon": [170.0], "lat": [-40.0]}))
     assert [warning.filename for warning in caught] == [__file__] * 2
+    assert f"1 value at site {data.site.values[3].item()!r}" in str(caught[0].message)
+
+
+def test_draws_and_means_reach_the_future(field):
+    model, places = jaxkrig.fit(field), field.isel(site=slice(4), time=0, drop=True)
+    ahead = model.forecast(14, places)
+    draws = model.sample(places, 400, times=slice("2004-12", "2005"))
+    assert draws.time.values.tolist() == [
+        *field.time.values[-1:].tolist(),
+        *ahead.time.values[:12].tolist(),
+    ]
+    assert (abs(draws.mean("sample") - ahead.estimate) < 0.2 * ahead.std_error).all()
+    with pytest.raises(ValueError, match="Use `forecast`"):
+        model.predict(places, times="2005-01")
+
+    longer = model.condition(field.reindex(time=[*field.time.values, *ahead.time.values[:2]]))
+    region = longer.average(xr.ones_like(places, bool)).isel(region=0, time=-1)
+    assert float(region.estimate) == pytest.approx(float(ahead.estimate[1].mean()), rel=1e-3)
+    drawn = draws[:, 2].mean("site").std()
+    assert 0.9 * drawn < region.std_error < 1.5 * drawn
+
+
+def test_the_mean_of_rain_over_one_place_is_that_places_own(field):
+    rain = np.maximum(field - field.mean("time"), 0) ** 2
+    model, new = jaxkrig.fit(rain[:, 4:], bounds=(0, None)), rain[0, :4].drop_vars("time")
+    one, own = (
+        model.average(new.site == new.site[0]).isel(region=0),
+        model.predict(new).isel(site=0),
+    )
+    near = (own.estimate < 3 * own.std_error).values
+    assert near.sum() > 10 and (own.lower[near] == 0).any()
+    for name in ("estimate", "std_error", "lower", "upper"):
+        np.testing.assert_allclose(one[name][near], own[name][near], rtol=1e-6, atol=1e-9)
+
+
+def test_measurement_errors_come_as_a_number_or_a_column(field, table):
+    table["sd"] = np.where(np.arange(len(table)) == 100, 50.0, 0.05)
+    table.loc[100, "heat"] += 3
+    options = {"value": "heat", "method": "hybrid", "robust": False}
+    column, number = (jaxkrig.fit(table, measurement_error=x, **options) for x in ("sd", 0.05))
+    row = table.loc[[100]]
+    truth = field.sel(time=row.time.item(), site=row.site.item()).item()
+
+    def error(model):
+        return abs(
+            model.predict(row[["lon", "lat"]], times=row.time.item()).estimate.item() - truth
+        )
+
+    assert error(column) < 0.3 < error(number)
+    assert error(column.condition(table[::-1])) == pytest.approx(error(column), abs=1e-4)
+    with pytest.raises(ValueError, match="'sd'"):
+        column.condition(table.drop(columns="sd"))
