@@ -1,7 +1,6 @@
 """Variances and predictive distributions, taken from errors on withheld data."""
 
 import dataclasses
-from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
@@ -18,7 +17,6 @@ from ._data import Count, Mask, Panel, real_times, steps_to_data
 
 _SPANS = 4  # the record must hold so many of a horizon, or a shorter one serves for it
 # Priors, as numbers of observations that behave as the model expects.
-_GAP_PRIOR = 5  # a tiny panel must not set its gaps' variance by chance
 _DEPTH_PRIOR = 2  # one long gap must not set the variance of all gaps
 _VOLATILITY_PRIOR = 4  # a time with few sites must not set its volatility by chance
 _LEVEL_ERROR = 4  # a level from n values adds about this over n to a gap's relative variance
@@ -169,23 +167,9 @@ def _finished(
     return (xp.sum(errors**2) / count) ** 0.5, truth
 
 
-def calibrate_gaps(
-    hidden: WithheldErrors, counts: Float[Array, " site"]
-) -> tuple[Callable[[Array], Array], WithheldErrors]:
-    """Scale the variances in gaps to the errors at `hidden` values.
-
-    It returns the factor on a site's variances, as a function of its count of values, and the
-    errors with their scaled variances.
-    """
-
-    def for_level(counts: Array) -> Array:
-        return 1 + divide(_LEVEL_ERROR, counts)
-
-    errors, variances = hidden.errors, for_level(counts) * hidden.variances * hidden.scored
-    squares, count = jnp.sum(divide(errors**2, variances)), jnp.sum(hidden.scored)
-    # Small errors in short gaps say little of a long gap, so the variance is never lowered here.
-    ratio = jnp.maximum((_GAP_PRIOR + squares) / (_GAP_PRIOR + count), 1)
-    return lambda counts: ratio * for_level(counts), hidden._replace(variances=ratio * variances)
+def level_factor(counts: Float[Array, " site"]) -> Float[Array, " site"]:
+    """The factor on a site's variances in gaps, for the error of a level from so many values."""
+    return 1 + divide(_LEVEL_ERROR, counts)
 
 
 def volatility(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ...core.geometry import canonical_order
 from ...core.runtime import compiled
 from ...core.stats import regression_mean
-from .._calibration import WithheldErrors, calibrate_gaps, calibrate_sites, variance_shares
+from .._calibration import WithheldErrors, calibrate_sites, level_factor, variance_shares
 from .._data import Panel, Summary
 from .._structure import Fit, Observations
 from ..mean import average_regressors
@@ -91,8 +91,8 @@ def _assemble(
     factors, ensemble, kriging, left_out, typical, at_new_sites = space
     counts, length = jnp.sum(data.seen, axis=0, dtype=data.y.dtype), data.length
     truth = at_new_sites.truth
-    hidden = WithheldErrors(state.gap_errors, at_hidden, state.hidden, truth)
-    gap_factor, in_gaps = calibrate_gaps(hidden, counts)
+    gap_factor = level_factor(counts)
+    in_gaps = WithheldErrors(state.gap_errors, gap_factor * at_hidden, state.hidden, truth)
     shocks = state.inflation**0.5 * state.shocks.at[:, 0].set(0)  # the first time has no forecast
     shock_variance = jnp.sum(shocks**2, axis=(0, 1)) / (length - 1)
     scored = (data.seen & data.live)[1:]
@@ -106,7 +106,7 @@ def _assemble(
         typical,
         kriging=kriging,
         process=state.process,
-        gap_factor=gap_factor(counts),
+        gap_factor=gap_factor,
         shock_variance=shock_variance,
         left_out=left_out,
     )

@@ -43,7 +43,7 @@ class DenseStructure(AbstractStructure[ExactWeights]):
     typical: Float[Array, " site"]
     kriging: ExactKriging
     process: TemporalProcess
-    gap_factor: Float[Array, " site"]  # scales the process's gap variances to the errors found
+    gap_factor: Float[Array, " site"]  # on the process's gap variances, for the level's error
     shock_variance: Float[Array, " site"]
     left_out: Float[Array, "band site"]  # the variances of leave-one-out errors
     records: Records | None = None

@@ -11,7 +11,7 @@ from ...core.geometry import KDTree, embed, spread
 from ...core.linalg import divide, masked_mean
 from ...core.runtime import compiled, map_blocks
 from ...core.stats import at_places, regression_mean
-from .._calibration import WithheldErrors, calibrate_gaps, calibrate_sites, variance_shares
+from .._calibration import WithheldErrors, calibrate_sites, level_factor, variance_shares
 from .._data import Panel, Rows, Summary
 from .._structure import Fit, Observations
 from ..space import FACTORS, NearestWeights, SpatialFactors, fit_ensemble, krige_nearest, replicates
@@ -81,12 +81,12 @@ def _fit_patches(
         gaps = (jnp.isnan(truth) | hidden) & real & sites.active[members]
         errors = anomalies - local.modes.impute(local.anomalies, gaps, TOLERANCE)[0]
         counts = jnp.sum(~gaps, axis=0, dtype=y.dtype)
-        tested = hidden * errors, local.modes.gap_variance(gaps), hidden, truth, counts
+        variances = level_factor(counts) * local.modes.gap_variance(gaps)
+        tested = hidden * errors, variances, hidden, truth
         return local.blend, *(x[..., : patches.core] for x in tested)
 
     blends, *tested = jax.lax.map(trial, _evenly(patches.real[:, 0], _TRIAL_PATCHES))
-    *hidden, counts = (jnp.concatenate(list(x), axis=-1) for x in tested)
-    gap_factor, in_gaps = calibrate_gaps(WithheldErrors(*hidden), counts)
+    in_gaps = WithheldErrors(*(jnp.concatenate(list(x), axis=-1) for x in tested))
     blend = jnp.mean(blends, axis=0)  # their sums differ, but all are near 1
 
     def final(members: Array, real: Array) -> tuple[list[Array], Modes]:
@@ -95,7 +95,7 @@ def _fit_patches(
 
     (coefficients, x), modes = patches.gather(final, len(rows))
     counts = jnp.sum(~jnp.isnan(y), axis=0, dtype=y.dtype)
-    return _Patched(tiles, patches, coefficients.T, gap_factor(counts), in_gaps), modes, x
+    return _Patched(tiles, patches, coefficients.T, level_factor(counts), in_gaps), modes, x
 
 
 @compiled(effort="least")

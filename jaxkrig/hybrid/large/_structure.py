@@ -43,7 +43,7 @@ class LargeStructure(AbstractStructure[NearestWeights]):
         places: The sites' locations in the frame of the ensemble's network.
         patches: The overlapping sets of sites within which gaps are filled.
         modes: Each patch's process in time. It is None only during the fit.
-        gap_factor: Scales each site's gap variances to the errors found at hidden values.
+        gap_factor: The factor on each site's gap variances, for the error of its level.
         forecaster: The dynamics of the whole network.
     """
 
