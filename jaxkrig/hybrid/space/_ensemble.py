@@ -93,7 +93,9 @@ def fit_ensemble(
     variances = variances * sills[member].swapaxes(1, 2)
     variance = variances[0] + share[:, None] * (variances[1] - variances[0])
     squared = jnp.maximum(jnp.sum((residual_maker @ unpooled) * residual_maker, axis=2), 0)
-    calibration = masked_mean(divide(squared, variance), present, 1)
+    # A site has one level, and says as much of the other bands as it has values.
+    counts = present * jnp.ones_like(squared).at[1:].set(seen)
+    calibration = divide(jnp.sum(counts * divide(squared, variance), 1), jnp.sum(counts, 1))
     shares = jnp.concatenate([1 - share[None], jnp.tile(share / _FOLDS, (_FOLDS, 1))])
     ensemble = Ensemble(network, fields, shares, sills * calibration)
     return ensemble, ExactKriging(systems, pooling, residual_maker), variance * calibration[:, None]
