@@ -70,7 +70,7 @@ def variogram(
         >>> variogram(3 * line, line, bins=[0.5, 1.5, 2.5]).semivariance.tolist()
         [4.5, 18.0]
     """
-    y, _, layout = check_data(values, points, None, None, None, metric)
+    y, _, layout, *_ = check_data(values, points, None, None, None, metric)
     if y.shape[1] > 1:
         raise ValueError("A variogram is of one variable. Pass one column of `values`.")
     return binned(y[:, 0], layout, metric, bins, max_distance, direction, tolerance)
