@@ -336,6 +336,7 @@ def _(size, rng):
 @call("spectral", "fit(...).forecast", (4, 5), "x", slow=True)
 def _(size, rng):
     x = np.asarray(spectral.simulate(seed(rng), shape=(14, 6), series=size, rank=1).x)
+    x = x.cumsum(axis=0)  # so that the forecast is more than the mean
 
     def results(x):
         model = spectral.fit(x, rank=2, bandwidth=2, complete=True)
