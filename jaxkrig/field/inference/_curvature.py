@@ -1,5 +1,6 @@
 """The curvature of the restricted likelihood, and the intervals of coefficients that follow."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,11 +8,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...core.linalg import divide, inverse_and_logdet, root
+from ...core.runtime import map_blocks
 from ...observation import Estimates, student_estimates
 from .._points import FieldSurvey, Points
 from ..covariance import AbstractCovariance
 from ..learn import likelihood_of, redundant
-from ..solve import BLOCKS, NEIGHBOURS, LikelihoodSums, TrendEstimate, among, with_diagonal
+from ..solve import (
+    BLOCKS,
+    NEIGHBOURS,
+    AbstractLikelihood,
+    LikelihoodSums,
+    TrendEstimate,
+    among,
+    with_diagonal,
+)
 from ._parameters import AbstractParameters, Vector
 
 
@@ -87,9 +97,13 @@ class Curvature(NamedTuple):
         (survey, values, _), fitted = sample, parameters.covariance
         likelihood = likelihood_of(fitted, survey, None if exact else NEIGHBOURS, BLOCKS)
         maps, real = values.shape[1], likelihood.real
+        near_fit = None if exact else _linearised(parameters, sample, likelihood)
 
         def parts(vector: Vector) -> tuple:
-            sums = likelihood.sums(parameters.moved(vector), survey, values, real)
+            if near_fit is None:
+                sums = likelihood.sums(parameters.moved(vector), survey, values, real)
+            else:
+                sums = near_fit(vector)
             trend = TrendEstimate.of(sums, sample.ridge)
             scaled = sums.scaled[:, :maps] - sums.scaled[:, maps:] @ trend.coefficients
             fit = trend.covariance * sample.live, trend.coefficients[:, 0]
@@ -135,3 +149,33 @@ class Curvature(NamedTuple):
         wider = variance * (1 + 2 * divide(passed, plain))
         found = student_estimates(estimate, wider, level, 2 / relative)
         return found._replace(std_error=root(variance))
+
+
+def _linearised(
+    parameters: AbstractParameters, sample: Sample, likelihood: AbstractLikelihood
+) -> Callable[[Vector], LikelihoodSums]:
+    """Vecchia's sums to the first order in the parameters, without their log determinant.
+
+    A block gives a few numbers from up to a hundred parameters, so reverse mode is far quicker.
+    """
+    zeros = parameters.zeros()
+
+    def block(vector: Vector, index: Array) -> tuple[Array, Array]:
+        one = jax.tree.map(lambda x: x[index], likelihood)
+        sums = one.sums(parameters.moved(vector), sample.survey, sample.values, one.real)
+        return (jnp.append(sums.scaled / sums.precision, jnp.log(sums.precision)),) * 2
+
+    each = jax.vmap(lambda index: jax.jacrev(block, has_aux=True)(zeros, index))
+    entries = 32 * NEIGHBOURS**2 * (2 + len(sample.live))
+    slopes, at_fit = map_blocks(
+        each, jnp.arange(len(likelihood.real))[:, None], entries_per_row=entries
+    )
+
+    def sums(vector: Vector) -> LikelihoodSums:
+        moved = at_fit + slopes @ vector
+        errors, precision = moved[:, :-1], jnp.exp(moved[:, -1])
+        scaled = errors * precision[:, None]
+        gram = (likelihood.real[:, None] * errors).T @ scaled
+        return LikelihoodSums(gram, jnp.zeros((), vector.dtype), scaled, precision)
+
+    return sums
