@@ -1,6 +1,7 @@
 """Tables of estimates, and the words for their rows, in the user's names."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -124,11 +125,22 @@ def span(times: pd.Index) -> str:
 
 
 def distrusted(outliers: pd.DataFrame) -> list[str]:
-    """A sentence on what `Model.outliers` lists, if it lists anything."""
-    whole = outliers["value"].isna()
-    reasons = outliers["reason"].str.partition(":")[0] if len(outliers) else outliers["reason"]
-    parts = [
-        f"{counted_noun(count, 'site' if site else 'value')} as {reason}"
-        for (site, reason), count in pd.DataFrame({0: whole, 1: reasons}).value_counts().items()  # pyright: ignore[reportGeneralTypeIssues]
-    ]
-    return [f"The screen for outliers flagged {listed(parts)}."] * bool(parts)
+    """A sentence on what `Model.outliers` lists and how it was treated, if it lists anything."""
+    reasons = (str(reason).partition(":")[0] for reason in outliers["reason"])
+    parts = []
+    for (site, reason), count in Counter(
+        zip(outliers["value"].isna(), reasons, strict=True)
+    ).items():
+        what, why = (
+            counted_noun(count, "site" if site else "value"),
+            reason.removesuffix(", and kept"),
+        )
+        if site and reason != "in other units":
+            parts.append(f"rescaled {what} to the network ({why})")
+        elif why != reason or reason == "a local extreme":
+            parts.append(f"kept {what} as a local departure ({why})")
+        else:
+            parts.append(
+                f"{'converted' if reason == 'in other units' else 'left out'} {what} ({why})"
+            )
+    return [f"The screen for outliers {listed(parts)}."] * bool(parts)

@@ -123,11 +123,15 @@ def _model(
     sources = "each place's nearest sites" if members[0].large else "all the sites"
     return [
         *["Each variable had a model of its own."] * (len(members) > 1),
+        *["The asinh transform was chosen from the data."]
+        * any(m.transform == "asinh" for m in members),
         f"{mean}.{shrunk * bool(cycles or found.in_time.any())}",
         f"The anomalies {process}, which filled any gaps.",
         "The levels, the slopes, the leading factors, and a slow and a fast remainder were each "
         f"kriged from {sources}, under a mixture of Matérn covariances with a nugget, averaged "
         "over one stationary and four nonstationary fields.",
+        *["Readings with unusually large measurement errors counted for less in predictions."]
+        * bool(data.roles.errors),
         "Prediction intervals were calibrated on withheld sites, values and times.",
     ]
 

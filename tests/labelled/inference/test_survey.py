@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 import jaxkrig
 from jaxkrig import field as arrays
 from jaxkrig.labelled.inference import years_per_step
+from jaxkrig.labelled.inference._tables import distrusted
 from jaxkrig.labelled.parse import Clock
 from tests.field.world import AMONG, COUNT, POINTS, TARGETS, VALUES
 from tests.support import assert_close
@@ -68,6 +69,16 @@ def test_several_variables_have_rows_of_their_own():
         list(zip(result.source_site.values, result.source_variable.values, strict=True))
     ]
     assert_close(result.weights.values @ values.to_numpy(), result.estimate)
+
+
+def test_the_methods_say_what_became_of_each_kind_of_outlier():
+    kinds = [jaxkrig.hybrid.Reason[name].description for name in ("STUCK", "STUCK", "EXTREME")]
+    reasons = [*kinds, "in other units: 1.8 × the network's +32"]
+    table = pd.DataFrame({"value": [1, 1, 9, np.nan], "reason": reasons})
+    assert distrusted(table[:0]) == [] and distrusted(table) == [
+        "The screen for outliers left out 2 values (from a stuck sensor), kept 1 value as a local "
+        "departure (a local extreme) and converted 1 site (in other units)."
+    ]
 
 
 def test_residuals_carry_the_rows_labels(model):
