@@ -18,6 +18,8 @@ KINDS = 4  # candidates
 _SHIFT = 0.1  # of the mean, added before a logarithm so that zeros and traces do not rule the fit
 _LEAST_VALUES = (0, 30, 30, 10)  # for each candidate; fewer cannot show what it gains
 _SKEWED = 5  # times the most negative value, which the largest exceeds in amounts with noise
+_TRACES = 0.1  # the share of values under that shift, past which they span orders of magnitude
+_OVERWHELMING = 0.5  # a gain in log likelihood for each value, which outweighs any squared error
 _ZEROS = (3, 0.02)  # a count and a share of expected zeros, past which their absence is no chance
 _CLEAR = 2.0  # the gain in log likelihood that a transform must bring
 
@@ -86,9 +88,10 @@ class Candidates(NamedTuple):
         """The index of the best candidate, by the `errors` of withheld readings under each.
 
         Of those that are clearly likelier than no transform, it is the one whose means err least on
-        the data's scale. The plain logarithm, whose means are the least safe, is taken only if that
-        one expects zeros where there are none. The readings lie in `rows`, and `variables` marks
-        the variable of each.
+        the data's scale. The plain logarithm, whose means are the least safe, is taken only for
+        values over orders of magnitude, if that one expects zeros where there are none. An asinh
+        that is overwhelmingly likelier is taken too. The readings lie in `rows`, and `variables`
+        marks the variable of each.
         """
         y, count = jnp.where(variables, y[rows], 1), jnp.sum(variables, axis=0)
         log_shift = jnp.asarray(self.transforms.shift)[2]
@@ -115,4 +118,8 @@ class Candidates(NamedTuple):
         likelier = (loss < loss[0] - _CLEAR) & (error < error[0])
         best = jnp.argmin(jnp.where(likelier.at[-1].min(~jnp.any(plain_log)), error, jnp.inf))
         unseen = zeros[best] > jnp.maximum(_ZEROS[0], _ZEROS[1] * jnp.sum(count * plain_log))
-        return jnp.where(unseen & (loss[-1] < loss[best] - _CLEAR), KINDS - 1, best)
+        unseen &= jnp.sum(variables & (y < log_shift)) > _TRACES * jnp.sum(count)
+        best = jnp.where(unseen & (loss[-1] < loss[best] - _CLEAR), KINDS - 1, best)
+        signed = jnp.any(self.transforms.kind == ASINH)
+        overwhelming = signed & (jnp.min(loss) < loss[best] - _OVERWHELMING * jnp.sum(count))
+        return jnp.where(overwhelming, jnp.argmin(loss), best)

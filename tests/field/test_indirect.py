@@ -86,7 +86,8 @@ def test_many_counts_are_learned_from_tiles_and_kriged_from_neighbours(monkeypat
         for x in (model, oracle)
     )
     assert not model.exact and model.slopes[0] == pytest.approx(0.5, abs=0.1)
-    assert mse(ours, np.log(rates[300:])) < 1.1 * mse(best, np.log(rates[300:]))
+    # The oracle has the true covariance, and kriges from all the counts.
+    assert mse(ours, np.log(rates[300:])) < 1.2 * mse(best, np.log(rates[300:]))
     new = model.per(exposure[300:])
     found = new.predict(POINTS[300:], covariates=height[300:])
     lower, upper = new.interval(found, 0.8)

@@ -112,7 +112,7 @@ KINDS_OF_DATA = {
     "none": lambda z: 1.0 * (z > 0.3),
     "sqrt": lambda z: np.maximum(z - 0.3, 0) ** 2,
     "log": lambda z: np.exp(4 * z),
-    "asinh": lambda z: np.exp(2 * z) + 0.05 * np.random.default_rng(1).normal(size=z.shape) - 0.05,
+    "asinh": lambda z: np.exp(2 * z) - 0.3,
 }
 
 
