@@ -25,9 +25,7 @@ _BINS, _LAGS = 10, 12
 _GUIDE: dict[str, Any] = {"color": "0.4", "lw": 1, "ls": "--"}
 
 
-def diagnostics(
-    model: Model, variable: Hashable | None = None, *, axes: Sequence[Axes] | Any = None
-) -> np.ndarray:
+def diagnostics(model: Model, variable: Hashable | None = None, *, axes: Any = None) -> np.ndarray:
     """Plot six checks of `model.residuals()`. Dashed lines show what a right model would give.
 
     They are a QQ plot of the normal scores of the PIT values, the histogram of those values, the
@@ -133,7 +131,7 @@ def _variogram(
     )
     full = count > 0
     ax.plot(distance[full] / count[full], total[full] / count[full], "o-", color=BLUE)
-    ax.axhline(np.var(z, where=seen > 0), **_GUIDE)
+    ax.axhline(float(np.var(z, where=seen > 0)), **_GUIDE)
     ax.set(xlim=(0, None), ylim=(0, 1.1 * ax.get_ylim()[1]))
     finish(ax, with_unit("distance", "km" if on_earth else None), "semivariance of z", "Variogram")
 

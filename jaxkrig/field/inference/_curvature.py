@@ -163,7 +163,7 @@ def _linearised(
     def block(vector: Vector, index: Array) -> tuple[Array, Array]:
         one = jax.tree.map(lambda x: x[index], likelihood)
         sums = one.sums(parameters.moved(vector), sample.survey, sample.values, one.real)
-        return (jnp.append(sums.scaled / sums.precision, jnp.log(sums.precision)),) * 2
+        return (jnp.append(sums.scaled / sums.precision, jnp.log(sums.precision)),) * 2  # pyright: ignore[reportReturnType]
 
     each = jax.vmap(lambda index: jax.jacrev(block, has_aux=True)(zeros, index))
     entries = 32 * NEIGHBOURS**2 * (2 + len(sample.live))

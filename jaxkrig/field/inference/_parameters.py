@@ -133,7 +133,7 @@ class MixtureParameters(AbstractParameters):
         shape: PriorShape,
         isotropic: bool = False,
     ):
-        self.covariance, self.shape, self.isotropic = covariance, shape, isotropic
+        self.covariance, self.shape, self.isotropic = covariance, shape, isotropic  # pyright: ignore[reportIncompatibleVariableOverride]
         self.horizontal = jnp.eye(min(shape.flat, 2), shape.axes, dtype=centre.dtype)
         if shape.flat == 3:
             lon, lat = (
@@ -227,7 +227,7 @@ class MixtureParameters(AbstractParameters):
 class RevisitedParameters(AbstractParameters):
     """The parameters of the two mixtures of repeat visits, and of any seasonal cycle."""
 
-    covariance: Revisited
+    covariance: Revisited  # pyright: ignore[reportIncompatibleVariableOverride]
     lasting: MixtureParameters
     changing: MixtureParameters
 
@@ -323,7 +323,7 @@ def described(
     def values(vector: Vector) -> tuple[list[Array], list[Array]]:
         found = parameters.quantities(vector)
         links.update({name: x.link for name, x in found.items()})
-        return ([x.value for x in found.values()],) * 2
+        return ([x.value for x in found.values()],) * 2  # pyright: ignore[reportReturnType]
 
     slopes, fitted = jax.jacfwd(values, has_aux=True)(parameters.zeros())
     # `jit` would sort a plain dict.

@@ -65,7 +65,7 @@ class FieldSummary(NamedTuple):
     log_likelihood: Float[Array, "*batch"]
     aic: Float[Array, "*batch"]
     parameters: Float[Array, "*batch"]
-    count: Int[Array, "*batch"]
+    count: Int[Array, "*batch"]  # pyright: ignore[reportIncompatibleMethodOverride]
     estimated: Bool[Array, "*batch"]
     shift: Float[Array, "..."]
 
@@ -106,7 +106,7 @@ def summarise_field(
     given = structure, survey, posterior.z, posterior.indirect, data.padded().y, estimated
     kept = kept_covariates(references, data.layout.covariates.shape[1])
     with factorising(size * exact[0]):
-        return reported(_summary(*given, kept, level, options))
+        return reported(_summary(*given, kept, level, options))  # pyright: ignore[reportArgumentType]
 
 
 def kept_covariates(references: Sequence[int], count: int) -> Bool[Array, " covariate"]:
@@ -171,7 +171,7 @@ def _summary(
     used = jnp.sum(sample.live, dtype=z.dtype) + jnp.where(estimated, free, 0).astype(z.dtype)
     shift = jnp.broadcast_to(transform.shift, variables).reshape(shape[1:])
     fit = log_likelihood, 2 * (used - log_likelihood), used, count, estimated, shift
-    return FieldSummary(*coefficients, covariance, determined, *fit)
+    return FieldSummary(*coefficients, covariance, determined, *fit)  # pyright: ignore[reportCallIssue]
 
 
 def _parameters(

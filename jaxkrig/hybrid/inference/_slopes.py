@@ -32,7 +32,7 @@ class Cosines(NamedTuple):
     """
 
     values: Float[Array, "replicate time"]
-    count: Float[Array, ""]
+    count: Float[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
 
     @staticmethod
     def of(like: Float[Array, " time"], length: Count) -> "Cosines":

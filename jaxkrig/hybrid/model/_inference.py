@@ -180,7 +180,7 @@ def _trend(
     padded = jax.tree.map(lambda x: pad(x, size), (rows, Prediction(*predicted)))
     options = *jax.device_put((np.array(len(rows)), np.array(bool(seasonal)))), level
     given = *_fitted(model), on_host(lambda _, x: x[0], series)
-    return reported(trend_of(*given, places, *padded, options))
+    return reported(trend_of(*given, places, *padded, options))  # pyright: ignore[reportCallIssue]
 
 
 def _weights(model: Member, sites: Given, z: Given) -> Float[Array, "place band site"]:
@@ -193,5 +193,5 @@ def _weights(model: Member, sites: Given, z: Given) -> Float[Array, "place band 
     size = 3 * len(targets) * len(BANDS) * count * model._y.itemsize
     check_memory(size, f"Weights at {len(targets):,} sites", "Ask for fewer at a time")
     z = model._check_covariates(z, 1, len(targets))
-    found = band_weights(model._structure, model._order, targets, z)
+    found = band_weights(model._structure, model._order, targets, z)  # pyright: ignore[reportArgumentType]
     return reported(crop(found, (*found.shape[:2], count)))

@@ -53,7 +53,7 @@ def reference_columns(roles: Roles, covariates: Iterable[Float[np.ndarray, "..."
 
 def term_rows(variable: str, names: Sequence[str], found: Estimates) -> Rows:
     """The rows of one variable's terms."""
-    return {(variable, k): x for k, x in zip(names, np.reshape(found, (4, -1)).T, strict=True)}
+    return {(variable, k): x for k, x in zip(names, np.reshape(found, (4, -1)).T, strict=True)}  # pyright: ignore[reportReturnType]
 
 
 def covariance_rows(

@@ -93,7 +93,7 @@ def cross_validate(
     table = table if len(variables) > 1 else table.droplevel("variable")
     if not predictions:
         return table
-    tables = {name: x.table() for name, x in scored.items()}
+    tables: Any = {name: x.table() for name, x in scored.items()}
     return table, pd.concat(tables, names=["method", None]).reset_index(0).reset_index(drop=True)
 
 

@@ -23,7 +23,7 @@ class ScoredValues(NamedTuple):
     """One method's predictions of all the withheld values of `data`."""
 
     data: LabelledData
-    index: Int[np.ndarray, "4 value"]  # each one's time, place, variable and fold
+    index: Int[np.ndarray, "4 value"]  # each one's time, place, variable and fold  # pyright: ignore[reportIncompatibleMethodOverride]
     numbers: Float[np.ndarray, "6 value"]  # the value, the four statistics and the CRPS
 
     @staticmethod
@@ -50,7 +50,7 @@ class ScoredValues(NamedTuple):
         return reading_table(self.data, time, place, variable, {"fold": fold} | numbers)
 
 
-def scores(scored: ScoredValues, by_fold: bool) -> dict[str, object]:
+def scores(scored: ScoredValues, by_fold: bool) -> dict[str, float]:
     """The scores of one variable's values and their count, and then the scores' standard errors."""
     if not (count := scored.index.shape[1]):
         raise ValueError("The withheld part of the data has no values. Try another `scheme`.")
