@@ -68,16 +68,11 @@ def calibrations(
 
     def learn(errors: WithheldErrors, gaps: bool = False) -> TaskCalibration:
         growth, lasting, estimates, truth = _prepared(errors, scale.centre, scale.unit, gaps)
-        transformed = estimates, truth
+        reported = estimates, truth
         if scale.name or scale.knee is not None:
             estimates, truth = _untransformed(scale, estimates, truth)
-        error, truth = _finished(
-            transformed if scale.name else (estimates, truth),
-            truth,
-            errors.scored,
-            scale.unit,
-            bounds,
-        )
+        reported = reported if scale.name else (estimates, truth)
+        error, truth = _finished(reported, truth, errors.scored, scale.unit, bounds)
         shape = Predictive.fit(estimates, truth, errors.scored, bounds, lasting, enclosed)
         return TaskCalibration(error, (shape,), growth)
 

@@ -163,60 +163,46 @@ def fit(
     one_cycle = all(length < 2 * period for period in periods)
 
     def fit_one(index: int) -> HybridModel:
-        y, transform = columns[index], transforms[index]
+        y, transform, noise = columns[index], transforms[index], each_error[index]
+        near, explained = neighbours_of(y, sites, metric, large), bool(z.shape[2])
+        screen = Screen.of(y, near if robust else None, transform, limits[index], explained)
+        trusted = crop(screen.cleaned(y, transform), [length])
+        width, usual, knee = len(sites) if large else padded_sites(len(sites)), None, None
+        given = fixed = observations(trusted, z, 0, width, large, None)
+        if noise is not None:
+            usual, learnable = usual_noise(constant(trusted), noise := crop(noise, [length]))
+            given = observations(trusted, z, 0, width, large, excess_noise(noise, usual))
+            fixed = observations(learnable, z, 0, width, large, None)
+        elif names[index] is None:
+            knee = learn_knee(constant(trusted), near)
+            knee = None if known(np.isinf, knee) else knee
+        ranks = (rank or min(MAX_RANK, _most_factors(*x.shape)) for x in (trusted, given.y))
+        orders = Orders.of(periods, (length, len(given.y)), tuple(ranks), y)
+        records = first_records(constant(fixed.y))
+        short = not known(lambda weights: not weights.any(), records.shrinkage)
+        options = metric, seasonal_waves(periods, length), transform, knee, large, short
+        fitted = _fit_one(given, fixed, pad(sites, (width,)), orders, records, key, *options)
+        (status, order, structure, _, withheld, x, shares), scale, posterior = fitted
+        enclosed = bool(np.isfinite(limits[index] or np.inf).all())
+        learned = calibrations(withheld, x, given.length, scale, screen.bounds, enclosed)
+        report(status)
+        parts = status, order, scale, structure, learned, shares, y, posterior, screen
+        return HybridModel(*parts, one_cycle, _empty_rows=empty_rows, _noise=usual)._with_extremes()
+
+    def named(index: int) -> HybridModel:
+        """One variable's model, with that variable's name in any error or warning."""
         prefix = f"{variable_name(index)}: " if several else ""
         try:
-            near = neighbours_of(y, sites, metric, large)
-            screen = Screen.of(
-                y, near if robust else None, transform, limits[index], bool(z.shape[2])
-            )
-            trusted = crop(screen.cleaned(y, transform), [length])
-            learnable, usual, noise, knee = constant(trusted), None, each_error[index], None
-            if noise is not None:
-                usual, learnable = usual_noise(learnable, noise := crop(noise, [length]))
-                noise = excess_noise(noise, usual)
-            elif names[index] is None:
-                knee = learn_knee(learnable, near)
-                knee = None if known(np.isinf, knee) else knee
-            width = len(sites) if large else padded_sites(len(sites))
-            given = observations(trusted, z, 0, width, large, noise)
-            fixed = constant(
-                given if noise is None else observations(learnable, z, 0, width, large, None)
-            )
-            ranks = (
-                rank or min(MAX_RANK, _most_factors(*n)) for n in (trusted.shape, given.y.shape)
-            )
-            orders = Orders.of(periods, (length, len(given.y)), tuple(ranks), y)
-            records = first_records(fixed.y)
-            short = not known(lambda weights: not weights.any(), records.shrinkage)
-            options = metric, seasonal_waves(periods, length), transform, knee, large, short
-            fitted = _fit_one(given, fixed, pad(sites, (width,)), orders, records, key, *options)
-            (status, order, structure, _, withheld, x, shares), scale, posterior = fitted
-            enclosed = bool(np.isfinite(limits[index] or np.inf).all())
-            learned = calibrations(withheld, x, given.length, scale, screen.bounds, enclosed)
-            parts = (
-                status,
-                order,
-                scale,
-                structure,
-                learned,
-                shares,
-                y,
-                posterior,
-                screen,
-                one_cycle,
-            )
-            model = HybridModel(*parts, _empty_rows=empty_rows, _noise=usual)
-            report(model.status)
+            model = fit_one(index)
         except ValueError as error:
             raise ValueError(f"{prefix}{error}") if several else error from None
-        screen.warn(prefix)
-        return model._with_extremes()
+        model._screen.warn(prefix)
+        return model
 
     with factorising(0 if large else len(sites)):
         if several:
-            return JointModel([fit_one(i) for i in counted(range(count), "variables", count)])
-        return fit_one(0)
+            return JointModel([named(i) for i in counted(range(count), "variables", count)])
+        return named(0)
 
 
 def _most_factors(times: int, sites: int) -> int:
@@ -239,7 +225,7 @@ def _fit_one(
     short: bool,
 ) -> tuple[Fit, Scale, Posterior]:
     """Learn one variable's structure from `fixed` data, then condition on the `given` ones."""
-    sites = constant(sites)
+    fixed, sites = constant((fixed, sites))
     summary = _summarise(
         fixed.y, fixed.length, sites, fixed.covariates, metric, waves, transform, knee
     )

@@ -15,7 +15,7 @@ from ._neighbours import Neighbours, ring
 
 Trials = Float[Numbers, "knee site time"]
 
-_KNEES = (1e3, 3.0, 1.0, 0.3)  # times the mean size of the values; the first is as good as none
+_KNEES = (1e3, 3.0, 1.0, 0.3, 0.1)  # times the values' mean size; the first is as good as none
 _NEGATIVE = 0.1  # the most that negative values may add to that size, in data that are amounts
 _GROWTH = 2  # from the first fifth of the record to the last, past which forecasts would explode
 _GAIN = 0.005  # in the log squared error of each task, which a transform must bring
@@ -39,7 +39,9 @@ def learn_knee(
     errors = _errors(xp, own / size, around / size, knees)
     loss = xp.nan_to_num(xp.mean(xp.log(errors / errors[:, :1]), axis=0))
     best = xp.argmin(loss)
-    return xp.where(amounts & ~grows & (loss[best] < -_GAIN), size * knees[best], np.inf)
+    # The whole model has seasons and weights by site, and so needs one step less than these do.
+    knee = size * knees[xp.maximum(best - 1, 1)]
+    return xp.where(amounts & ~grows & (loss[best] < -_GAIN), knee, np.inf)
 
 
 def _errors(

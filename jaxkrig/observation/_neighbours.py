@@ -110,7 +110,7 @@ def quantiles(
 def latest_rows(xp: ModuleType, flags: Bool[Numbers, " time *rest"]) -> Int[Numbers, " time *rest"]:
     """At each time, the latest row so far whose flag is set, or a very early one if none is."""
     step = xp.arange(len(flags), dtype="int32").reshape(-1, *[1] * (flags.ndim - 1))
-    latest = np.maximum.accumulate if xp is np else jax.lax.cummax
+    latest: Any = np.maximum.accumulate if xp is np else jax.lax.cummax
     return latest(xp.where(flags, step, -(10**8)), axis=0)
 
 

@@ -111,9 +111,11 @@ def warn_of_findings(
     The `odd` sites are unlike their neighbours throughout, and no conversion explains `lone` ones.
     The sites are numbered from `first`.
     """
-    if not known(lambda reasons, odd: reasons.any() or np.any(odd), reasons, odd):
-        return
-    reasons, odd, lone = (np.asarray(x) for x in (reasons, odd, lone))
+    if known(lambda reasons, odd: reasons.any() or np.any(odd), reasons, odd):
+        warn(prefix + _findings(np.asarray(reasons), np.asarray(odd), np.asarray(lone), first))
+
+
+def _findings(reasons: np.ndarray, odd: np.ndarray, lone: np.ndarray, first: int) -> str:
     done = {Reason.CONVERTED: "converted for the map", Reason.EXTREME: _OWN}
     lines = [
         f"{_count(found.sum(), 'value')} at {_names(found.sum(axis=0), first)}: "
@@ -130,8 +132,8 @@ def warn_of_findings(
     ]
     counts = {"value": np.count_nonzero(reasons), "site": odd.sum()}
     totals = " and ".join(_count(n, noun) for noun, n in counts.items() if n)
-    warn(
-        f"{prefix}The model distrusts {totals}, "
+    return (
+        f"The model distrusts {totals}, "
         f"which `outliers()` lists. {' '.join(lines)} To trust all the data that are within the "
         "bounds, fit with `robust=False`."
     )

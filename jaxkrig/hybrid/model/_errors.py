@@ -92,10 +92,8 @@ def simulate_errors(
     within = series if rows is None else series[:, jnp.minimum(rows, last)]
     bands, _, probes = series.shape
     if steps:
-        carry, forecasts = (
-            _persistence(series, posterior.length),
-            _forecast_errors(structure, places, steps),
-        )
+        carry = _persistence(series, posterior.length)
+        forecasts = _forecast_errors(structure, places, steps)
 
     def draw(key: PRNGKeyArray) -> Float[Array, "time place"]:
         white = jax.random.normal(key, (bands, probes, count), unit.dtype)
@@ -110,14 +108,10 @@ def simulate_errors(
 
         keys, ahead = jax.random.split(jax.random.fold_in(key, 0)), jnp.maximum(rows - last - 1, 0)
         shocks = jax.random.normal(keys[0], (bands, steps, count), unit.dtype) @ factors.mT
-        kriging = jax.lax.scan(
-            advance, (series[:, last, None] @ fields)[:, 0], shocks.swapaxes(0, 1)
-        )[1]
-        kept = jnp.minimum(divide(variance, jnp.sum(by_band, axis=0)), 1)
-        later = (
-            root(kept) * kriging[ahead]
-            + root(variance - kept * jnp.sum(by_band, axis=0)) * forecasts(keys[1])[ahead]
-        )
+        start, kriged = (series[:, last, None] @ fields)[:, 0], jnp.sum(by_band, axis=0)
+        kriging = jax.lax.scan(advance, start, shocks.swapaxes(0, 1))[1][ahead]
+        kept = jnp.minimum(divide(variance, kriged), 1)
+        later = root(kept) * kriging + root(variance - kept * kriged) * forecasts(keys[1])[ahead]
         return divide(jnp.where(rows[:, None] > last, later, errors), root(variance))
 
     return draw
@@ -130,10 +124,10 @@ def _persistence(series: Float[Array, "band time probe"], length: Count) -> Floa
         lag = min(lag, len(rows) - 1)
         products = jnp.sum(rows[lag:] * rows[: len(rows) - lag], axis=1)
         mean = masked_mean(products, jnp.arange(lag, len(rows)) < length)
-        return jnp.clip(mean, 0, 1) ** (1 / max(lag, 1))
+        return jnp.clip(mean, epsilon(mean), 1) ** (1 / max(lag, 1))
 
     lags = (_SLOW_LAG if band == "slow" else 1 for band in BANDS[1:])
-    return jax.lax.stop_gradient(jnp.stack([1, *map(at_lag, series[1:], lags)])[:, None])
+    return jnp.array([1, *map(at_lag, series[1:], lags)])[:, None]
 
 
 def _forecast_errors(

@@ -29,7 +29,8 @@ Rows = Int[Array, " row"]
 _MOST_TRACED = 1024  # sites with a part of their own, where their number cannot be counted first
 # Reaches, as shares of the distance to the site's third nearest neighbour. A part that lasts the
 # whole record is likelier the instrument's, so it moves estimates only at the site's own place.
-_EVENT, _LASTING, _DOUBT = 1 / 5, 1 / 25, 1 / 3
+_EVENT, _LASTING = 1 / 5, 1 / 25
+_WIDENING = 1 / 3  # the reach of the variance
 
 
 class LocalExtremes(NamedTuple):
@@ -74,8 +75,8 @@ class LocalExtremes(NamedTuple):
         """What the own parts add to the mean and the variance at some places."""
         mean, square, lasting = self.at(rows)
         mean, square = self.real * mean, self.real * square
-        event, held, doubt = (self.reach(positions, x) for x in (_EVENT, _LASTING, _DOUBT))
-        variance = (square + lasting**2) @ doubt - mean**2 @ event**2 - lasting**2 @ held**2
+        event, held, widening = (self.reach(positions, x) for x in (_EVENT, _LASTING, _WIDENING))
+        variance = (square + lasting**2) @ widening - mean**2 @ event**2 - lasting**2 @ held**2
         return Prediction(mean @ event + lasting @ held, jnp.maximum(variance, 0))
 
     def scores(
@@ -83,9 +84,9 @@ class LocalExtremes(NamedTuple):
     ) -> Float[Array, "row place"]:
         """Standard normal errors of `near`. Each site's is the same at all times and places."""
         _, square, lasting = self.at(rows)
-        sizes, doubt = self.real * square + lasting**2, self.reach(positions, _DOUBT)
+        sizes, widening = self.real * square + lasting**2, self.reach(positions, _WIDENING)
         white = jax.random.normal(key, self.sites.shape, sizes.dtype)
-        return divide((white * root(sizes)) @ root(doubt), root(sizes @ doubt))
+        return divide((white * root(sizes)) @ root(widening), root(sizes @ widening))
 
 
 def find_extremes(
@@ -99,9 +100,9 @@ def find_extremes(
     """The own parts in the data `y`, or None if it is known that there are none."""
     if screen.near is None:
         return None
-    reasons = crop(screen.reasons, y.shape)
+    reasons, lone = crop(screen.reasons, y.shape), screen.lone
     counts = on_host(
-        lambda xp, x, lone: xp.sum(x >= Reason.CONVERTED, 0) + lone * len(x), reasons, screen.lone
+        lambda _, x, lone: (x >= Reason.CONVERTED).sum(0) + lone * len(x), reasons, lone
     )
     if known(lambda counts: not counts.any(), counts):
         return None
@@ -109,32 +110,29 @@ def find_extremes(
     if known(lambda _: True, counts):
         size = round_up(int(np.count_nonzero(counts)), least=8, step=8, per_doubling=1)
 
-    def chosen(xp: ModuleType, counts: Numbers, *by_site: Numbers) -> list[Numbers]:
-        # A network with too few sites repeats one, whose values `kept` then leaves out.
-        some = xp.resize(xp.argsort(-counts, stable=True), size)
-        return [some, xp.arange(size) < len(counts), *(x[..., some] for x in by_site)]
+    def chosen(xp: ModuleType, counts: Numbers, near: Numbers, *by_site: Numbers) -> tuple:
+        # A network with too few sites repeats some, which `kept` then leaves out.
+        some, kept = (
+            xp.resize(xp.argsort(-counts, stable=True), size),
+            xp.arange(size) < len(counts),
+        )
+        return some, kept, near[some, :3].T, *(x[..., some] for x in by_site)
 
-    by_site = (
-        y,
-        reasons,
-        screen.shift,
-        screen.gain,
-        screen.lone,
-        on_host(lambda _, x: x[:, :3].T, screen.near),
-    )
-    sites, kept, y, reasons, *rest = on_host(chosen, counts, *by_site)
-    times = (len(posterior.volatility),)
-    return _own_parts(
-        structure,
-        posterior,
-        scale,
-        order,
-        sites,
-        kept,
-        pad(y, times, np.nan),
-        pad(reasons, times, 0.0),
-        *rest,
-    )
+    by_site, times = (screen.shift, screen.gain, lone, y, reasons), [len(posterior.volatility)]
+    *odd, y, reasons = on_host(chosen, counts, screen.near, *by_site)
+    data = pad(y, times, np.nan), pad(reasons, times, 0.0)
+    return _own_parts(structure, posterior, scale, order, _OddSites(*odd), *data)
+
+
+class _OddSites(NamedTuple):
+    """The columns of some sites, those that are no repeats, and what screening found of each."""
+
+    sites: Int[Array, " odd"]
+    kept: Bool[Array, " odd"]
+    near: Int[Array, "3 odd"]
+    shift: Float[Array, " odd"]
+    gain: Float[Array, " odd"]
+    lone: Bool[Array, " odd"]
 
 
 @compiled(effort="least")
@@ -143,21 +141,16 @@ def _own_parts(
     posterior: Posterior,
     scale: Scale,
     order: Int[Array, " site"],
-    sites: Int[Array, " odd"],
-    kept: Bool[Array, " odd"],
+    odd_sites: _OddSites,
     y: Own,
     reasons: Int[Array, "time odd"],
-    shift: Float[Array, " odd"],
-    gain: Float[Array, " odd"],
-    lone: Bool[Array, " odd"],
-    near: Int[Array, "3 odd"],
 ) -> LocalExtremes:
+    sites, kept, near, shift, gain, lone = odd_sites
     back, positions = jnp.argsort(order), structure.locations.position
     index, asked = back[sites], scale.asked
     x = structure.mean(posterior.steps, at_places(posterior.covariates, index), index)
-    network = scale.transform.inverse(
-        scale.centre + scale.unit * (x + posterior.anomalies[index].T)
-    )
+    x += posterior.anomalies[index].T
+    network = scale.transform.inverse(scale.centre + scale.unit * x)
     reported = asked.inverse(shift + gain * asked.inward(network, ~asked.refuses(network)))
     odd = kept & (reasons >= Reason.CONVERTED)
     own, seen = odd * (jnp.where(odd, y, 0) - reported), odd | (reasons == 0) & ~jnp.isnan(y)
@@ -167,17 +160,13 @@ def _own_parts(
     steps = odd[:-1] & seen[1:]
     typical = divide(jnp.sum(own**2, axis=0), jnp.sum(odd, axis=0, dtype=own.dtype))
     changes, sizes = (jnp.sum(steps * a**2, axis=0) for a in (jnp.diff(own, axis=0), own[:-1]))
-    carry = jax.lax.stop_gradient(
-        jnp.clip(1 - divide(changes + typical / 2, sizes + typical), 1e-3, 1 - 1e-6)
-    )
+    carry = jnp.clip(1 - divide(changes + typical / 2, sizes + typical), 1e-3, 1 - 1e-6)
     ends, weights, _ = bridge(own, seen, carry)
     mean, square = (jnp.sum(weights * ends**power, axis=0) for power in (1, 2))
     spacing = jnp.max(root(jnp.sum((positions[back[near]] - positions[index]) ** 2, axis=2)), 0)
     spacing = jnp.where(spacing > 0, spacing, structure.ensemble.network.spacing)
-    real, lasting = (
-        ~jnp.any(reasons == Reason.CONVERTED, axis=0),
-        (kept & lone) * (reported - network),
-    )
+    real = ~jnp.any(reasons == Reason.CONVERTED, axis=0)
+    lasting = (kept & lone) * (reported - network)
     return LocalExtremes(
         sites, positions[index], spacing, mean, square, carry, real, lasting, posterior.length
     )
