@@ -53,8 +53,8 @@ class DenseStructure(AbstractStructure[ExactWeights]):
         self, data: Observations, scale: Scale, order: Int[Array, " site"], status: Count
     ) -> tuple[Posterior, Count]:
         """Impute the gaps of `data` under the process, with the programs that the fit compiled."""
-        data, x, seen, *solver = _departures(self, data, scale, order)
-        imputed = impute(self.process, x, seen, data.length, *solver)
+        data, x, seen, tolerance, zeros, precision = _departures(self, data, scale, order)
+        imputed = impute(self.process, x, seen, data.length, tolerance, zeros, precision)
         variance = gap_variance(self.process, seen, data.length)
         return _posterior(self, data, scale, status, x, seen, variance, *imputed)
 

@@ -91,28 +91,29 @@ def simulate_errors(
     series, last = in_time(structure, posterior), posterior.length - 1
     within = series if rows is None else series[:, jnp.minimum(rows, last)]
     bands, _, probes = series.shape
-    if steps:
-        carry = _persistence(series, posterior.length)
-        forecasts = _forecast_errors(structure, places, steps)
 
-    def draw(key: PRNGKeyArray) -> Float[Array, "time place"]:
+    def past(key: PRNGKeyArray) -> tuple[Float[Array, "time place"], Array]:
         white = jax.random.normal(key, (bands, probes, count), unit.dtype)
         fields = as_if_unpadded(white, jnp.minimum(sites, probes)) @ factors.mT
-        errors = jnp.sum(sizes * (within @ fields), axis=0)
-        if not steps or rows is None:
-            return divide(errors, root(variance))
+        return jnp.sum(sizes * (within @ fields), axis=0), fields
 
-        def advance(now: Array, shock: Array) -> tuple[Array, Array]:
-            now = carry * now + root(1 - carry**2) * shock
-            return now, jnp.sum(root(by_band) * now, axis=0)
+    if not steps or rows is None:
+        return lambda key: divide(past(key)[0], root(variance))
+    carry, ahead = _persistence(series, posterior.length), jnp.maximum(rows - last - 1, 0)
+    forecasts, kriged = _forecast_errors(structure, places, steps), jnp.sum(by_band, axis=0)
+    kept, future = jnp.minimum(divide(variance, kriged), 1), rows[:, None] > last
 
-        keys, ahead = jax.random.split(jax.random.fold_in(key, 0)), jnp.maximum(rows - last - 1, 0)
+    def advance(now: Array, shock: Array) -> tuple[Array, Array]:
+        now = carry * now + root(1 - carry**2) * shock
+        return now, jnp.sum(root(by_band) * now, axis=0)
+
+    def draw(key: PRNGKeyArray) -> Float[Array, "time place"]:
+        (errors, fields), keys = past(key), jax.random.split(jax.random.fold_in(key, 0))
         shocks = jax.random.normal(keys[0], (bands, steps, count), unit.dtype) @ factors.mT
-        start, kriged = (series[:, last, None] @ fields)[:, 0], jnp.sum(by_band, axis=0)
+        start = (series[:, last, None] @ fields)[:, 0]
         kriging = jax.lax.scan(advance, start, shocks.swapaxes(0, 1))[1][ahead]
-        kept = jnp.minimum(divide(variance, kriged), 1)
         later = root(kept) * kriging + root(variance - kept * kriged) * forecasts(keys[1])[ahead]
-        return divide(jnp.where(rows[:, None] > last, later, errors), root(variance))
+        return divide(jnp.where(future, later, errors), root(variance))
 
     return draw
 

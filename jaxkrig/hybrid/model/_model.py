@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import jax
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
 from ...core import (
@@ -166,7 +165,11 @@ class HybridModel(HybridSteps, AbstractPanelModel):
         count, targets, z, rows, steps = self._check_request(new_sites, covariates, times, False)
         found = programs.predict(self._padded(), targets, z, rows, steps)
         found = cropped(self._with_nearby(found, rows, targets), (count,))
-        ahead = () if not steps or isinstance(rows, Tracer) else self._horizons(rows)[:count]
+        ahead = (
+            self._horizons(rows)[:count]
+            if steps and rows is not None and known(np.size, rows)
+            else ()
+        )
         return made_by("predict", found, ahead)
 
     @one_replicate
@@ -186,7 +189,9 @@ class HybridModel(HybridSteps, AbstractPanelModel):
         """
         steps, empty = check_count(steps, "steps", 1), len(self._y) - self._length
         targets = None if sites is None else self._check_sites(sites, "sites")
-        z = self._check_covariates(covariates, steps, len(self.sites if sites is None else targets))
+        z = self._check_covariates(
+            covariates, steps, len(self.sites if targets is None else targets)
+        )
         found = self._forecast(empty, empty + steps, targets, z)
         return made_by("forecast", found, range(empty + 1, empty + steps + 1) if empty else ())
 
@@ -223,21 +228,20 @@ class HybridModel(HybridSteps, AbstractPanelModel):
         Returns:
             Draws with shape (count, time, new site).
         """
-        length, *asked = self._check_request(new_sites, covariates, times, True)
-        if (places := len(asked[0])) > MAX_SAMPLE_PLACES:
+        length, targets, z, rows, steps = self._check_request(new_sites, covariates, times, True)
+        if (places := len(targets)) > MAX_SAMPLE_PLACES:
             raise ValueError(
                 f"Simulating {places} places jointly needs several matrices of that size "
                 f"squared. Ask for at most {MAX_SAMPLE_PLACES}: a coarser grid or a smaller region."
             )
         key, count = check_key(key, "to sample"), check_count(count, "count", 1)
         sites = jax.device_put(np.int32(self._y.shape[1]))
-        size = (
-            3.0 * count * places * len(self._posterior.volatility if asked[2] is None else asked[2])
-        )
+        size = 3.0 * count * places * len(self._posterior.volatility if rows is None else rows)
         check_memory(
             size * self._y.itemsize, f"{count:,} draws", "Ask for fewer draws, times or places"
         )
-        draws = programs.sample(self._padded(), self._extremes, key, count, *asked, sites)
+        asked = targets, z, rows, steps, sites
+        draws = programs.sample(self._padded(), self._extremes, key, count, *asked)
         return crop(draws, (count, length))
 
     @one_replicate

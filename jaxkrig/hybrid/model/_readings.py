@@ -28,11 +28,10 @@ def observations(
 ) -> Observations:
     """Checked data, padded to so many `sites`, and in time unless the network is `large`."""
     times = len(y) if large else round_up(len(y), least=128, step=64, per_doubling=8)
-    counts = (on_host(lambda _, n: n.astype(int), n) for n in (start, len(y)))
+    offset, length = (on_host(lambda _, n: n.astype(int), n) for n in (start, len(y)))
     z, size = pad_covariates(covariates, times, sites), (times, sites)
-    return Observations(
-        pad(y, size, np.nan), z, *counts, noise if noise is None else pad(noise, size, 0.0)
-    )
+    noise = noise if noise is None else pad(noise, size, 0.0)
+    return Observations(pad(y, size, np.nan), z, offset, length, noise)
 
 
 def pad_covariates(z: Covariates, *sizes: int) -> Float[Array, "_ _ covariate"]:

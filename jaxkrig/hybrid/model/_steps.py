@@ -126,9 +126,9 @@ class HybridSteps(programs.HybridState):
     def _with_nearby(self, found: Prediction, rows: Array | None, targets: Targets) -> Prediction:
         if self._extremes is None:
             return found
-        rows = jax.device_put(np.arange(len(found.mean))) if rows is None else rows
+        asked = jax.device_put(np.arange(len(found.mean))) if rows is None else rows
         network = self._structure.ensemble.network
-        return add_nearby(self._extremes, found, self._screen.bounds, rows, network, targets)
+        return add_nearby(self._extremes, found, self._screen.bounds, asked, network, targets)
 
     def _with_own(self, found: Prediction, rows: np.ndarray) -> Prediction:
         if self._extremes is None:

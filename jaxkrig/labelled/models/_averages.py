@@ -217,10 +217,8 @@ class ErrorStructure(NamedTuple):
         `rows` and `weights` are the region's places, and `means` holds their mean estimate and
         standard error at each time. In a `continuous` region the nugget averages out.
         """
-        sd, region = (
-            means[1],
-            (rows, weights, continuous, nearness(np, *means[:2], self.bounds).any()),
-        )
+        sd, near = means[1], nearness(np, means[0], means[1], self.bounds).any()
+        region = rows, weights, continuous, near
         if self.series is None:
             each = (self._sampled(times, *region) for times in periods.rows)
             factors = [_over(r[0] * np.sqrt(q[:, 0]), np.sqrt(v[:, 0]) @ w) for q, v, w, r in each]
@@ -290,7 +288,7 @@ class ErrorStructure(NamedTuple):
                 np.sqrt(np.maximum(variance, 0) + (sd * common**0.5 @ shares) ** 2), sd @ shares
             )
 
-        common = shared_near_bound(np, *found, self.bounds, self.censored)
+        common = shared_near_bound(np, found[0], found[1], self.bounds, self.censored)
         sd, common = (np.moveaxis(x, 2, 0) for x in (found[1], common))
         return _over(relative(sd, common), relative(np.sqrt(variances[:, None]), 0.0)).T
 
