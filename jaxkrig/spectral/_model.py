@@ -153,22 +153,28 @@ class SpectralModel(eqx.Module, Saveable, NormalIntervals):
         return each_replicate(share, self)
 
     @property
-    def interior(self) -> Bool[Array | np.ndarray, "..."]:
-        """The points with data whose filter reaches no edge and no masked cell.
+    def interior(self) -> Bool[np.ndarray, "..."]:
+        """The points with data whose filter reaches no edge and no masked cell, as a NumPy array.
 
-        A cell is masked if it has no data at any time. Under a trace the result is a NumPy array,
-        which can index others, only if the fit had `complete=True`.
+        A cell is masked if it has no data at any time. Under a trace the masks cannot be known, so
+        only the edges count there, and `traced_interior` has both.
         """
+        found = self.traced_interior
+        return self._within_edges() if isinstance(found, Tracer) else np.asarray(found)
+
+    @property
+    def traced_interior(self) -> Bool[Array | np.ndarray, "..."]:
+        """`interior`, which allows for masked cells under a trace too, and then cannot index."""
+        inside = self._within_edges()
+        return inside & each_replicate(_clear_of_masks, self) if self._gaps else inside
+
+    def _within_edges(self) -> Bool[np.ndarray, "..."]:
         sides = self._x.shape[-1 - len(self.max_lag) : -1]
         inside = [
             (np.arange(side) >= lag) & (np.arange(side) < side - lag)
             for side, lag in zip(sides, self.max_lag, strict=True)
         ]
-        inside = functools.reduce(np.logical_and.outer, inside)
-        if not self._gaps:
-            return inside
-        clear = each_replicate(_clear_of_masks, self)
-        return inside & (clear if isinstance(clear, Tracer) else np.asarray(clear))
+        return functools.reduce(np.logical_and.outer, inside)
 
     def impulse_responses(
         self, lags: int | Sequence[int] | None = None
@@ -408,7 +414,7 @@ def _clear_of_masks(model: SpectralModel) -> Bool[Array, "..."]:
 
 @compiled
 def _common_share(model: SpectralModel) -> Float[Array, " series"]:
-    return _scaled(model).common_share(model._extends, jnp.asarray(model.interior))
+    return _scaled(model).common_share(model._extends, jnp.asarray(model.traced_interior))
 
 
 def _in_units(model: SpectralModel, scaled: Prediction) -> Prediction:

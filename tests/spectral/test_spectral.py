@@ -76,8 +76,10 @@ def test_the_interior_keeps_clear_of_masked_cells_and_empty_points():
     expected = np.zeros((10, 12), bool)
     expected[2:8, 2:6], expected[4, 3] = True, False
     np.testing.assert_array_equal(spectral.fit(x, rank=1, bandwidth=2).interior, expected)
-    traced = jax.jit(lambda x: spectral.fit(x, rank=1, bandwidth=2).interior)(x)
+    traced = jax.jit(lambda x: spectral.fit(x, rank=1, bandwidth=2).traced_interior)(x)
     np.testing.assert_array_equal(traced, expected)
+    indexed = jax.jit(lambda x: x[spectral.fit(x, rank=1, bandwidth=2).interior])(x)
+    np.testing.assert_array_equal(indexed, x[2:8, 2:10].reshape(-1, 5))
 
 
 def test_gradients_in_the_data_and_the_bandwidth():
