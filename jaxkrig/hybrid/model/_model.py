@@ -165,12 +165,9 @@ class HybridModel(HybridSteps, AbstractPanelModel):
         count, targets, z, rows, steps = self._check_request(new_sites, covariates, times, False)
         found = programs.predict(self._padded(), targets, z, rows, steps)
         found = cropped(self._with_nearby(found, rows, targets), (count,))
-        ahead = (
-            self._horizons(rows)[:count]
-            if steps and rows is not None and known(np.size, rows)
-            else ()
-        )
-        return made_by("predict", found, ahead)
+        if not steps or rows is None or not known(np.size, rows):
+            return found
+        return made_by("predict", found, self._horizons(rows)[:count])
 
     @one_replicate
     def forecast(
