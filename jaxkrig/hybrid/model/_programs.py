@@ -54,7 +54,7 @@ class HybridState(eqx.Module):
     _newcomers: Newcomers | None = None
     _extremes: LocalExtremes | None = None
     _empty_rows: Covariates | None = None  # the covariates of the empty rows that end the data
-    _noise: Float[Array, " site"] | None = None  # the usual variance of measurement errors
+    _noise: Float[Array, " _site"] | None = None  # the usual variance of measurement errors
 
     def _distribution(self, task: str) -> Distribution:
         """A task's distribution. One without a calibration of its own has that of "predict"."""

@@ -106,14 +106,14 @@ def test_draws_and_means_reach_the_future(field):
     region = longer.average(xr.ones_like(places, bool)).isel(region=0, time=-1)
     assert float(region.estimate) == pytest.approx(float(ahead.estimate[1].mean()), rel=1e-3)
     drawn = draws[:, 2].mean("site").std()
-    assert 0.9 * drawn < region.std_error < 1.5 * drawn
+    assert drawn < region.std_error == pytest.approx(float(ahead.std_error[1].mean()), rel=1e-3)
 
 
 def test_the_mean_of_rain_over_one_place_is_that_places_own(field):
     rain = np.maximum(field - field.mean("time"), 0) ** 2
     model, new = jaxkrig.fit(rain[:, 4:], bounds=(0, None)), rain[0, :4].drop_vars("time")
     one, own = (
-        model.average(new.site == new.site[0]).isel(region=0),
+        model.average(new.copy(data=np.arange(4) == 0)).isel(region=0),
         model.predict(new).isel(site=0),
     )
     near = (own.estimate < 3 * own.std_error).values
