@@ -183,7 +183,8 @@ def fit_patch(
     """
     active, times = sites.active, len(y)
     network = sites.network(jnp.zeros_like(y, shape=(len(active), 0)))
-    geometry, gaps = ShrinkageInputs(network.distances, network.spacing, active), ~seen & active
+    no_basis, gaps = jnp.zeros_like(y, shape=(len(active), 1)), ~seen & active
+    geometry = ShrinkageInputs(no_basis, network.distances, network.spacing, active)
     level = first_levels(y, seen, active[None], geometry.distances, network.spacing)
     x = (seen & active) * (y - level)
 

@@ -149,7 +149,9 @@ def _fit_mean_and_dynamics(
 def _fit_precisions(data: TrainingPanel, state: EMState) -> EMState:
     """The M-step for the covariances of the anomalies and of their shocks."""
     process, pairs = state.process, jnp.stack([state.anomalies, state.shocks])
-    geometry = ShrinkageInputs(data.distances, data.network.spacing, process.active)
+    geometry = ShrinkageInputs(
+        process.dynamics.basis, data.distances, data.network.spacing, process.active
+    )
 
     def refit(index: Array, precisions: Float[Array, "2 site site"]) -> Array:
         return precisions.at[index].set(shrunk_precision(pairs[index], data.length, geometry))

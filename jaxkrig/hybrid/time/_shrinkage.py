@@ -1,4 +1,4 @@
-"""A shrinkage estimate of the covariance among the sites: a weighted sum of five candidates."""
+"""A shrinkage estimate of the covariance among the sites: a weighted sum of ten candidates."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...core.geometry import spread
-from ...core.linalg import diagonal, epsilon, masked_mean, root
+from ...core.linalg import diagonal, epsilon, masked_mean, ridge_solve, root
 from ...core.stats import matern, minimise
 from ...field.solve import precision_on
 from .._data import Count
@@ -18,32 +18,40 @@ from ._ridge import time_folds
 Matrix = Float[Array, "site site"]
 Blend = Float[Array, " candidate"]  # the candidates' positive weights
 
-CANDIDATES = 5
+CANDIDATES = 10
 # The weights are learned among at most this many sites, since each evaluation costs their cube.
 _TRIAL_SITES = 200
-_MIDDLE_RANGE = 0.6  # in network radii, about half of the broad range
+_MIDDLE_RANGE = 0.6  # in network radii, between the near and the far taper
 _POOLED = 0.1  # each site's variance is shrunk this far to their mean, so that none is near 0
 
 
 class ShrinkageInputs(NamedTuple):
     """What the candidates need beside the sample covariance. Distances are in network radii."""
 
+    basis: Float[Array, "site factor"]  # of the latent factors
     distances: Matrix
     spacing: Float[Array, ""]  # the typical distance to the nearest site
     active: Bool[Array, " site"]
 
 
 def _candidates(sample: Matrix, geometry: ShrinkageInputs) -> Float[Array, "candidate site site"]:
-    """Five positive semi-definite estimates of the covariance, from the least to the most rigid.
+    """Ten positive semi-definite estimates of the covariance, from the least to the most rigid.
 
-    Two are the sample covariance, plain and tapered. Three are the sites' variances under a Matérn
-    correlation of two ranges, or under none.
+    Three are the sample covariance: plain, and tapered at two ranges. Three are the factors' part
+    of it, and the remainder tapered or diagonal. Four are the sites' variances under a Matérn
+    correlation of three ranges, or under none.
     """
-    (distance, spacing, active), variances = geometry, diagonal(sample)
+    basis, distance, spacing, active = geometry
+    loaded, identity = sample @ basis, jnp.eye(len(active), dtype=sample.dtype)
+    common = loaded @ ridge_solve(basis.T @ loaded, loaded.T)
+    rest, variances = sample - common, diagonal(sample)
     size = root(variances + _POOLED * (masked_mean(variances, active) - variances))
-    far, middle = matern(distance / BROAD_RANGE, 0.5), matern(distance / _MIDDLE_RANGE, 1.5)
-    rigid = jnp.outer(size, size) * jnp.stack([far, middle, jnp.eye(len(size), dtype=size.dtype)])
-    return jnp.stack([sample, sample * matern(distance / (2 * spacing), 1.5), *rigid])
+    size = jnp.outer(size, size)
+    near, middle = matern(distance / (2 * spacing), 1.5), matern(distance / _MIDDLE_RANGE, 1.5)
+    far = matern(distance / BROAD_RANGE, 0.5)
+    tapered = sample, sample * far, sample * near
+    factored = common, rest * near, jnp.maximum(rest, 0) * identity
+    return jnp.stack([*tapered, *factored, size * far, size * middle, size * near, size * identity])
 
 
 def shrunk_precision(x: Pair, length: Count, geometry: ShrinkageInputs) -> Matrix:
@@ -69,10 +77,10 @@ def learn_blend(x: Pair, length: Count | int, geometry: ShrinkageInputs) -> Blen
     Each block is scored under candidates made from the other blocks. The weights include the
     multiplier that suits the blend best, so their sum is near 1 but not exactly so.
     """
-    distance, spacing, active = geometry
+    basis, distance, spacing, active = geometry
     if len(active) > _TRIAL_SITES:
         few = spread(jnp.arange(len(active)), active, _TRIAL_SITES)
-        geometry = ShrinkageInputs(distance[few[:, None], few], spacing, active[few])
+        geometry = ShrinkageInputs(basis[few], distance[few[:, None], few], spacing, active[few])
         x, active = x[..., few], geometry.active
     folds = time_folds(jnp.arange(x.shape[1]) < length).astype(x.dtype)
     counts, freedom = jnp.sum(folds, axis=1)[:, None, None], jnp.sum(active, dtype=x.dtype)
