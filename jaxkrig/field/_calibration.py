@@ -34,7 +34,7 @@ class Withheld(NamedTuple):
     truth: Float[Array, " scored"]
     variables: Bool[Array, "scored variable"]  # the variable of each, or none if it is padding
     spread: Float[Array, " variable"]  # the variance of the latent values
-    count: Int[Array, " variable"]  # how many of them the calibration rests on
+    scored: Int[Array, " variable"]  # how many of them the calibration rests on
 
 
 class FieldCalibration(eqx.Module):
@@ -120,7 +120,7 @@ def _shape(withheld: Withheld, variable: int) -> Predictive:
         count = xp.maximum(counts[variable], 1)
         return factors * (1 + _OPTIMISM / count**0.5).astype(factors.dtype)
 
-    return dataclasses.replace(shape, by_level=on_host(inflated, shape.by_level, withheld.count))
+    return dataclasses.replace(shape, by_level=on_host(inflated, shape.by_level, withheld.scored))
 
 
 @compiled(numpy=True)

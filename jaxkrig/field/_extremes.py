@@ -31,7 +31,7 @@ class Extremes(NamedTuple):
     """The extreme readings of a survey, padded with ones whose `excess` is 0.
 
     Attributes:
-        index: The number of each reading.
+        rows: The number of each reading.
         points: Its position and variable.
         excess: Its departure from what the other readings predict.
         reach: The distance to the ring of ordinary readings around it, in the covariance's ranges.
@@ -40,7 +40,7 @@ class Extremes(NamedTuple):
             no ordinary reading between them.
     """
 
-    index: Int[Array, " extreme"]
+    rows: Int[Array, " extreme"]
     points: Points
     excess: Float[Array, " extreme"]
     reach: Float[Array, " extreme"]
@@ -53,7 +53,7 @@ class Extremes(NamedTuple):
             marked = xp.isin(xp.arange(readings.size), xp.where(lone, index, -1))
             return marked.reshape(readings.shape)
 
-        return on_host(mark, self.index, self.lone)
+        return on_host(mark, self.rows, self.lone)
 
     @staticmethod
     def of(

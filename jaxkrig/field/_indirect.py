@@ -46,7 +46,8 @@ def pseudo_readings(
     if count > _MOST_TOGETHER:
         position = constant(covariance._geometry(survey.points))
         tiles, tolerance = TileLikelihood.of(position, survey.seen, False), _ROUGH
-    problem = Propagation(tiles.of_entries(), *tiles.gather((survey, measured)), covariance, ridge)
+    points, readings = tiles.gather((survey, measured))
+    problem = Propagation(tiles.of_entries(), points, readings, covariance, ridge)
     guess, entry = constant(problem.first_guess()), tiles.first_entries(count)
     pseudo, settled = only_if(
         indirect, lambda: problem.settle(guess, tolerance), (guess, jnp.array(True))

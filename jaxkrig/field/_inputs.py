@@ -58,7 +58,8 @@ class FieldData(NamedTuple):
         noise, sides = transform.noise(y, self.errors, seen) / unit**2, seen * self.sides(masses)
         sizes = ones if self.sizes is None else jnp.where(seen, self.sizes, 1)
         parts = values, noise, sides, sizes, transform.centre * ones
-        return Measurements(*map(jnp.ravel, parts), family)
+        values, noise, sides, sizes, centres = map(jnp.ravel, parts)
+        return Measurements(values, noise, sides, sizes, centres, family)
 
 
 @contextlib.contextmanager
@@ -165,7 +166,8 @@ def with_sites(data: FieldData, sites: Any) -> FieldData:
 
 def check_alike(new: Layout, old: Layout) -> Layout:
     """Refuse `new` points whose coordinates, times or covariates have other columns than `old`."""
-    for name, given, wanted in zip(("points", "times", "covariates"), new, old, strict=False):
+    for name in ("points", "times", "covariates"):
+        given, wanted = getattr(new, name), getattr(old, name)
         if given.shape[1] != wanted.shape[1]:
             raise ValueError(
                 f"The model's `{name}` have {wanted.shape[1]} columns, and these have "

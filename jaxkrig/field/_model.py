@@ -105,7 +105,7 @@ class FieldModel(AbstractModel):
         For counts it is the link: "log" or "logit".
         """
         names = tuple(TRANSFORMS[kind] for kind in np.asarray(self._structure.transform.kind))
-        names = tuple(_LINKS.get(self.family, name) for name in names)
+        names = tuple(_LINKS.get(self.family) or name for name in names)
         return names[0] if self._plan.single else names
 
     @property
@@ -493,8 +493,8 @@ class FieldModel(AbstractModel):
         self, rows: Int[np.ndarray, " row"], itself: bool
     ) -> tuple[Prediction, Prediction]:
         index, model = jax.device_put(np.resize(rows, padded_size(len(rows)))), self
-        if self._calibration.sizes is not None:
-            model = self._viewed(sizes=on_host(lambda _, x, i: x[i], self._data.sizes, index))
+        if self._calibration.sizes is not None and (sizes := self._data.sizes) is not None:
+            model = self._viewed(sizes=on_host(lambda _, x, i: x[i], sizes, index))
         found = model._result(_from_others, index, itself)
         return jax.tree.map(lambda x: crop(x, rows.shape), found)
 
@@ -515,11 +515,16 @@ class FieldModel(AbstractModel):
             raise ValueError(f'`{method}` is for counts. Fit with family="poisson" or "binomial".')
 
     def _evaluate(
-        self, statistic: Callable, arguments: list[Array], prediction: Prediction, *task: Any
+        self,
+        statistic: Callable,
+        arguments: list[Array],
+        prediction: Prediction,
+        task: str | None,
+        horizon: Any,
     ) -> tuple[Array, ...]:
         if self._calibration.family is None:
-            return super()._evaluate(statistic, arguments, prediction, *task)
-        check_choice(task[0] or "predict", "task", TASKS)
+            return super()._evaluate(statistic, arguments, prediction, task, horizon)
+        check_choice(task or "predict", "task", TASKS)
         moments = Prediction(*(as_float(x, "prediction", self._data.y) for x in prediction))
         given = self._calibration, self._structure.transform, self._plan.single
         return evaluate(statistic.__name__, arguments, moments, *given)

@@ -239,7 +239,7 @@ def draw_counts(family: str, sizes: Values, rates: Values, key: PRNGKeyArray) ->
 def _expected(family: str, sizes: Values, u: Values) -> tuple[Values, Values]:
     """The mean and the variance of a count, given u."""
     if family == "poisson":
-        return (sizes * jnp.exp(u),) * 2
+        return (mean := sizes * jnp.exp(u)), mean
     mean = sizes * jax.nn.sigmoid(u)
     return mean, mean * jax.nn.sigmoid(-u)
 

@@ -185,7 +185,7 @@ class Warped(eqx.Module):
         def improve(state: tuple) -> tuple:
             # If no solution is found, s comes to rest and at least the mean is matched.
             stride = 0.8 ** jnp.maximum(state[3] - _MOST_STEPS // 2, 0).astype(mean.dtype)
-            m, s, error = constant(self)._newton(*state[:2], *constant(wanted), stride)
+            m, s, error = constant(self)._newton(state[0], state[1], *constant(wanted), stride)
             return m, s, jnp.max(jnp.where(free, error, 0)), state[3] + 1
 
         def unsettled(state: tuple) -> Bool[Array, ""]:
@@ -194,7 +194,9 @@ class Warped(eqx.Module):
         first = *constant(start), jnp.ones((), mean.dtype), 0
         m, s = jax.lax.while_loop(unsettled, improve, first)[:2]
         # Two more steps from the solution carry its first and second derivatives.
-        m, s = jax.lax.fori_loop(0, 2, lambda _, x: self._newton(*x, *wanted, 1e-3)[:2], (m, s))
+        m, s = jax.lax.fori_loop(
+            0, 2, lambda _, x: self._newton(x[0], x[1], *wanted, 1e-3)[:2], (m, s)
+        )
         return jnp.where(free, m, level), jnp.where(free, s**2, 0)
 
     def _newton(

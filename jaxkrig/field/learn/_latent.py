@@ -61,7 +61,8 @@ def descend(
     That gives a covariance, the trend's prior precisions, and −2 × the log prior. Each evaluation
     starts from the pseudo-readings of the best one so far.
     """
-    given = tiles.of_entries(), *tiles.gather((survey, measurements))
+    points, readings = tiles.gather((survey, measurements))
+    given = tiles.of_entries(), points, readings
     count = jnp.maximum(jnp.sum(tiles.real), 1).astype(survey.noise.dtype)
 
     def loss(parameters: T, last: LatentFit) -> tuple[Float[Array, ""], LatentFit]:
@@ -73,7 +74,8 @@ def descend(
         deviance = trend.squares[0] + trend.logdet + penalty - 2 * correction
         return deviance / count, LatentFit(deviance, pseudo, cavity)
 
-    guess = Propagation(*given, *model(starts[0])[:2]).first_guess()
+    covariance, ridge, _ = model(starts[0])
+    guess = Propagation(*given, covariance, ridge).first_guess()
     first = LatentFit(jnp.inf * count, guess, guess)
     return minimise(loss, starts, max_evaluations=budget, tolerance=_TOLERANCE, first_aux=first)
 

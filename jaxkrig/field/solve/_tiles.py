@@ -96,5 +96,5 @@ class TileLikelihood(AbstractLikelihood):
 
         tiles = (x.reshape(-1, self.size) for x in (self.scored, used))
         each = map_blocks(jax.vmap(one), *tiles, entries_per_row=16 * self.size**2)
-        totals = (jnp.sum(x, axis=0) for x in each[:2])
+        totals = jnp.sum(each[0], axis=0), jnp.sum(each[1], axis=0)
         return LikelihoodSums(*totals, each.scaled.reshape(len(used), -1), each.precision.ravel())

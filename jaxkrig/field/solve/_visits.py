@@ -32,14 +32,14 @@ class Visits(NamedTuple):
         order: The readings, sorted by site and then by time.
         times: Their times, in that order.
         start: For each reading, where its site's readings start in that order.
-        count: For each reading, how many its site has.
+        length: For each reading, how many its site has.
         trees: The sites, and those of them whose records span half of the survey's times.
     """
 
     order: Int[Array, " reading"]
     times: Float[Array, " reading"]
     start: Int[Array, " reading"]
-    count: Int[Array, " reading"]
+    length: Int[Array, " reading"]
     trees: KDTree
 
     @staticmethod
@@ -62,7 +62,7 @@ class Visits(NamedTuple):
         """The readings to krige from: each site's nearest in time first, then more of each."""
         each = jax.vmap(lambda tree: tree.nearest(position[:-1], max(_SITES)))(self.trees)
         sites, real = (jnp.append(x[0, : _SITES[0]], x[1, : _SITES[1]]) for x in each)
-        along = np.array(_ALONG, "float32")[:, None] * self.count[sites]
+        along = np.array(_ALONG, "float32")[:, None] * self.length[sites]
         nearest = self._rank_at(sites, position[-1]) + np.array(_AROUND)[:, None]
         return self._readings(sites, real, jnp.vstack([nearest, along.astype(nearest.dtype)]))
 
@@ -111,13 +111,13 @@ class Visits(NamedTuple):
             later = (2 * time > self.times[middle] + self.times[middle + 1]) & (middle < ends[1])
             return jnp.where(later, middle + 1, ends[0]), jnp.where(later, ends[1], middle)
 
-        ends = start, start + self.count[sites] - 1
+        ends = start, start + self.length[sites] - 1
         return jax.lax.fori_loop(0, len(self.times).bit_length(), halve, ends)[0] - start
 
     def _readings(
         self, sites: Int[Array, " site"], real: Bool[Array, " site"], ranks: Int[Array, "each site"]
     ) -> Found:
         """The readings with these `ranks` in the sites' records. No real one comes twice."""
-        index = self.order[self.start[sites] + jnp.clip(ranks, 0, self.count[sites] - 1)].ravel()
+        index = self.order[self.start[sites] + jnp.clip(ranks, 0, self.length[sites] - 1)].ravel()
         real = jnp.tile(real, len(ranks))
         return index, real & ~jnp.any(jnp.tril((index[:, None] == index) & real, -1), axis=1)

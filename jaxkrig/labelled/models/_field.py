@@ -241,13 +241,15 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
     def _predict_at(self, inputs: Inputs, times: int = 1) -> Prediction:
         points, options = self._arguments(inputs)
         estimator = self._per(inputs[:, len(self.origin) + 1]).estimator
-        return _with_latent(estimator, *estimator._predict(points, **options), times)
+        moments, latent = estimator._predict(points, **options)
+        return _with_latent(estimator, moments, latent, times)
 
     def _filled(self) -> Prediction:
         """The estimates at the rows that the estimator holds, given the other values."""
         data, held = self._data, _counted(self._data)
         estimator = (self if data.sizes is None else self._per(data.sizes[held])).estimator
-        return _with_latent(estimator, *estimator._at_rows(np.arange(held.sum()), True), 1)
+        moments, latent = estimator._at_rows(np.arange(held.sum()), True)
+        return _with_latent(estimator, moments, latent, 1)
 
     def _uncertainty(self, prediction: Prediction, asked: Statistics) -> list[ArrayLike]:
         if not isinstance(prediction, _WithLatent):
@@ -316,7 +318,8 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
             )
         sizes = self._gathered(each, roles, steps)
         with naming_rows(each[0].places.describe):
-            check_sizes(np.moveaxis(sizes, 1, 0), roles.family, np.moveaxis(sizes, 1, 0))
+            by_place: Any = np.moveaxis(sizes, 1, 0)
+            check_sizes(by_place, roles.family, by_place)
         return sizes
 
     def _gathered(
@@ -355,7 +358,8 @@ def _is_revisited(data: Survey) -> bool:
     held = _counted(data)
     rows = pd.DataFrame(data.places.positions(data.roles.metric)[data.place[held]])
     by_site, times = rows.groupby(sites := _sites(data)), pd.Series(data.time[held])
-    drift, extent = np.asarray(by_site.max() - by_site.min()), np.ptp(rows.to_numpy(), axis=0).max()
+    drift = np.asarray(by_site.max()) - np.asarray(by_site.min())
+    extent = np.ptp(rows.to_numpy(), axis=0).max()
     moved = np.mean(drift.max(axis=1) > _DRIFT * extent)
     return bool(np.sum(times.groupby(sites).nunique() > 1) >= _REVISITED and moved < 0.1)
 
@@ -371,7 +375,7 @@ def _with_latent(
     estimator: field.FieldModel, moments: Prediction, latent: Prediction, times: int
 ) -> Prediction:
     """An estimator's prediction, with an axis for so many `times`."""
-    shaped = (np.asarray(x).reshape(times, -1, x.shape[1]) for x in moments)
+    shaped: list[Any] = [np.asarray(x).reshape(times, -1, x.shape[1]) for x in moments]
     if estimator._calibration.family is None:
         return Prediction(*shaped)
     prediction = _WithLatent(*shaped)

@@ -38,7 +38,7 @@ def marks_of(column: pd.Series, name: Hashable) -> Float[np.ndarray, " row"]:
     """A column of flags as 1 for below a limit, −1 for above one, and 0 for measured or blank."""
     codes, entries = pd.factorize(column.mask(is_blank(column)))
     text = pd.Series([str(entry).strip().casefold() for entry in entries], dtype=object)
-    marks = text.map(_MARKS).fillna(pd.to_numeric(text, errors="coerce")).to_numpy(float)
+    marks = text.map(_MARKS).fillna(pd.Series(pd.to_numeric(text, errors="coerce"))).to_numpy(float)
     if len(unknown := entries[~np.isin(marks, (-1, 0, 1))]):
         raise ValueError(
             f"{name!r} has the entry {unknown.tolist()[0]!r}, which does not say whether a value "
