@@ -149,7 +149,7 @@ class PanelModel(Model[E, Panel]):
                 key=jax.random.key(settings.seed),
                 covariates=at_places(stack(fields, data.roles), fitted),
                 metric=data.roles.metric,
-                **cls._errors(data, held, dtype),
+                **cls._measurement_errors(data, held, dtype),
             )
         return cls(estimator, origin, dtype, data, data.clock, fields, fitted, data.start)
 
@@ -161,7 +161,7 @@ class PanelModel(Model[E, Panel]):
         return y if cls._form.variables == "all" or y.shape[2] > 1 else y[..., 0]
 
     @classmethod
-    def _errors(cls, data: Panel, held: Rows, dtype: str) -> dict[str, Any]:
+    def _measurement_errors(cls, data: Panel, held: Rows, dtype: str) -> dict[str, Any]:
         """The estimator's argument for the measurement errors at some places, if there are any."""
         if data.errors is None:
             return {}
@@ -176,7 +176,7 @@ class PanelModel(Model[E, Panel]):
             options["new_sites"] = self._local(data.places.points[new])
         held, fields = np.append(self._held, new), compact(data)
         y, z = self._values(data.values, held, self._dtype), stack(fields, data.roles)
-        options |= self._errors(data, held, self._dtype)
+        options |= self._measurement_errors(data, held, self._dtype)
         with _naming(data, held):
             estimator = self.estimator.condition(y, covariates=at_places(z, held), **options)
         changes = {
