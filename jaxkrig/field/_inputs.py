@@ -166,8 +166,9 @@ def with_sites(data: FieldData, sites: Any) -> FieldData:
 
 def check_alike(new: Layout, old: Layout) -> Layout:
     """Refuse `new` points whose coordinates, times or covariates have other columns than `old`."""
-    for name in ("points", "times", "covariates"):
-        given, wanted = getattr(new, name), getattr(old, name)
+    for name, given, wanted in zip(
+        ("points", "times", "covariates"), new[:3], old[:3], strict=True
+    ):
         if given.shape[1] != wanted.shape[1]:
             raise ValueError(
                 f"The model's `{name}` have {wanted.shape[1]} columns, and these have "
