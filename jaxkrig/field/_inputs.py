@@ -32,9 +32,9 @@ class FieldData(NamedTuple):
         """Whether the values are counts, or some may be limits."""
         return self.censored is not None or self.sizes is not None
 
-    def padded(self) -> "FieldData":
-        """The data padded to one of a few sizes, so that nearby sizes share compiled programs."""
-        size = [padded_size(len(self.y))]
+    def padded(self, count: int | None = None) -> "FieldData":
+        """The data padded to `count` points, or to one of a few sizes that share their programs."""
+        size = [count or padded_size(len(self.y))]
         return FieldData(pad(self.y, size, np.nan), *jax.tree.map(lambda x: pad(x, size), self[1:]))
 
     def sides(self, masses: Float[Array, "2 variable"] | None) -> Int[Array, "point variable"]:

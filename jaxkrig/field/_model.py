@@ -423,7 +423,7 @@ class FieldModel(AbstractModel):
         Returns:
             `Residuals` with the shape of the values. A censored value has no `z`.
         """
-        model, data = self, self._data.padded()
+        model, data = self, self._data.padded(len(self._outliers))
         if data.sizes is not None:
             model = self._viewed(sizes=data.sizes)
         mean, variance = (

@@ -17,7 +17,8 @@ Kinds = Int[Array, " variable"]
 KINDS = 4  # candidates
 _SHIFT = 0.1  # of the mean, added before a logarithm so that zeros and traces do not rule the fit
 _LEAST_VALUES = (0, 30, 30, 10)  # for each candidate; fewer cannot show what it gains
-_SKEWED = 5  # times the most negative value, which the largest exceeds in amounts with noise
+# In amounts with noise, this share of the values exceed so many times the most negative one.
+_LARGE, _SKEWED = 0.04, 5
 _TRACES = 0.1  # the share of values under that shift, past which they span orders of magnitude
 _OVERWHELMING = 0.5  # a gain in log likelihood for each value, which outweighs any squared error
 _ZEROS = (3, 0.02)  # a count and a share of expected zeros, past which their absence is no chance
@@ -46,8 +47,10 @@ class Candidates(NamedTuple):
     ) -> "Candidates":
         """All the candidates. `asked` is each variable's kind, or −1 if it is to be chosen."""
         mean = masked_mean(y, seen, 0)
-        least, most = (f(jnp.where(seen, y, mean), axis=0) for f in (jnp.min, jnp.max))
-        amounts = (mean > 0) & (most > -_SKEWED * least)
+        least = jnp.min(jnp.where(seen, y, mean), axis=0)
+        # A few extremes do not make amounts of values that have either sign.
+        large = masked_mean((y > -_SKEWED * least).astype(y.dtype), seen, 0)
+        amounts = (mean > 0) & ((least >= 0) | (large > _LARGE))
         free = (asked < 0) & amounts & (jnp.sum(seen, axis=0) >= np.array(_LEAST_VALUES)[:, None])
         slot = np.arange(KINDS)[:, None]
         free &= (slot > 0) & ((least > 0) | free[1])

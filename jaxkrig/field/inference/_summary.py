@@ -103,7 +103,8 @@ def summarise_field(
     survey = posterior.system.survey
     if posterior.extremes is not None:  # a lone one says nothing of the field elsewhere
         survey = survey._replace(seen=survey.seen & ~posterior.extremes.lone_among(survey.seen))
-    given = structure, survey, posterior.z, posterior.indirect, data.padded().y, estimated
+    y = data.padded(len(survey.seen) // data.y.shape[1]).y
+    given = structure, survey, posterior.z, posterior.indirect, y, estimated
     kept = kept_covariates(references, data.layout.covariates.shape[1])
     with factorising(size * exact[0]):
         return reported(_summary(*given, kept, level, options))  # pyright: ignore[reportArgumentType]
