@@ -17,6 +17,7 @@ Trials = Float[Numbers, "knee site time"]
 
 _KNEES = (1e3, 3.0, 1.0, 0.3, 0.1)  # times the values' mean size; the first is as good as none
 _NEGATIVE = 0.1  # the most that negative values may add to that size, in data that are amounts
+_SPREAD = 0.25  # their least mean deviation over that size, below which any knee is nearly linear
 _GROWTH = 2  # from the first fifth of the record to the last, past which forecasts would explode
 _GAIN = 0.005  # in the log squared error of each task, which a transform must bring
 _MOST_VALUES, _FEWEST_SITES = 2**17, 32  # about so many are enough to choose
@@ -35,6 +36,7 @@ def learn_knee(
     own, around = y.T[sites], ring(xp, y.T, near[:, :4], sites)
     size, knees = _mean(xp, xp.abs(own)), xp.asarray(_KNEES, y.dtype)
     amounts = _mean(xp, xp.maximum(-own, 0)) < _NEGATIVE * size
+    amounts &= _mean(xp, xp.abs(own - size)) > _SPREAD * size
     grows = _mean(xp, own[:, -fifth:]) > _GROWTH * xp.maximum(_mean(xp, own[:, :fifth]), size)
     errors = _errors(xp, own / size, around / size, knees)
     loss = xp.nan_to_num(xp.mean(xp.log(errors / errors[:, :1]), axis=0))

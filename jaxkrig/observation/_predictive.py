@@ -139,8 +139,9 @@ class Predictive(eqx.Module):
         then comes in, so that the level stays right.
         """
         unit, rows = self._rows(moments)
-        scores = -central, -one_sided, one_sided, central
-        low, inner_low, inner_high, high = (moments.mean + unit * self._w(rows, s) for s in scores)
+        scores = jnp.stack([-central, -one_sided, one_sided, central])
+        w = jax.vmap(self._w, (None, 0))(rows, scores)
+        low, inner_low, inner_high, high = moments.mean + unit * w
 
         def eased(end: Array, inner: Array, excess: Array) -> Array:
             share = divide(jnp.clip(excess, 0, _EASING * unit), _EASING * unit)

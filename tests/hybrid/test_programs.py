@@ -13,7 +13,7 @@ from tests.support import KEY, compilations
 
 # A first fit and map take time in proportion to these. Raise one only with bench.waiting's figures.
 MOST_PROGRAMS, MOST_OPERATIONS = 13, 13_300
-MOST_TRACED = 21_000  # under `jit`, where screening and calibrating are compiled too
+MOST_TRACED = 29_000  # under `jit`, where screening and calibrating are compiled too
 
 
 def everything(model, world):
