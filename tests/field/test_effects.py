@@ -55,6 +55,7 @@ def test_a_curve_is_found_shown_and_saved_and_stays_tame(tmp_path):
     edge, beyond = (model.predict(PLACES.assign(height=x)).estimate for x in (2, 4))
     assert abs(beyond - edge).max() < 0.3
     summary = model.summary()
+    assert all(np.isfinite(model.summary().aic) for _ in range(8))  # rounding differs by run
     assert "splines were added for height" in summary.methods
     assert summary.coefficients.estimate["wind"] == pytest.approx(0.5, abs=0.1)
     axes = plot.effects(model, axes=Figure().subplots(3))

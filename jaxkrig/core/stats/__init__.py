@@ -10,6 +10,6 @@ from ._matern import matern, matern_curvature, random_frequencies, waves
 from ._minimise import argmin, as_minimiser, minimise
 from ._rank import in_data_units, ratio_rank, share_rank, subspace_distance
 from ._regression import at_places, regression_mean, site_regression
-from ._shift_test import tested_rank
+from ._shifted_rank import tested_rank
 from ._smoother import SMOOTHERS, Smoother, best_bandwidth
 from ._splines import Splines

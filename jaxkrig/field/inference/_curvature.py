@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...core.linalg import divide, inverse_and_logdet, root
+from ...core.linalg import diagonal, divide, epsilon, inverse_and_logdet, root
 from ...core.runtime import map_blocks
 from ...observation import Estimates, student_estimates
 from .._points import FieldSurvey, Points
@@ -23,6 +23,8 @@ from ..solve import (
     with_diagonal,
 )
 from ._parameters import AbstractParameters, Vector
+
+_ROUNDINGS = 64
 
 
 class Sample(NamedTuple):
@@ -41,10 +43,13 @@ class Sample(NamedTuple):
         live = kept & ~redundant(survey)
         return Sample(survey._replace(trend=survey.trend * live), values, live)
 
-    @property
-    def ridge(self) -> Float[Array, " term"]:
-        """No prior on the live terms, and one that holds the others at zero."""
-        return (~self.live).astype(self.values.dtype)
+    def trend(self, sums: LikelihoodSums) -> TrendEstimate:
+        """The regression with no prior on the live terms, and one that holds the others at zero.
+
+        A spline's terms can be collinear to within rounding, so a ridge of that size is added.
+        """
+        sizes = jax.lax.stop_gradient(diagonal(sums.gram))[len(sums.gram) - len(self.live) :]
+        return TrendEstimate.of(sums, jnp.where(self.live, _ROUNDINGS * epsilon(sizes) * sizes, 1))
 
     def regression(
         self, covariance: AbstractCovariance, exact: bool
@@ -52,7 +57,7 @@ class Sample(NamedTuple):
         """Generalised least squares and its sums, `exact` or by Vecchia's approximation."""
         likelihood = likelihood_of(covariance, self.survey, None if exact else NEIGHBOURS, None)
         sums = likelihood.sums(covariance, self.survey, self.values, likelihood.real)
-        return TrendEstimate.of(sums, self.ridge), sums
+        return self.trend(sums), sums
 
 
 def survey_at(
@@ -104,7 +109,7 @@ class Curvature(NamedTuple):
                 sums = likelihood.sums(parameters.moved(vector), survey, values, real)
             else:
                 sums = near_fit(vector)
-            trend = TrendEstimate.of(sums, sample.ridge)
+            trend = sample.trend(sums)
             scaled = sums.scaled[:, :maps] - sums.scaled[:, maps:] @ trend.coefficients
             fit = trend.covariance * sample.live, trend.coefficients[:, 0]
             if exact:
