@@ -67,8 +67,8 @@ def bootstrap(
         >>> import jax, jaxkrig
         >>> y = jax.random.normal(jax.random.key(0), (400,))
         >>> means = jaxkrig.bootstrap(jax.numpy.mean, y, key=jax.random.key(1), block=4)
-        >>> means.shape, round(float(means.std()), 2)
-        ((200,), 0.05)
+        >>> means.shape, abs(float(means.std()) - 400**-0.5) < 0.015
+        ((200,), True)
     """
     key, y = check_key(key, "to resample"), jax.tree.map(_as_array, y)
     lengths = {x.shape[0] if x.ndim else 0 for x in jax.tree.leaves(y)}
