@@ -274,8 +274,7 @@ def _(size, rng):
         options = {"landmarks": 9, "refine": False, "lag_bandwidths": {1: lag_bandwidths}}
         model = kernel.fit(y, locations, **arguments, **options)
         estimate = model.predict(y[-1], locations[-1], new_locations, 1)
-        band = model.covariance_band(new_locations, new_locations)
-        return estimate, band, model.mean(new_locations)
+        return estimate, model.covariance(new_locations, new_locations), model.mean(new_locations)
 
     scalars = {"mean_bandwidth": 0.3, "lag_bandwidths": 0.35, "ridge": 0.05, "threshold": 1e-3}
     return moving(size, rng) | scalars, results
