@@ -63,8 +63,12 @@ def krige_scores(
 
     K is the `covariance` of the sites' scores, and D their precision. Neither need be invertible.
     """
-    product = likelihood.precision[:, :, None] * covariance[:, None]
-    system = jnp.eye(cross.size, dtype=product.dtype) + product.reshape(cross.size, cross.size)
+    sites, components = cross.shape
+    # DK is formed as a matrix. With four axes, `vmap` of its Jacobian would sum products of seven,
+    # which crashes XLA's CPU code in float32 (jaxlib 0.10.2 and 0.11.0).
+    precisions = jnp.tile(likelihood.precision.reshape(cross.size, components), (1, sites))
+    product = precisions * jnp.repeat(covariance.reshape(sites, cross.size), components, axis=0)
+    system = jnp.eye(cross.size, dtype=product.dtype) + product
     right = jnp.concatenate(
         [likelihood.information[..., None], likelihood.precision * cross[:, None]], 2
     )
