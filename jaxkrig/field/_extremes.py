@@ -10,13 +10,12 @@ intervals around them.
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.geometry import chords, smallest
 from ..core.linalg import divide, epsilon, root
-from ..core.runtime import on_host
+from ..core.runtime import map_few, on_host
 from ._points import Points
 from .covariance import AbstractCovariance
 from .solve import AbstractSystem
@@ -81,7 +80,7 @@ class Extremes(NamedTuple):
             between = jnp.any(squares < distance[index, None] ** 2, axis=1)
             return reach, same[index] & (index != one) & (distance[index] < reach), between
 
-        reach, near, between = jax.lax.map(around, index)
+        reach, near, between = map_few(around, index)
         agree = (near | near.T) & ~(between | between.T) & (excess * excess[:, None] > 0)
         points = points.subset(index)
         mapped = 2 * covariance._nugget(points) < kriged.variance

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.geometry import KDTree, arcs, chords
-from ..core.runtime import only_if
+from ..core.runtime import map_few, only_if
 from ..core.stats import GroupSums, Splines
 from ._readings import ScaledReadings
 from ._regression import Equations, least, live_products, products, unpack
@@ -152,6 +152,6 @@ def fit_tensor(
 
     best = jnp.zeros((), int)
     if knots is None:
-        bic, impossible = jax.lax.map(score, jnp.arange(equations.counts.size))
+        bic, impossible = map_few(score, jnp.arange(equations.counts.size))
         best = least(jnp.where(impossible & ~jnp.all(impossible), jnp.inf, bic))
     return solve(best, equations)[0], equations.counts[0, 0]

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.linalg import divide, masked_mean, root
+from ..core.linalg import congruence, divide, masked_mean, root
+from ..core.runtime import map_few
 from ..core.stats import GroupSums, Splines
 from ._regression import Equations, least, products, unpack
 
@@ -87,7 +88,7 @@ class ScaledReadings(NamedTuple):
     def sums_on(self, basis: Curve) -> GroupSums:
         """The same sums for a `basis` of combinations of the splines, with BB′ as a matrix."""
         sums, onto = self.sums(basis.splines), basis.coefficients
-        return sums._replace(gram=onto.T @ unpack(sums.gram) @ onto, moment=sums.moment @ onto)
+        return sums._replace(gram=congruence(onto, unpack(sums.gram)), moment=sums.moment @ onto)
 
 
 def fit_curve(
@@ -104,7 +105,7 @@ def fit_curve(
         return normal.solve([splines] * normal.moment.ndim, smoothing)
 
     if knots is None:
-        chosen = least(jax.lax.map(lambda k: solve(k)[1], jnp.arange(most + 1)))
+        chosen = least(map_few(lambda k: solve(k)[1], jnp.arange(most + 1)))
     else:
         chosen = jnp.asarray(knots, int)
     return Curve(Splines(chosen, most), solve(chosen)[0])

@@ -135,7 +135,8 @@ def refine(
     slant = 0.3 * jnp.triu(root(divide(sizes[:, None], sizes)), 1)
 
     def process(theta: _ProcessParameters) -> Process:
-        components = orthonormalise((start + whole @ theta.components * stride).T[None])[0].T
+        moved = start + whole @ theta.components * stride
+        components = orthonormalise(moved.T[None], mild=True)[0].T
         variances = sizes * jnp.exp(theta.sizes) * jax.nn.softmax(2 * theta.shares, axis=0)
         rates = jnp.exp(-theta.ranges - theta.term_ranges) * _RATES.astype(sizes.dtype)
         return Process(

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..core import Status, worst_status
 from ..core.linalg import divide
-from ..core.runtime import Numbers
+from ..core.runtime import Numbers, by_platform
 from ..field.covariance import Network
 from ..observation import Scale, Transform, latest_rows, next_rows
 from .mean import Covariates, Design, Waves
@@ -70,11 +70,7 @@ def summarise(
 ) -> Summary:
     """Find the sites with data, the scale and the design, and whether there is enough to fit."""
 
-    def tally(sofar: tuple[Array, ...], row: Array) -> tuple[tuple[Array, ...], Array]:
-        (count, low, high), seen = sofar, ~jnp.isnan(row)
-        return (count + seen, jnp.fmin(low, row), jnp.fmax(high, row)), jnp.any(seen)
-
-    (count, low, high), has_data = jax.lax.scan(tally, (jnp.zeros(y.shape[1], int), y[0], y[0]), y)
+    (count, low, high), has_data = by_platform(y, cpu=_tally_by_rows, accelerator=_tally)
     constant = (low == high) & (count >= _CONSTANT_SHARE * length)
     sites = Sites(coordinates, count > 0, (count > 0) & ~constant, metric)
     scale = Scale(y, transform, knee)
@@ -132,3 +128,19 @@ def as_if_unpadded(
     """Random numbers, rearranged to equal those that the same key gives for so many `sites`."""
     rows, columns, *rest = draws.shape
     return draws.reshape(-1, *rest)[jnp.arange(rows)[:, None] * sites + jnp.arange(columns)]
+
+
+def _tally(y: Panel) -> tuple[tuple[Array, ...], Bool[Array, " time"]]:
+    """Each site's count, least value and greatest, and which times have any value."""
+    seen = ~jnp.isnan(y)
+    return (jnp.sum(seen, 0, int), jnp.nanmin(y, 0), jnp.nanmax(y, 0)), jnp.any(seen, 1)
+
+
+def _tally_by_rows(y: Panel) -> tuple[tuple[Array, ...], Bool[Array, " time"]]:
+    """The same in one pass, since a CPU is slow at reducing a large panel's columns."""
+
+    def add(sofar: tuple[Array, ...], row: Array) -> tuple[tuple[Array, ...], Array]:
+        (count, low, high), seen = sofar, ~jnp.isnan(row)
+        return (count + seen, jnp.fmin(low, row), jnp.fmax(high, row)), jnp.any(seen)
+
+    return jax.lax.scan(add, (jnp.zeros(y.shape[1], int), y[0], y[0]), y)

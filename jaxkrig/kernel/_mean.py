@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.linalg import divide
-from ..core.runtime import map_blocks, sum_blocks
+from ..core.runtime import map_blocks, map_few, sum_blocks
 from ..core.stats import minimise
 from ._bins import NODES, Grid, Table, bounds
 from ._kernels import Kernel, KernelSums
@@ -99,7 +99,7 @@ def mean_bandwidth(data: SlotData, kernel: Kernel) -> Float[Array, " dim"]:
             mean = divide(sums.numerator, jnp.abs(sums.denominator) + 1e-3)
             return withheld.seen @ (withheld.y - mean) ** 2
 
-        total = jnp.sum(jax.lax.map(error, jnp.arange(FOLDS)))
+        total = jnp.sum(map_few(error, jnp.arange(FOLDS)))
         return divide(total, jnp.sum(folds.y**2)) + 1e-5 * jnp.sum(theta**2), bandwidth
 
     starts = [jnp.full(dim, start, data.y.dtype) for start in (-3, -1.5, 0, 1.5)]

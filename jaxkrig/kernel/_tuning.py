@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..core.linalg import divide, masked_mean
+from ..core.runtime import map_few
 from ..core.stats import minimise
 from ._covariances import Estimator, PairSample
 from ._kernels import KernelSums
@@ -95,8 +96,8 @@ def withheld_errors(
 
     if isinstance(folds, int):
         blocks = data.in_folds(folds)
-        sums, others = jax.lax.map(collect, blocks), 1 - jnp.eye(folds, dtype=variance.dtype)
-        scores = jax.lax.map(
+        sums, others = map_few(collect, blocks), 1 - jnp.eye(folds, dtype=variance.dtype)
+        scores = map_few(
             lambda fold: score([_pooled(part, fold[0]) for part in sums], fold[1]), (others, blocks)
         )
     else:

@@ -30,7 +30,7 @@ def choose_rank(request: LatentRequest, problem: Eigenproblem) -> Int[Array, ""]
     half = smallest_half(problem)
     if request.rank_rule == "test":
         return jnp.minimum(problem.tested_rank(request.max_rank), half)
-    spectrum = jax.lax.stop_gradient(problem).spectrum(request.max_rank + 1)
+    spectrum = jax.lax.stop_gradient(problem).spectrum(request.max_rank + 1, rough=True)
     # Sites without data make the halves smaller, which lowers the largest rank to compare.
     full = jnp.all(problem.panel.present) & (half > request.max_rank)
     return ratio_rank(spectrum, jnp.where(full, request.max_rank, half // 2))

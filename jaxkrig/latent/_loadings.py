@@ -9,7 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.geometry import distances
-from ..core.linalg import Eigenspace, dense_start, leading_eigenspace, orthonormalise
+from ..core.linalg import (
+    Eigenspace,
+    PackedOperator,
+    dense_eigenspace,
+    gram_schmidt,
+    leading_eigenspace,
+    orthonormalise,
+)
 from ..core.runtime import across_devices, only_if
 from ..core.stats import tested_rank
 from ._operator import Covariance, CrossCovariance, Laplacian
@@ -21,7 +28,7 @@ Weights = Callable[[Array], Array] | Array
 # The spectrum varies little between partitions, so this many are enough to average it.
 _SPECTRUM_PARTITIONS = 8
 # Eigenvalues need the looser tolerance only, since their error is the square of the vectors'.
-_TOLERANCE, _SPECTRUM_TOLERANCE = 3e-8, 1e-5
+_TOLERANCE, _SPECTRUM_TOLERANCE, _RATIO_TOLERANCE = 3e-8, 1e-5, 1e-3
 # A full decomposition is cheaper if a half has at most this many sites per vector, or in all.
 _DENSE_EACH, _DENSE_SIZE = 6, 32
 _POWER_STEPS, _START_NOISE = 4, 1e-3  # the noise gives the start a part in every direction
@@ -62,12 +69,16 @@ class Eigenproblem(eqx.Module):
             matrix = (matrix + matrix.T) / 2
         return jnp.where(members[:, None] == members, 0, matrix).astype(self.panel.residuals.dtype)
 
-    def spectrum(self, count: int) -> Float[Array, " value"]:
-        """The leading eigenvalues of ΣΣ' in `unit`⁴, averaged over the first few partitions."""
+    def spectrum(self, count: int, *, rough: bool = False) -> Float[Array, " value"]:
+        """The leading eigenvalues of ΣΣ' in `unit`⁴, averaged over the first few partitions.
+
+        `rough` ones have about six digits, which is plenty for comparing their ratios.
+        """
+        limits = (_RATIO_TOLERANCE, True) if rough else (_SPECTRUM_TOLERANCE, self.brief)
 
         def of_group(group: Splits) -> Array:
             first = group.first[:_SPECTRUM_PARTITIONS] & self.panel.present[group.members]
-            space = self._solve(group.members, first, None, count, count + 2, _SPECTRUM_TOLERANCE)
+            space = self._solve(group.members, first, None, count, count + 2, *limits)
             return jnp.maximum(space.values[:, :count], 0)
 
         groups = jax.tree.map(lambda x: x[:_SPECTRUM_PARTITIONS], self.splits)
@@ -100,13 +111,13 @@ class Eigenproblem(eqx.Module):
             halves = jnp.concatenate([first, ~first]) & self.panel.present[members]
             if self.given_loadings is not None:
                 columns = self.given_loadings[members].T * (jnp.arange(max_rank) < rank)[:, None]
-                both = orthonormalise(halves[:, None] * columns).reshape(2, -1, *columns.shape)
+                both = gram_schmidt(halves[:, None] * columns).reshape(2, -1, *columns.shape)
                 return jnp.sum(both, axis=0).mT, jnp.ones(len(first), bool)
             graph = only_if(penalised, lambda: strength * self.graph(weights, members))
             laplacian = Laplacian(graph, halves.astype(tau.dtype), penalised)
             # Extra vectors speed up convergence when the eigenvalues decay slowly.
             vectors = max_rank + max_rank // 4
-            space = self._solve(members, halves, laplacian, rank, vectors, tolerance)
+            space = self._solve(members, halves, laplacian, rank, vectors, tolerance, self.brief)
             both = space.vectors[:, :max_rank].reshape(2, -1, max_rank, len(members))
             return jnp.sum(both, axis=0).mT, jnp.full(len(first), space.converged)
 
@@ -124,6 +135,7 @@ class Eigenproblem(eqx.Module):
         rank: Int[Array, ""] | int,
         vectors: int,
         tolerance: float,
+        brief: bool,
     ) -> Eigenspace:
         x = self.panel.residuals[:, members] / self.unit
         given, present = self.given_covariance, self.panel.present[members]
@@ -131,14 +143,14 @@ class Eigenproblem(eqx.Module):
             given = given[members[:, None], members] / self.unit / self.unit
             given = (given + given.T) / 2 * present[:, None] * present
         covariance = Covariance(x, self.panel.seen[:, members] if self.gaps else None, given)
-        operator = CrossCovariance(halves.astype(x.dtype), covariance, laplacian, self.lags)
-        fixed = jax.lax.stop_gradient(operator)
+        whole = CrossCovariance(halves.astype(x.dtype), covariance, laplacian, self.lags)
+        operator = PackedOperator(whole, min(self.half_size, len(members)))
         if self.half_size <= max(_DENSE_EACH * vectors, _DENSE_SIZE):
-            start = dense_start(fixed, self.half_size, vectors)
-            start = jnp.pad(start, ((0, 0), (0, vectors - start.shape[1]), (0, 0)))
+            space = dense_eigenspace(operator, vectors, rank)
         else:
-            start = _principal_components(fixed.covariance.data, vectors) * fixed.mask[:, None]
-        return leading_eigenspace(operator, start, rank, tolerance, self.brief)
+            start = _principal_components(jax.lax.stop_gradient(covariance.data), vectors)
+            space = leading_eigenspace(operator, operator.pack(start), rank, tolerance, brief)
+        return space._replace(vectors=operator.unpack(space.vectors))
 
 
 def _principal_components(

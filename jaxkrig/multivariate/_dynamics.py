@@ -1,6 +1,7 @@
 """The interface of a forecasting model for Z_t, and its autoregressions (section 4.2)."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -8,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.linalg import divide, epsilon, ridge_solve
+from ..core.linalg import custom_jvp, divide, epsilon, ridge_solve
 from ..core.runtime import only_if
 from ._spaces import Factors
 
 DYNAMICS = ("mar", "var", "arima")
 
-_MAX_SWEEPS = 400  # sweeps converge linearly, and those after convergence cost nothing
+_MAX_SWEEPS = 400  # sweeps converge linearly
 _TOLERANCE, _LOOSE_TOLERANCE = 1e-9, 1e-3  # the change at which to stop, and at which to warn
 FEW_TIMES = 8  # with fewer times observed, the imputed ones are fitted too
 _MAX_FITTED = 0.9  # the most coefficients per time, which keeps Akaike's factor finite
 
 Matrices = tuple[Float[Array, "lag d d"], Float[Array, "lag r r"]]
+Sweep = tuple[Array, Array, Float[Array, ""]]  # Φ_R′, Φ_C, and the change in Φ_C
 Entries = Float[Array, "time entry"]
 
 
@@ -121,8 +123,39 @@ def alternate(
 
     Both halves of a sweep need only these sums of products, whatever the number of times.
     """
+    rows, columns, change = _converged(gram, cross)
+    return (rows.mT, columns), change < _LOOSE_TOLERANCE
+
+
+@custom_jvp
+def _converged(gram: Array, cross: Array) -> Sweep:
+    """The last sweep, from a loop that stops when it is done."""
+    start, sweep, tolerance = _sweeps(gram, cross)
+    return jax.lax.while_loop(
+        lambda state: (state[1][2] > tolerance) & (state[0] < _MAX_SWEEPS),
+        lambda state: (state[0] + 1, sweep(state[1][1])),
+        (0, start),
+    )[1]
+
+
+@_converged.defjvp
+def _converged_jvp(primals: tuple, tangents: tuple) -> tuple[Sweep, Sweep]:
+    """Reverse mode needs a loop of a fixed length, whose steps after convergence are skipped."""
+
+    def every_sweep(gram: Array, cross: Array) -> Sweep:
+        start, sweep, tolerance = _sweeps(gram, cross)
+
+        def step(state: Sweep, _: None) -> tuple[Sweep, None]:
+            return only_if(state[2] > tolerance, lambda: sweep(state[1]), state), None
+
+        return jax.lax.scan(step, start, length=_MAX_SWEEPS)[0]
+
+    return jax.jvp(every_sweep, primals, tangents)
+
+
+def _sweeps(gram: Array, cross: Array) -> tuple[Sweep, Callable[[Array], Sweep], float]:
+    """The start, the sweep that follows from any Φ_C, and the change at which to stop."""
     lags, d, r = cross.shape[:3]
-    tolerance = max(_TOLERANCE, 30 * epsilon(gram))
 
     def solve(gram: Array, cross: Array, other: Array) -> Array:
         """The transposed matrices on the first side, given those on the second."""
@@ -134,7 +167,7 @@ def alternate(
 
     mirrored = gram.transpose(0, 2, 1, 3, 5, 4), cross.transpose(0, 2, 1, 4, 3)
 
-    def sweep(before: Array) -> tuple[Array, Array, Array]:
+    def sweep(before: Array) -> Sweep:
         rows = solve(gram, cross, before)
         columns = solve(*mirrored, rows)
         # Only the product is identified, so Φ_C is normalised before successive sweeps are
@@ -143,10 +176,6 @@ def alternate(
         columns = divide(columns, size)
         return rows * size, columns, jnp.max(jnp.abs(columns - before))
 
-    def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, None]:
-        return only_if(state[2] > tolerance, lambda: sweep(state[1]), state), None
-
     identity = jnp.broadcast_to(jnp.eye(r, dtype=gram.dtype), (lags, r, r))
     start = jnp.zeros((lags, d, d), gram.dtype), identity, jnp.ones((), gram.dtype)
-    rows, columns, change = jax.lax.scan(step, start, length=_MAX_SWEEPS)[0]
-    return (rows.mT, columns), change < _LOOSE_TOLERANCE
+    return start, sweep, max(_TOLERANCE, 30 * epsilon(gram))

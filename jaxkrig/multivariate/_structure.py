@@ -39,7 +39,7 @@ def learn(
 ) -> tuple[Ranks, Spaces, Loadings]:
     """The ranks and loadings of sections 3.1 to 3.4. With gaps, they alternate with imputation."""
     present = jnp.any(seen, axis=(1, 2))
-    halves, gaps = split(request, present), ~seen & present[:, None, None]
+    halves, gaps = split(request, present), jnp.any(~seen & present[:, None, None])
 
     def analyse(filled: Cube, early: Bool[Array, ""]) -> tuple[Ranks, Spaces, Loadings]:
         spaces = half_spaces(filled, halves, request.max_ranks)
@@ -65,7 +65,7 @@ def learn(
 
         def advance() -> tuple[Cube, tuple]:
             again = only_if(step > 0, impute, filled)
-            return again, analyse(again, jnp.any(gaps) & (step < _EM_ROUNDS // 2))
+            return again, analyse(again, gaps & (step < _EM_ROUNDS // 2))
 
         return only_if(gaps | (step == 0), advance, state)
 

@@ -13,7 +13,7 @@ from tests.support import KEY, compilations
 
 # A first fit and map take time in proportion to these. Raise one only with bench.waiting's figures.
 MOST_PROGRAMS, MOST_OPERATIONS = 13, 13_300
-MOST_TRACED = 29_000  # under `jit`, where screening and calibrating are compiled too
+MOST_TRACED = 32_000  # under `jit`, with the screening, the calibration and the accelerators' forms
 
 
 def everything(model, world):
@@ -63,6 +63,7 @@ def test_programs_do_not_grow(monkeypatch):
         return model.interval(model.predict(targets))
 
     shapes = (jax.ShapeDtypeStruct(shape, float) for shape in ((128, 48), (48, 2), (512, 2)))
+    jax.clear_caches()  # a trace that was made for a CPU alone is smaller
     assert operations(jax.make_jaxpr(job)(*shapes).jaxpr) <= MOST_TRACED
 
 

@@ -1,4 +1,4 @@
-"""Every family lowers for GPUs and TPUs, as a program that needs no host."""
+"""Every family lowers for GPUs, and in float32 for TPUs, as a program that needs no host."""
 
 import re
 
@@ -63,7 +63,8 @@ def test_lowering(family, dtype):
     shapes = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((TIMES, SITES, 3), (SITES, 2)))
     program = jax.jit(lambda *data: jax.tree.leaves(PROGRAMS[family](*data)))
     with enable_x64(dtype == "float64"):
-        exported = jax.export.export(program, platforms=("cuda", "tpu"))(*shapes)
+        platforms = ("cuda", "tpu") if dtype == "float32" else ("cuda",)
+        exported = jax.export.export(program, platforms=platforms)(*shapes)
     text = exported.mlir_module()
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products and all("HIGHEST, HIGHEST" in product for product in products)

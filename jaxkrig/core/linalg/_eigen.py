@@ -11,13 +11,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ._eigh import turning_rates
-from ._guards import divide, epsilon, root
+from ._guards import divide, epsilon
 from ._lapack import eigh
+from ._orthogonal import Block, lengths, orthonormalise, outside
 from ._rules import custom_jvp, push_forward
 from ._solvers import conjugate_gradients
 
-# Vectors are rows, so that all problems together make one tall matrix for the operator.
-Block = Float[Array, "problem _vector size"]
 Limits = tuple[float, bool]  # `tolerance` and `brief`
 
 _MAX_STEPS = 500  # only nearly equal eigenvalues at the rank need more
@@ -43,6 +42,45 @@ class AbstractOperator(eqx.Module):
     @abc.abstractmethod
     def penalty_diagonal(self) -> Float[Array, "problem size"]:
         """A diagonal D ≥ 0 such that the matrix is near −D away from its leading vectors."""
+
+
+class PackedOperator(AbstractOperator):
+    """Another operator on its unmasked entries alone, so that a solver's vectors are shorter."""
+
+    whole: AbstractOperator
+    mask: Float[Array, "problem size"]
+    _entries: Int[Array, "problem size"]
+    _positions: Int[Array, "problem whole"]
+
+    def __init__(self, whole: AbstractOperator, size: int):
+        """No matrix may act on more than `size` entries."""
+        inside, (problems, length) = whole.mask > 0, whole.mask.shape
+        positions = jnp.where(inside, jnp.cumsum(inside, axis=1) - 1, size)
+        listed = jnp.zeros((problems, size), int).at[jnp.arange(problems)[:, None], positions]
+        self.whole, self._entries = whole, listed.set(jnp.arange(length), mode="drop")
+        self.mask = (jnp.arange(size) < jnp.sum(inside, 1, keepdims=True)).astype(whole.mask.dtype)
+        self._positions = jnp.minimum(positions, size - 1)
+
+    def pack(self, vectors: Float[Array, "#problem vector whole"]) -> Block:
+        """The unmasked entries of vectors of the whole length."""
+        vectors = jnp.broadcast_to(vectors, (len(self.mask), *vectors.shape[1:]))
+        return _take(vectors, self._entries) * self.mask[:, None]
+
+    def unpack(self, vectors: Block) -> Float[Array, "problem _vector whole"]:
+        """Packed vectors at the whole length, with zeros outside their masks."""
+        return _take(vectors, self._positions) * self.whole.mask[:, None]
+
+    def __call__(self, vectors: Block) -> Block:
+        """Multiply each problem's packed vectors by its matrix."""
+        return self.pack(self.whole(self.unpack(vectors)))
+
+    def penalty_diagonal(self) -> Float[Array, "problem size"]:
+        """That of the whole operator, packed."""
+        return self.pack(self.whole.penalty_diagonal()[:, None])[:, 0]
+
+
+def _take(vectors: Block, index: Int[Array, "problem taken"]) -> Float[Array, "problem _v taken"]:
+    return jax.vmap(lambda v, i: v.at[:, i].get(mode="promise_in_bounds"))(vectors, index)
 
 
 class Eigenspace(NamedTuple):
@@ -71,41 +109,13 @@ def leading_eigenspace(
     return _eigenspace((tolerance, brief), operator, jax.lax.stop_gradient(start), wanted)
 
 
-def dense_start(operator: AbstractOperator, dimension: int, count: int) -> Block:
-    """Starting vectors from a full decomposition, for matrices too small to be worth iterating.
-
-    No matrix may act on more than `dimension` entries.
-    """
-    mask = operator.mask
-    entries = jnp.argsort(-mask, axis=-1)[:, :dimension]
-    basis = jax.nn.one_hot(entries, mask.shape[1], dtype=mask.dtype) * mask[:, None]
-    return _ritz_pairs(basis, [operator(basis)], count)[1] @ basis
-
-
-def _outside(vectors: Block, basis: Block) -> Block:
-    """The part of `vectors` orthogonal to the orthonormal rows of `basis`."""
-    return vectors - (vectors @ basis.mT) @ basis
-
-
-def _length(vectors: Block) -> Float[Array, "problem _vector"]:
-    return root(jnp.sum(vectors**2, axis=-1))
-
-
-def orthonormalise(vectors: Block, basis: Block | None = None) -> Block:
-    """Gram–Schmidt on the rows, after those of `basis`. A dependent row becomes zero."""
-    if basis is not None:
-        vectors = _outside(vectors, basis)
-
-    def add_row(index: Array, done: Block) -> Block:
-        row = jax.lax.dynamic_slice_in_dim(vectors, index, 1, axis=1)
-        once = _outside(row, done)
-        twice = _outside(once if basis is None else _outside(once, basis), done)
-        # A row that the second pass shortens again was only rounding error (Kahan's test).
-        length = _length(twice)
-        row = twice * divide(length > 0.5 * _length(once), length)[..., None]
-        return jax.lax.dynamic_update_slice_in_dim(done, row, index, axis=1)
-
-    return jax.lax.fori_loop(0, vectors.shape[1], add_row, jnp.zeros_like(vectors))
+def dense_eigenspace(
+    operator: AbstractOperator, count: int, rank: Int[Array, ""] | int
+) -> Eigenspace:
+    """The same `count` rows from a full decomposition, for matrices too small to iterate on."""
+    problems, size = operator.mask.shape
+    start = jnp.zeros((problems, count, size), operator.mask.dtype)
+    return _eigenspace(None, operator, start, jnp.arange(count) < rank)
 
 
 def _ritz_pairs(
@@ -143,6 +153,25 @@ class _State(NamedTuple):
 
 @functools.partial(custom_jvp, static=1, symbolic=True)
 def _eigenspace(
+    limits: Limits | None, operator: AbstractOperator, start: Block, wanted: Bool[Array, " vector"]
+) -> Eigenspace:
+    """The wanted eigenpairs, each with a fixed sign: by iteration, or without `limits` directly."""
+    values, vectors, converged = (
+        _iterate(limits, operator, start, wanted) if limits else _decompose(operator, len(wanted))
+    )
+    sign = jnp.where(jnp.sum(vectors**3, axis=-1) < 0, -1, 1)
+    return Eigenspace(values * wanted, vectors * (sign * wanted)[..., None], converged)
+
+
+def _decompose(operator: AbstractOperator, count: int) -> Eigenspace:
+    basis = jax.vmap(jnp.diag)(operator.mask)
+    values, vectors = _ritz_pairs(basis, [operator(basis)], count)
+    missing = count - vectors.shape[1]
+    values = jnp.pad(values[:, :count] * jnp.any(vectors != 0, axis=-1), ((0, 0), (0, missing)))
+    return Eigenspace(values, jnp.pad(vectors, ((0, 0), (0, missing), (0, 0))), jnp.array(True))
+
+
+def _iterate(
     limits: Limits, operator: AbstractOperator, start: Block, wanted: Bool[Array, " vector"]
 ) -> Eigenspace:
     count, eps, (tolerance, brief) = start.shape[1], epsilon(start), limits
@@ -158,11 +187,11 @@ def _eigenspace(
         basis, image = update @ basis, update @ image
 
         values = jnp.sum(basis[:, :count] * image[:, :count], axis=-1)
-        residual = _outside(image[:, :count], basis[:, :count])
+        residual = outside(image[:, :count], basis[:, :count])
         size = jnp.abs(values) + penalty
         gap = jnp.minimum(values - ritz[:, jnp.sum(wanted), None], size)
         allowed = jnp.maximum(max(tolerance, 100 * eps) * size, tolerance * gap / _USUAL_GAP)
-        excess = wanted * (_length(residual) - allowed)
+        excess = wanted * (lengths(residual) - allowed)
         rounding = eps * size.max(axis=-1, keepdims=True)
         # The Ritz problem's rounding grows with its size, and reaches every residual.
         converged = state.converged | ~jnp.any(excess > rounding * (3 * count) ** 0.5)
@@ -176,14 +205,14 @@ def _eigenspace(
     empty = jnp.zeros_like(jnp.concatenate([start, start], axis=1))
     state = _State(empty, empty, start[..., 0], start, jnp.array(False), jnp.array(_MAX_STEPS))
     state = jax.lax.while_loop(lambda s: s.left > 0, step, state)
-    vectors = state.basis[:, :count]
-    sign = jnp.where(jnp.sum(vectors**3, axis=-1) < 0, -1, 1)
-    return Eigenspace(state.values * wanted, vectors * (sign * wanted)[..., None], state.converged)
+    return Eigenspace(state.values, state.basis[:, :count], state.converged)
 
 
 @_eigenspace.defjvp
 def _eigenspace_jvp(
-    limits: Limits, primals: tuple[AbstractOperator, Block, Array], tangents: tuple[object, ...]
+    limits: Limits | None,
+    primals: tuple[AbstractOperator, Block, Array],
+    tangents: tuple[object, ...],
 ) -> tuple[Eigenspace, Eigenspace]:
     """Differentiate A v = λ v at the solution, using only the eigenpairs that were found.
 
@@ -200,7 +229,7 @@ def _eigenspace_jvp(
     damping = _damping(operator, values + ridge)
 
     def confine(v: Block) -> Block:
-        return _outside(v, vectors) * operator.mask[:, None] * wanted[:, None]
+        return outside(v, vectors) * operator.mask[:, None] * wanted[:, None]
 
     def shifted(v: Block) -> Block:
         return confine((values + ridge)[..., None] * v - operator(v))

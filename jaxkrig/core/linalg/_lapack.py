@@ -9,6 +9,7 @@ pool.
 import functools
 import math
 import os
+import re
 from collections.abc import Callable
 
 import jax
@@ -24,6 +25,18 @@ Matrix = Float[Array, "*batch size size"]
 _HANDED_OUT = 200_000  # the operations in a batch from which JAX uses its thread pool
 _WORTH_A_THREAD = 10**8  # the operations in a batch from which parallel loops pay
 _THREADS = min(os.cpu_count() or 1, 4)
+
+
+def waits_for_threads(program: str) -> bool:
+    """Whether a compiled CPU program hands a batch to the pool, so that copies could deadlock."""
+    for kind, name in re.findall(r"= \(?(\w+\[[\d,]+)\].* custom-call\(.*\"lapack_.(\w+)", program):
+        *batch, rows, columns = [1, *map(int, kind.partition("[")[2].split(","))]
+        cubes = (1 if name.startswith(("potrf", "getrf", "trsm")) else 25) * (
+            3 if "c" in kind else 1
+        )
+        if math.prod(batch) > 1 and cubes * math.prod(batch) * rows**2 * columns >= _HANDED_OUT:
+            return True
+    return False
 
 
 def _in_short_runs(cubes: int) -> Callable[[Callable[..., PyTree]], Callable[..., PyTree]]:

@@ -78,32 +78,21 @@ def conjugate_gradients(
     return x, steps < max_steps
 
 
-def tridiagonal_inverse(
-    main: Float[Array, "size batch"], below: Float[Array, "size batch"]
-) -> Callable[[Float[Array, "size batch"]], Float[Array, "size batch"]]:
-    """A solver for each column's symmetric, diagonally dominant system, by Thomas's algorithm.
-
-    `below[i]` joins rows i − 1 and i. A row that is all zero gets the solution 0.
-    """
-
-    def sweep(step: Callable[..., Array], *rows: Array, reverse: bool = False) -> Array:
-        start = jnp.zeros_like(main[0])
-        return jax.lax.scan(lambda x, row: (step(x, *row),) * 2, start, rows, reverse=reverse)[1]  # pyright: ignore[reportArgumentType]
-
-    def recur(last: Array, value: Array, carry: Array) -> Array:
-        return value - carry * last
-
-    pivots = sweep(lambda last, a, b: divide(1, a - b * b * last), main, below)  # inverted
-    down, up = below * pivots, jnp.roll(below, -1, axis=0) * pivots
-    return lambda rhs: sweep(recur, sweep(recur, rhs * pivots, down), up, reverse=True)
-
-
 def inverse_and_logdet(
     matrix: Float[Array, "size size"],
 ) -> tuple[Float[Array, "size size"], Float[Array, ""]]:
     """The inverse and log-determinant of a positive definite matrix, from one factorisation."""
     factor, half = cholesky(matrix)
     return half.T @ half, 2 * jnp.sum(jnp.log(diagonal(factor)))
+
+
+def congruence(
+    outer: Float[Array, "size new"], matrices: Float[Array, "batch size size"]
+) -> Float[Array, "batch new new"]:
+    """A′MA for one matrix A and each of many M."""
+    # XLA's GPU compiler can fail to tile these products as two long ones, so each M gets a copy.
+    copies = jnp.broadcast_to(outer, (len(matrices), *outer.shape))
+    return copies.mT @ matrices @ copies
 
 
 def diagonal(matrix: Float[Array, "*batch size size"]) -> Float[Array, "*batch size"]:

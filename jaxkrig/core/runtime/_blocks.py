@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from ._device import device_in_use
 from ._memory import memory_limit
 from ._mesh import across_devices
 
@@ -17,20 +18,28 @@ BLOCK_ENTRIES = 2**22  # on a CPU: 32 MB in float64, against which a block's ove
 _BYTES_PER_ENTRY = 256  # of an accelerator's memory, which leaves room for copies and replicates
 
 
-def map_blocks(fn: Callable[..., T], *arrays: PyTree, entries_per_row: int, axis: int = 0) -> T:
+def map_blocks(
+    fn: Callable[..., T],
+    *arrays: PyTree,
+    entries_per_row: int,
+    axis: int = 0,
+    entries: int | None = None,
+) -> T:
     """Apply `fn` to blocks of the arrays' rows, and join its results along `axis`.
 
-    `entries_per_row` is the working memory that one row needs. The last block is padded with
-    copies of the last row, so that `fn` is compiled once. The devices of a mesh share the rows.
+    `entries_per_row` is the working memory that one row needs, and `entries` that of a block, which
+    by default suits the device. The last block is padded with copies of the last row, so that `fn`
+    is compiled once. The devices of a mesh share the rows.
     """
-    return across_devices(
-        functools.partial(_map_blocks, fn, entries_per_row, axis), *arrays, axis=axis
-    )
+    each = functools.partial(_map_blocks, fn, (entries_per_row, entries), axis)
+    return across_devices(each, *arrays, axis=axis)
 
 
-def _map_blocks(fn: Callable[..., T], entries_per_row: int, axis: int, *arrays: PyTree) -> T:
+def _map_blocks(
+    fn: Callable[..., T], sizes: tuple[int, int | None], axis: int, *arrays: PyTree
+) -> T:
     rows = len(arrays[0])
-    blocks, size = _layout(rows, entries_per_row)
+    blocks, size = _layout(rows, *sizes)
     if blocks <= 1:
         return fn(*arrays)
 
@@ -66,10 +75,12 @@ def sum_blocks(fn: Callable[..., T], *arrays: PyTree, entries_per_row: int) -> T
     return jax.lax.scan(add, zeros, jnp.arange(blocks))[0]
 
 
-def _layout(rows: int, entries_per_row: int) -> tuple[int, int]:
+def _layout(rows: int, entries_per_row: int, given: int | None = None) -> tuple[int, int]:
     """The number of blocks, and the rows in each."""
-    entries = BLOCK_ENTRIES
-    if jax.default_backend() != "cpu":  # a power of two, on which like devices agree
+    entries = given or BLOCK_ENTRIES
+    if (
+        not given and device_in_use().platform != "cpu"
+    ):  # a power of two, on which like devices agree
         entries = max(entries, 2 ** (memory_limit() // _BYTES_PER_ENTRY).bit_length() // 2)
     blocks = -(-rows // max(entries // max(entries_per_row, 1), 1))
     return blocks, -(-rows // max(blocks, 1))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ._device import check_precision
 from ._mesh import is_sharing, on_mesh
 from ._precision import full_precision
 from ._process import check_process, load_fast, make_room
@@ -72,6 +73,7 @@ def compiled(
     @functools.wraps(fn)
     def traced(*args: object, **kwargs: object) -> object:
         make_room()  # JAX comes here only when it needs a new program
+        check_precision((args, kwargs))
         return fn(*args, **kwargs)
 
     precise = on_mesh(full_precision(traced))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..linalg import ridge_solve
+from ..linalg import linear_recurrence, ridge_solve
 
 
 def delay(x: Float[Array, "time series"], lag: Int[Array, ""] | int) -> Float[Array, "time series"]:
@@ -46,7 +46,7 @@ def autoregression(
     carry: Float[Array, "*#shape"], shocks: Float[Array, " time *shape"]
 ) -> Float[Array, " time *shape"]:
     """The AR(1) series x_t = carry × x_{t−1} + shocks_t for each entry, starting from 0."""
-    return jax.lax.scan(lambda x, e: (carry * x + e,) * 2, jnp.zeros_like(shocks[0]), shocks)[1]  # pyright: ignore[reportArgumentType]
+    return linear_recurrence(jnp.broadcast_to(carry, shocks.shape), shocks)
 
 
 def linear_predictor(

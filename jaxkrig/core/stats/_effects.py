@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..linalg import cholesky, divide, epsilon, inverse_and_logdet
+from ..linalg import cholesky, congruence, divide, epsilon, inverse_and_logdet
 
 Root = Float[Array, "effect effect"]
 
@@ -28,8 +28,8 @@ def effect_posterior(
     Σ = RR′ is given by its `root` R and may be singular, so the first is found as R(I + R′GR)⁻¹R′.
     """
     identity = jnp.eye(len(root), dtype=root.dtype)
-    inverse, logdet = jax.vmap(inverse_and_logdet)(identity + root.T @ gram @ root)
-    return root @ inverse @ root.T, logdet
+    inverse, logdet = jax.vmap(inverse_and_logdet)(identity + congruence(root, gram))
+    return congruence(root.T, inverse), logdet
 
 
 def fit_effects(

@@ -6,7 +6,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from ..geometry import spread
-from ..linalg import divide, masked_mean
+from ..linalg import divide, masked_mean, root
 from ..runtime import map_blocks
 from ._smoother import Smoother
 
@@ -80,6 +80,10 @@ class ErrorMap(eqx.Module):
         self.probes = probes
         self.errors = average + _SITE_WEIGHT * (counts > 0) * (errors - average)
         self.far_errors = jnp.maximum(2 * variances[:, None], average)
+
+    def overall(self) -> Float[Array, " row"]:
+        """The root mean squared error over the probes."""
+        return root(masked_mean(self.errors, self.probes.smoother.present[None], 1))
 
     def __call__(self, targets: Float[Array, "target dim"]) -> Float[Array, "row target"]:
         """The smoothed errors at `targets`, which rise toward `far_errors` outside the network."""

@@ -18,6 +18,8 @@ _TRIAL_TIMES = 128  # the most rows in which values are withheld to choose the f
 # Solves are compiled for these shares of a row missing, and each block of rows takes the smallest
 # that holds its gaps. A size is dropped if the next is under 1.5 times as large.
 _GAP_SHARES, _LEAST_WIDTH = (0.06, 0.2, 0.4, 1), 16
+# Every replicate of a study has memory set aside for the widest solve, though few ever run it.
+_SOLVED_TOGETHER = 2**20  # entries
 
 
 def pairwise_covariance(
@@ -55,10 +57,14 @@ def condition_on_seen(
         mean = x.at[gaps].add(-factor.T @ (factor @ (real * weighted[gaps])))
         return Prediction(mean, jnp.zeros_like(x).at[gaps].set(real * jnp.sum(factor**2, axis=0)))
 
+    def solve_rows(width: int, *rows: Array) -> Prediction:
+        each = jax.vmap(functools.partial(solve_row, width))
+        return map_blocks(each, *rows, entries_per_row=width**2, entries=_SOLVED_TOGETHER)
+
     def solve_block(x: Array, seen: Array) -> Prediction:
         most = jnp.max(jnp.sum(~seen, axis=1))
         choice = sum(in_any_replicate(most > width).astype(int) for width in widths[:-1])
-        branches = [jax.vmap(functools.partial(solve_row, width)) for width in widths]
+        branches = [functools.partial(solve_rows, width) for width in widths]
         return jax.lax.switch(choice, branches, x, x @ precision, seen, jnp.argsort(seen, axis=1))
 
     return map_blocks(solve_block, jnp.where(seen, x, 0), seen, entries_per_row=size**2)

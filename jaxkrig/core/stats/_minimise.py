@@ -1,4 +1,4 @@
-"""Minimisation by optax's L-BFGS, and the derivatives of the minimum that it finds."""
+"""Minimisation by L-BFGS, and the derivatives of the minimum that it finds."""
 
 import functools
 from collections.abc import Callable
@@ -10,14 +10,47 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..linalg import custom_jvp, push_forward, ridge_solve
+from ..linalg import custom_jvp, divide, push_forward, ridge_solve
 from ..runtime import constant
 
 T = TypeVar("T")
 Aux = TypeVar("Aux")
 Given = TypeVar("Given")
 
+_MOST_PAIRS = 20
 _LONGEST_CORRECTION = 0.25  # a longer Newton step shows a minimum at infinity, which has no place
+
+
+class _Memory(NamedTuple):
+    """The last steps S and changes of gradient Y, newest last, with zeros for any not yet taken.
+
+    They define L-BFGS's inverse Hessian, in the compact form of Byrd, Nocedal and Schnabel (1994).
+    That needs the inverse of R, the upper triangle of SY′, which gains a column with each step.
+    """
+
+    steps: Float[Array, "pair parameter"]
+    changes: Float[Array, "pair parameter"]
+    inverse: Float[Array, "pair pair"]
+
+    def add(
+        self, step: Float[Array, " parameter"], change: Float[Array, " parameter"]
+    ) -> "_Memory":
+        """The memory with a new pair in place of its oldest."""
+        kept, weight = self.inverse[1:, 1:], divide(1, step @ change)
+        column = weight * jnp.append(-kept @ (self.steps[1:] @ change), 1)
+        return _Memory(
+            jnp.vstack([self.steps[1:], step]),
+            jnp.vstack([self.changes[1:], change]),
+            jnp.column_stack([jnp.pad(kept, ((0, 1), (0, 0))), column]),
+        )
+
+    def newton_step(self, gradient: Float[Array, " parameter"]) -> Float[Array, " parameter"]:
+        """The inverse Hessian times a `gradient`."""
+        curvatures = jnp.sum(self.steps * self.changes, axis=1)
+        scale = divide(curvatures[-1], self.changes[-1] @ self.changes[-1])
+        first = self.inverse @ (self.steps @ gradient)
+        rest = scale * (gradient - first @ self.changes)
+        return rest + (curvatures * first - self.changes @ rest) @ self.inverse @ self.steps
 
 
 class _Descent(NamedTuple):
@@ -26,7 +59,7 @@ class _Descent(NamedTuple):
     aux: PyTree
     gradient: Float[Array, " parameter"]
     stride: Float[Array, " parameter"]
-    memory: PyTree
+    memory: _Memory
     stalls: Int[Array, ""]
     evaluations: Int[Array, ""]
 
@@ -51,17 +84,14 @@ def minimise(
     Parameters should be scaled so that a change of 1 is large, since no step is longer. The
     loss must not close over values that are being differentiated: for those, use `argmin`.
 
-    Optax's own line searches trace the loss several times over. Here every pass of one loop
-    evaluates one point, be it a start, a step or a shortened step, and a loss that is not
-    finite just shortens the step.
+    Every pass of one loop evaluates one point, be it a start, a step or a shortened step, so the
+    loss is traced once. A loss that is not finite just shortens the step.
     """
-    import optax  # imported late, since a process that loads compiled programs never needs it
-
     points = jnp.stack([ravel_pytree(start)[0] for start in starts])
     # Dropping any weak type keeps the loop from tracing the loss a second time.
     first, unravel = points[0].astype(points.dtype), ravel_pytree(starts[0])[1]
-    lbfgs = optax.scale_by_lbfgs(memory_size=min(20, 2 * first.size))
-    blank = lbfgs.init(first)
+    pairs = min(_MOST_PAIRS, 2 * first.size)
+    blank = _Memory(*(jnp.zeros((pairs, n), first.dtype) for n in (first.size, first.size, pairs)))
     recalled = 0 if first_aux is None else 1
     evaluate = jax.jit(jax.value_and_grad(lambda x, *aux: loss(unravel(x), *aux), has_aux=True))
 
@@ -75,10 +105,12 @@ def minimise(
         better = (value < state.loss + 1e-4 * predicted) & jnp.all(jnp.isfinite(gradient))
 
         # The L-BFGS update needs positive curvature along the step. Without it, reset the memory.
-        curved = ~starting & ((gradient - state.gradient) @ state.stride > 0)
-        direction, memory = lbfgs.update(gradient, _choose(curved, state.memory, blank), trial)
-        longest = jnp.max(jnp.abs(jnp.asarray(direction)))
-        stride = -jnp.asarray(direction) / jnp.where(
+        change = gradient - state.gradient
+        curved = ~starting & (change @ state.stride > 0)
+        memory = _choose(curved, state.memory.add(state.stride, change), blank)
+        direction = jnp.where(curved, memory.newton_step(gradient), gradient)
+        longest = jnp.max(jnp.abs(direction))
+        stride = -direction / jnp.where(
             curved | (longest == 0), jnp.maximum(longest, 1), 2 * longest
         )
 

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core.geometry import deal, shuffle
 from ...core.linalg import diagonal, divide, masked_mean
+from ...core.runtime import map_few
 from ...field.covariance import Network
 from ...field.solve import Kriging
 from .._data import Count, real_times
@@ -74,7 +75,7 @@ def fit_ensemble(
     # The stationary fields have so few parameters that their average can stand for them all.
     fields = jax.tree.map(
         lambda a: jnp.concatenate([jnp.mean(a[:, 0], axis=0, keepdims=True), a[:, 1]]),
-        jax.lax.map(fit_without, jnp.arange(_FOLDS)),
+        map_few(fit_without, jnp.arange(_FOLDS)),
     )
     systems, sills = jax.lax.map(on_all_sites, fields)
 

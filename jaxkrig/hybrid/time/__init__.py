@@ -25,5 +25,5 @@ from ._process import (
 )
 from ._ridge import FOLDS, time_folds, withheld_ridge
 from ._shrinkage import CANDIDATES, Blend, ShrinkageInputs, blended, learn_blend
-from ._trend import DampedTrend, trend_forecast
+from ._trend import trend_forecast
 from ._withhold import withhold

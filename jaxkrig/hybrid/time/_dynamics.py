@@ -105,10 +105,11 @@ class Dynamics(eqx.Module):
 
     def first_lags(self) -> Float[Array, "2 site site"]:
         """The matrices by which x_{t−1} and x_{t−2} enter the forecast of x_t."""
-        by_scales = jnp.einsum("cl,csr->lsr", self.ar[:, :2], self.scales)
         transitions = self.transition.reshape(FACTOR_LAGS, -1, self.basis.shape[1])
-        by_factors = self.basis @ transitions @ self.basis.T
-        return (by_scales + by_factors).at[1].add(-by_scales[0] @ by_factors[0])
+        # Each lag has its own products, since XLA's GPU compiler fails on slices of joint ones.
+        scales = [jnp.tensordot(self.ar[:, lag], self.scales, 1) for lag in range(2)]
+        factors = [self.basis @ transition @ self.basis.T for transition in transitions]
+        return jnp.stack([scales[0] + factors[0], scales[1] + factors[1] - scales[0] @ factors[0]])
 
     def steady_shocks(self) -> Float[Array, "site site"]:
         """Row i holds the shocks that keep site i's anomaly at 1 for ever, and all others at 0."""

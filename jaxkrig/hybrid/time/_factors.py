@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...core.geometry import random_halves
-from ...core.linalg import descending_eigh, divide, masked_mean, orthonormalise
+from ...core.linalg import descending_eigh, divide, gram_schmidt, masked_mean
+from ...core.runtime import map_few
 from .._data import Panel
 
 _PARTITIONS = 8  # each costs two eigendecompositions, and only their average is used
@@ -37,10 +38,10 @@ def factor_basis(
         full = jnp.zeros_like(u, shape=(len(half), len(wanted))).at[members].set(vectors)
         return (half[:, None] * full).T
 
-    halves = jax.lax.map(loadings, active & jnp.concatenate([first, ~first]))
+    halves = map_few(loadings, active & jnp.concatenate([first, ~first]))
     stacked = halves.reshape(-1, len(active))
     signal = u @ stacked.T @ stacked  # (3.11)
     # The signal has nearly this rank, so two power steps from one half's loadings find its span.
-    basis = jax.lax.fori_loop(0, 2, lambda _, v: orthonormalise(v @ signal.T @ signal), halves[:1])
+    basis = jax.lax.fori_loop(0, 2, lambda _, v: gram_schmidt(v @ signal.T @ signal), halves[:1])
     factors = signal @ basis[0].T
     return basis[0].T @ descending_eigh(factors.T @ factors)[1] * wanted

@@ -3,10 +3,8 @@
 import contextlib
 from collections.abc import Iterator
 
-import jax
-
 from ...core import naming
-from ...core.runtime import enable_x64, reusing
+from ...core.runtime import device_in_use, enable_x64, reusing
 from ..read import Roles
 
 # TPUs have no complex128, which float64 programs need, and Apple's GPUs have no float64.
@@ -22,6 +20,4 @@ def array_scope(dtype: str, roles: Roles) -> Iterator[None]:
 
 def default_dtype() -> str:
     """The default precision: float64, or float32 if the default device lacks it."""
-    device = getattr(jax.config, "jax_default_device", None) or jax.default_backend()
-    platform = getattr(device, "platform", device)
-    return "float32" if platform.lower() in _SINGLE_PRECISION else "float64"
+    return "float32" if device_in_use().platform.lower() in _SINGLE_PRECISION else "float64"

@@ -1,6 +1,7 @@
 """The one scope of the array layer: its precision, and what is compiled outside it."""
 
 import contextlib
+from types import SimpleNamespace
 
 import chex
 import jax
@@ -18,10 +19,11 @@ OPTIONS = {"method": "latent", "rank": 3, "partitions": 4}
 
 @pytest.mark.parametrize(("platform", "default"), [("gpu", "float64"), ("tpu", "float32")])
 def test_the_default_precision_is_one_that_the_device_has(monkeypatch, platform, default):
-    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+    cpu = jax.devices("cpu")[0]
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [SimpleNamespace(platform=platform)])
     assert Settings.checked(0, None, {}).dtype == default
     assert Settings.checked(0, np.float64, {}).dtype == "float64"
-    with jax.default_device(jax.devices("cpu")[0]):
+    with jax.default_device(cpu):
         assert Settings.checked(0, None, {}).dtype == "float64"
 
 

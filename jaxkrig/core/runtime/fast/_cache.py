@@ -16,19 +16,18 @@ import sys
 import types
 import uuid
 from pathlib import Path
-from typing import TypeAlias
 
 import jax
 import platformdirs
 
+from .._device import Device
+from .._memory import memory_limit
 from .._source import loaded_source
-
-Device: TypeAlias = jax.Device  # pyright: ignore[reportInvalidTypeForm]
 
 MAX_BYTES = 2**29  # the default model's programs for dozens of sizes of data
 _SUFFIX = ".program"
-_LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy")
-_ENVIRONMENT = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "JAXKRIG_MEMORY_GB")
+_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
+_ENVIRONMENT = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
 
 
 def name_for(call: object, device: Device) -> str | None:
@@ -37,6 +36,7 @@ def name_for(call: object, device: Device) -> str | None:
         if _folder() is None or (source := loaded_source()) is None:
             return None
         where = device.client.platform_version, device.device_kind, device.id, _machine()
+        where += (memory_limit(device),)  # it sets the size of blocks, and what is refused
         text = repr((source, where, [*map(os.environ.get, _ENVIRONMENT)], _described(call)))
     except (OSError, TypeError):
         return None

@@ -17,10 +17,11 @@ from jax.stages import Compiled
 from jaxtyping import Array, PyTree
 
 from .._context import setting
+from .._device import Device, device_in_use
+from .._platform import FOR_CPU
 from .._process import LOG, make_room
 from .._reuse import at_hand, current_notice, is_repeated
 from . import _cache
-from ._cache import Device
 from ._effort import compiler_options
 
 TreeDef: TypeAlias = jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
@@ -113,13 +114,11 @@ def _describe(fn: Callable, arguments: PyTree, effort: str) -> _Call | None:
     """A call on concrete arrays on the default device, and None for any other."""
     leaves, structure = jax.tree.flatten(arguments)
     settings = jax.config.values
-    device = settings["jax_default_device"] or jax.local_devices()[0]
     if not _REHEARSING.get() and (
         not all(map(at_hand, leaves))
         or isinstance(jax.device_put(0), Tracer)  # inside `jit`, even a constant is traced
         or any(settings[name] for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"))
         or not jax.sharding.get_abstract_mesh().empty
-        or isinstance(device, str)
     ):
         return None
 
@@ -130,7 +129,8 @@ def _describe(fn: Callable, arguments: PyTree, effort: str) -> _Call | None:
 
     leaves, reusing = tuple(map(abstract, leaves)), current_notice() is not None
     shaping = repr([item for item in settings.items() if _shapes_programs(item[0])])
-    return _Call(fn, structure, leaves, (*map(type, leaves),), shaping, device, reusing, effort)
+    types = (*map(type, leaves),)
+    return _Call(fn, structure, leaves, types, shaping, device_in_use(), reusing, effort)
 
 
 @functools.cache
@@ -189,7 +189,7 @@ def _prepare(call: _Call, read: bool = True) -> _Program:
         return list(filter(eqx.is_array, leaves))
 
     on_arrays.__name__ = call.fn.__name__
-    with setting(_REHEARSING, False):
+    with setting(_REHEARSING, False), setting(FOR_CPU, call.device.platform == "cpu"):
         lowered = jax.jit(on_arrays).lower(*inputs)
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in lowered.out_info]
     largest = max((x.size for x in inputs), default=0)
