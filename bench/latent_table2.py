@@ -1,6 +1,6 @@
 """Table 2 of Huang, Yao and Zhang beside ours: python -m bench.latent_table2 [replicates]
 
-Each cell is one vmapped study. The rank comes from the eigenvalue ratio, among ranks up to 5,
+Each row is one design of a study. The rank comes from the eigenvalue ratio, among ranks up to 5,
 and τ and the bandwidth from five-fold cross-validation. Forecasts use the default order.
 """
 
@@ -30,7 +30,7 @@ PAPER = {
 }
 
 
-def replicate(times, count, key):
+def replicate(key, times, count):
     data_key, key = jax.random.split(key)
     data = latent.simulate(data_key, times + 2, count + 50)
     fit = functools.partial(
@@ -43,19 +43,15 @@ def replicate(times, count, key):
         for m in (single, model)
     ]
     time = jnp.mean((model.forecast(2).mean - data.y[times:, :count]) ** 2, axis=1)
-    return jnp.array([model.rank, *space, *time, model.status != 0])
+    return {"scores": jnp.array([model.rank, *space, *time]), "status": model.status}
 
 
-def row(size, replicates):
-    key = jax.random.key(size[0] * size[1] + size[0])
-    results = jaxkrig.monte_carlo(functools.partial(replicate, *size), key, replicates, 5)
-    means, errors = results.mean(0), results.std(0) / replicates**0.5
-    digits = (2, 3, 3, 2, 2)
+def row(size, table):
     cells = [
-        f"{ours:.{d}f} / {theirs:.{d}f}"
-        for ours, theirs, d in zip(means, PAPER[size], digits, strict=False)
+        f"{ours:.{digits}f} / {theirs:.{digits}f}"
+        for ours, theirs, digits in zip(table["mean"], PAPER[size], (2, 3, 3, 2, 2), strict=True)
     ]
-    return [*size, *cells, f"{errors[2]:.3f}", int(results[:, -1].sum())]
+    return [*size, *cells, f"{table['mean_se'].iloc[2]:.3f}", table["failed"].iloc[0]]
 
 
 if __name__ == "__main__":
@@ -73,4 +69,7 @@ if __name__ == "__main__":
         "s.e. in space",
         "failed",
     ]
-    print_table(header, (row(size, replicates) for size in PAPER))
+    designs = [{"times": times, "count": count} for times, count in PAPER]
+    study = jaxkrig.monte_carlo(replicate, jax.random.key(0), replicates, designs=designs)
+    table = jaxkrig.summarise(study).sort_index()
+    print_table(header, (row(size, table.loc[size]) for size in PAPER))

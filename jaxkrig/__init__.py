@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 from .core import FitWarning, Prediction, Status
 from .core.runtime import clear_caches
 from .core.storage import load
-from .parallel import align, bootstrap, monte_carlo
+from .parallel import Study, align, bootstrap, monte_carlo, read_checkpoint
 
 if TYPE_CHECKING:
     from . import field, functional, hybrid, kernel, latent, multivariate, plot, spectral
-    from .labelled import Model, ModelSummary, cross_validate, fit, write_geotiff
+    from .labelled import Model, ModelSummary, cross_validate, fit, summarise, write_geotiff
 
 __all__ = [
     "FitWarning",
@@ -18,6 +18,7 @@ __all__ = [
     "ModelSummary",
     "Prediction",
     "Status",
+    "Study",
     "align",
     "bootstrap",
     "clear_caches",
@@ -32,14 +33,16 @@ __all__ = [
     "monte_carlo",
     "multivariate",
     "plot",
+    "read_checkpoint",
     "spectral",
+    "summarise",
     "write_geotiff",
 ]
 
 
 def __getattr__(name: str) -> Any:
     # Parts load on first use, so that no one waits for pandas or a family that they never call.
-    if name in ("Model", "ModelSummary", "cross_validate", "fit", "write_geotiff"):
+    if name in ("Model", "ModelSummary", "cross_validate", "fit", "summarise", "write_geotiff"):
         return getattr(importlib.import_module(".labelled", __name__), name)
     if name in __all__:
         return importlib.import_module(f".{name}", __name__)

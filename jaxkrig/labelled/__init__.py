@@ -3,6 +3,14 @@
 from .inference import ModelSummary
 from .models import Model, fit
 from .results import STATISTICS, write_geotiff
-from .scoring import cross_validate
+from .scoring import cross_validate, summarise
 
-__all__ = ["STATISTICS", "Model", "ModelSummary", "cross_validate", "fit", "write_geotiff"]
+__all__ = [
+    "STATISTICS",
+    "Model",
+    "ModelSummary",
+    "cross_validate",
+    "fit",
+    "summarise",
+    "write_geotiff",
+]

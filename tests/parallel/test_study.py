@@ -1,5 +1,9 @@
 """Monte Carlo studies in one process."""
 
+import pickle
+import threading
+from types import SimpleNamespace
+
 import chex
 import equinox as eqx
 import jax
@@ -9,9 +13,11 @@ import pytest
 
 import jaxkrig
 from jaxkrig import FitWarning
+from jaxkrig.core.linalg import eigh
+from jaxkrig.core.runtime import enable_x64
 from jaxkrig.core.storage import Saveable
 from jaxkrig.parallel import _batches, _checkpoint
-from tests.support import KEY
+from tests.support import KEY, assert_close
 
 
 def draw(key):
@@ -42,6 +48,7 @@ def runs(monkeypatch):
         return run(self, numbers)
 
     monkeypatch.setattr(_batches.Batches, "run", logged)
+    monkeypatch.setattr(_batches, "cores", lambda: 1)
     return log
 
 
@@ -50,10 +57,63 @@ def test_results_do_not_depend_on_the_batches(batch_size):
     assert_expected(jaxkrig.monte_carlo(draw, KEY, 23, batch_size))
 
 
-def test_batches_shrink_to_fit_in_memory(runs, monkeypatch):
-    monkeypatch.setattr(_batches, "_CPU_BATCH_BYTES", 10**6)
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The CPU, taken for a GPU that has `accelerator.memory` bytes."""
+    device = SimpleNamespace(platform="gpu", memory=10**9)
+    device.memory_stats = lambda: {"bytes_limit": device.memory}
+    monkeypatch.setattr(_batches, "device_in_use", lambda: device)
+    return device
+
+
+def test_an_accelerators_batches_shrink_to_fit_in_memory(runs, accelerator):
+    accelerator.memory = 2 * 10**6
     jaxkrig.monte_carlo(lambda key: jnp.linalg.det(jax.random.normal(key, (100, 100))), KEY, 400)
-    assert 1 <= runs[1] <= 10**6 // 80_000
+    assert 1 < runs[1] <= 10**6 // 80_000
+
+
+@pytest.mark.parametrize("stage", ["compiler", "device"])
+def test_a_batch_is_halved_until_there_is_memory_for_it(stage, runs, accelerator, monkeypatch):
+    compiled, most, message = _batches.Batches._compiled, [5], ["RESOURCE_EXHAUSTED: no room"]
+
+    def limited(self, size):
+        def refuse(*_):
+            raise jax.errors.JaxRuntimeError(message[0])
+
+        refuse.memory_analysis = lambda: None
+        if size <= most[0]:
+            return compiled(self, size)
+        return refuse if stage == "device" else refuse()
+
+    monkeypatch.setattr(_batches.Batches, "_compiled", limited)
+    assert_expected(jaxkrig.monte_carlo(draw, KEY, 23, 20))
+    assert runs[-5:] == [0, 5, 10, 15, 20]
+    for size, text in ((0, "RESOURCE_EXHAUSTED: none fits"), (5, "INTERNAL: another fault")):
+        most[0], message[0] = size, text
+        with pytest.raises(jax.errors.JaxRuntimeError, match=text):
+            jaxkrig.monte_carlo(draw, KEY, 23, 20)
+
+
+def test_each_core_runs_a_batch_unless_they_could_deadlock(monkeypatch):
+    monkeypatch.setattr(_batches, "cores", lambda: 3)
+    meeting, run = threading.Barrier(3, timeout=60), _batches.Batches.run
+
+    def workers(decompose):
+        def fn(key):
+            return decompose(jax.random.normal(key, (40, 30, 30)))[0].sum()
+
+        return _batches.Batches(fn, KEY, 100, None, None).workers
+
+    assert [workers(f) for f in (jnp.linalg.eigh, eigh, lambda x: jnp.linalg.qr(x[0]))] == [1, 3, 3]
+    monkeypatch.setattr(_batches.Batches, "run", lambda *given: (meeting.wait(), run(*given))[1])
+    assert_expected(jaxkrig.monte_carlo(draw, KEY, 23, 4))
+
+
+def test_a_scope_of_precision_reaches_every_core():
+    with enable_x64(False):
+        found = jaxkrig.monte_carlo(jax.random.normal, KEY, 9, 2)
+        assert_close(found[8], jax.random.normal(jax.random.fold_in(KEY, 8)), 1e-6)
+    assert found.dtype == "float32"
 
 
 def test_an_interrupted_study_resumes_and_another_is_refused(runs, tmp_path, monkeypatch):
@@ -64,10 +124,9 @@ def test_an_interrupted_study_resumes_and_another_is_refused(runs, tmp_path, mon
     saved, runs.fatal = path.read_bytes(), ()
     others = [
         (draw, jax.random.key(1), 23),
-        (draw, KEY, 24),
         (lambda key: draw(jax.random.split(key)[0]), KEY, 23),
     ]
-    for other, differs in zip(others, ("key", "number of replicates", "function"), strict=True):
+    for other, differs in zip(others, ("key", "function"), strict=True):
         with pytest.raises(ValueError, match=f"another study: its {differs}"):
             jaxkrig.monte_carlo(*other, checkpoint=path)
     assert path.read_bytes() == saved
@@ -82,7 +141,7 @@ def test_an_interrupted_study_resumes_and_another_is_refused(runs, tmp_path, mon
         )
     )
     with pytest.raises(ValueError, match="its function"):
-        jaxkrig.monte_carlo(*others[2], checkpoint=path)
+        jaxkrig.monte_carlo(*others[1], checkpoint=path)
 
 
 def test_failed_replicates_are_named_and_kept():
@@ -144,3 +203,77 @@ def test_whole_models_of_another_release_are_fitted_again(tmp_path, monkeypatch)
     chex.assert_trees_all_equal(
         (new["score"], new["model"].parts[1]), (old["score"], old["model"].parts[0])
     )
+
+
+def test_a_checkpoint_is_extended_and_read_and_never_shortened(runs, tmp_path):
+    path = tmp_path / "study"
+    jaxkrig.monte_carlo(draw, KEY, 10, 5, checkpoint=path)
+    assert_expected(jaxkrig.monte_carlo(draw, KEY, 23, 8, checkpoint=path))
+    assert len(jaxkrig.monte_carlo(draw, KEY, 4, checkpoint=path)["x"]) == 4
+    assert_expected(jaxkrig.read_checkpoint(path))
+    assert runs == [0, 5, 10, 18]
+
+
+def sample(key, size, scale=1):
+    x = scale * jax.random.normal(key, (size,))
+    return jaxkrig.Prediction(x, x.var()), [x.max()]
+
+
+def test_designs_of_different_shapes_are_studies_of_their_own(runs, tmp_path):
+    path, grid = tmp_path / "study", {"size": np.array([5, 2]), "scale": [1.0, 3.0]}
+    jaxkrig.monte_carlo(sample, KEY, 3, 3, checkpoint=path, designs=[{"scale": 3.0, "size": 2}])
+    study = jaxkrig.monte_carlo(sample, KEY, 4, 3, checkpoint=path, designs=grid)
+    assert runs == [0, *[0, 3] * 3, 3]
+    assert (list(study), study.names) == ([(5, 1), (5, 3), (2, 1), (2, 3)], ("size", "scale"))
+    saved = jaxkrig.read_checkpoint(path)
+    assert saved.designs() == study.designs()
+    for size, scale in study:
+        expected = scale * jax.random.normal(jax.random.fold_in(KEY, 3), (size,))
+        assert_close(study[size, scale][0].mean[3], expected)
+        assert_close(saved[size, scale][0]["mean"][3], expected)
+        assert_close(saved[size, scale][1][0][3], expected.max())
+    alone = pickle.loads(pickle.dumps(jaxkrig.monte_carlo(sample, KEY, 4, designs={"size": [5]})))
+    assert_close(alone[5][0].mean, study[5, 1][0].mean)
+    assert alone.designs() == [{"size": 5}]
+
+
+@pytest.mark.parametrize(
+    ("designs", "message"),
+    [
+        ([], "must map"),
+        ({"size": []}, "must map"),
+        ([3, 4], "must map"),
+        ([{"size": 3}, {"scale": 1}], "same names"),
+        ({"size": [3, 3]}, "twice"),
+        ({"size": [{"a": 1}]}, "cannot label"),
+        ({"size": [abs]}, "numbers, strings"),
+    ],
+)
+def test_bad_designs_are_refused_before_any_work(designs, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        jaxkrig.monte_carlo(sample, KEY, 2, checkpoint=tmp_path / "study", designs=designs)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_numpy_competitor_sees_the_same_replicates(tmp_path):
+    x = np.asarray(EXPECTED["x"])
+
+    def study(competitor):
+        return jaxkrig.monte_carlo(draw, KEY, 23, checkpoint=tmp_path / "a", postprocess=competitor)
+
+    def median(found):
+        if found["x"][0] == x[0, 0]:
+            raise np.linalg.LinAlgError
+        return {"theirs": np.median(found["x"]), "ours": found["positive"]}
+
+    for _ in range(2):
+        with pytest.warns(FitWarning, match=r"1 of 23 replicates failed: \[0\]"):
+            results = study(median)
+        assert_close(results["theirs"][1:], np.median(x[1:], axis=1))
+        assert_close(results["ours"][1:], EXPECTED["positive"][1:])
+    with pytest.raises(ValueError, match="its function differs"):
+        study(lambda found: median(found) | {"theirs": 0.0})
+    with pytest.raises(KeyError, match="misspelt"):
+        study(lambda found: found["misspelt"])
+    with pytest.raises(ValueError, match="the same form"):
+        jaxkrig.monte_carlo(draw, KEY, 23, postprocess=lambda found: found["x"][found["x"] > 0])

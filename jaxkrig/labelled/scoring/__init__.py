@@ -1,3 +1,4 @@
 """Cross-validation and scores."""
 
 from ._cross_validate import cross_validate
+from ._summarise import summarise
