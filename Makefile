@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test derivatives examples oldest newest lint site gallery
+.PHONY: demo test derivatives examples oldest newest accelerators accelerators-short lint site gallery
 
 demo: .venv/demo.installed
 	$(BIN)/python -m jaxkrig.demo
@@ -31,6 +31,24 @@ oldest:
 newest:
 	$(PYTHON) .ci/versions.py newest .venv/newest
 	.venv/newest/bin/python $(SHORT)
+
+# The compilers have an environment of their own. Where it is allowed, they run with no network.
+OFFLINE = $(shell unshare -rn true 2>/dev/null && echo unshare -rn)
+COMPILE = $(OFFLINE) .venv/accelerators/bin/python -m bench.accelerators
+
+.venv/accelerators/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable . jax==0.10.2 "libtpu==0.0.42.*" \
+		jax-cuda13-pjrt==0.10.2 jax-cuda13-plugin==0.10.2 "nvidia-cuda-nvcc==13.0.*" "nvidia-nvvm==13.0.*"
+	touch $@
+
+accelerators: .venv/accelerators/installed
+	$(COMPILE) $(ONLY)
+
+# Without a way to shut out the network, this part leaves the TPU's compiler unloaded.
+accelerators-short: .venv/accelerators/installed
+	$(COMPILE) --family latent multivariate --device a100 --call fit
+	$(if $(OFFLINE),$(COMPILE) --family spectral --device v5e --call fit)
 
 site: .venv/dev.installed
 	$(BIN)/mkdocs build

@@ -1,0 +1,5 @@
+"""The command `python -m jaxkrig.check`."""
+
+from ._report import main
+
+raise SystemExit(main())
