@@ -30,6 +30,6 @@ from ._factor_checks import (
     may_have_gaps,
 )
 from ._folds import GivenFolds, check_folds
-from ._names import argument_name, naming, naming_sites, site_name, variable_name
+from ._names import argument_name, naming, naming_places, place_name, variable_name
 from ._prediction import Prediction, made_by, origin_of, with_observed
 from ._results import FitWarning, Status, report, warn, worst_status

@@ -8,9 +8,7 @@ _VALUES, _COORDINATES = ("y", "x", "values"), ("sites", "new_sites", "locations"
 _LABELS: contextvars.ContextVar[tuple[Sequence[Hashable], Sequence[Hashable]] | None] = (
     contextvars.ContextVar("labels", default=None)
 )
-_SITES: contextvars.ContextVar[Callable[[int], str]] = contextvars.ContextVar(
-    "sites", default="site {}".format
-)
+_PLACES = contextvars.ContextVar[Callable[[int], str] | None]("places", default=None)
 
 
 @contextlib.contextmanager
@@ -37,15 +35,15 @@ def variable_name(index: int) -> str:
 
 
 @contextlib.contextmanager
-def naming_sites(describe: Callable[[int], str]) -> Iterator[None]:
-    """A scope in which messages call the site with a given number what `describe` returns."""
-    token = _SITES.set(describe)
+def naming_places(describe: Callable[[int], str]) -> Iterator[None]:
+    """A scope in which messages call a site or a row, by its number, what `describe` returns."""
+    token = _PLACES.set(describe)
     try:
         yield
     finally:
-        _SITES.reset(token)
+        _PLACES.reset(token)
 
 
-def site_name(index: int) -> str:
-    """What a message calls the site with this number."""
-    return _SITES.get()(index)
+def place_name(index: int, noun: str) -> str:
+    """What a message calls the "site" or the "row" with this number."""
+    return describe(index) if (describe := _PLACES.get()) else f"{noun} {index}"

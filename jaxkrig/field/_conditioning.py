@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core import Status, report, warn
+from ..core import Status, place_name, report, warn
 from ..core.runtime import check_memory, compiled, constant, factorising, known, on_host
 from ..observation import ASINH, beyond_bounds, check_domain, check_share_beyond
 from ._calibration import FieldCalibration
 from ._extremes import Extremes
-from ._inputs import FieldData, row_name
+from ._inputs import FieldData
 from ._structure import FieldPosterior, FieldStructure
 from .solve import INDEFINITE, MOST_EXACT
 
@@ -87,7 +87,10 @@ def warn_of_values(y: Float[Array, "point variable"], beyond: Mask, extreme: Mas
 
 def _listed(y: Float[Array, "point variable"], marked: Mask) -> str:
     values, where = np.asarray(constant(y)), np.argwhere(marked)
-    named = [f"{values[row, column]:g} at {row_name(int(row))}" for row, column in where[:_NAMED]]
+    named = [
+        f"{values[row, column]:g} at {place_name(int(row), 'row')}"
+        for row, column in where[:_NAMED]
+    ]
     return ", ".join(named) + f" and {len(where) - _NAMED:,} more" * (len(where) > _NAMED)
 
 

@@ -1,8 +1,5 @@
 """Checks of the arrays that every entry point takes, and their padding."""
 
-import contextlib
-import contextvars
-from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +11,6 @@ from ..core import as_float, check_finite, check_sites
 from ..core.runtime import known, on_host, pad, round_up
 from ..observation import Measurements, Transform
 from ._points import Layout
-
-_ROW_NAMES = contextvars.ContextVar[Callable[[int], str]]("row_names", default="row {}".format)
 
 
 class FieldData(NamedTuple):
@@ -60,21 +55,6 @@ class FieldData(NamedTuple):
         parts = values, noise, sides, sizes, transform.centre * ones
         values, noise, sides, sizes, centres = map(jnp.ravel, parts)
         return Measurements(values, noise, sides, sizes, centres, family)
-
-
-@contextlib.contextmanager
-def naming_rows(name: Callable[[int], str]) -> Iterator[None]:
-    """A scope in which messages call each row of the data by this `name`."""
-    token = _ROW_NAMES.set(name)
-    try:
-        yield
-    finally:
-        _ROW_NAMES.reset(token)
-
-
-def row_name(row: int) -> str:
-    """What a message calls a row of the data."""
-    return _ROW_NAMES.get()(row)
 
 
 def padded_size(count: int) -> int:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core import variable_name
+from ..core import place_name, variable_name
 from ..core.runtime import Numbers, constant, known, on_host
 from ..observation import SIZES, size_of
-from ._inputs import FieldData, per_value, row_name
+from ._inputs import FieldData, per_value
 
 
 def check_observed(
@@ -77,7 +77,7 @@ def _refuse(test: Any, problem: str, *arrays: Any) -> None:
     if known(lambda *x: np.any(test(*x)), *arrays):
         each = [np.atleast_1d(x) for x in arrays]
         at = tuple(np.argwhere(test(*each))[0])
-        raise ValueError(problem.format(*(x[at] for x in each), row=row_name(int(at[0]))))
+        raise ValueError(problem.format(*(x[at] for x in each), row=place_name(int(at[0]), "row")))
 
 
 def _refuse_variable(test: Any, problem: str, y: Array, other: Any) -> None:
@@ -88,7 +88,7 @@ def _refuse_variable(test: Any, problem: str, y: Array, other: Any) -> None:
 
     if known(lambda *x: wholly(*x).any(), y, other):
         column = int(np.argmax(wholly(np.asarray(y), np.asarray(other))))
-        first = row_name(int(np.argmax(~np.isnan(y[:, column]))))
+        first = place_name(int(np.argmax(~np.isnan(y[:, column]))), "row")
         raise ValueError(
             f"{variable_name(column)} {problem} at {first} and in every other row, so its level "
             "has no finite estimate. Add other readings, or leave it out."

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..core import site_name, warn
+from ..core import place_name, warn
 from ..core.runtime import Numbers, known
 
 _NAMED = 3  # sites in a warning, for each finding
@@ -147,4 +147,4 @@ def _names(counts: np.ndarray, first: int) -> str:
     """The sites with the largest `counts`, and how many others have any."""
     sites = np.argsort(-counts.astype(int), kind="stable")[: np.count_nonzero(counts)]
     others = f" and {_count(len(sites) - _NAMED, 'other site')}" * (len(sites) > _NAMED)
-    return ", ".join(site_name(first + int(site)) for site in sites[:_NAMED]) + others
+    return ", ".join(place_name(first + int(site), "site") for site in sites[:_NAMED]) + others

@@ -15,8 +15,7 @@ import xarray as xr
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ... import field
-from ...core import Prediction
-from ...field._inputs import naming_rows
+from ...core import Prediction, naming_places
 from ...field._observed import check_sizes
 from ...field.covariance import SMOOTHNESS
 from ...observation import SIZES, ErrorCovariance
@@ -130,7 +129,7 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
         if "covariance" not in options and _is_revisited(data):
             years = clock.unit == "second" and np.ptp(clock.steps(data.times, "times")) > _YEAR
             options = {"period": _YEAR if years else None, **options, "sites": _sites(data)}
-        with naming_rows(functools.partial(_describe, data)):
+        with naming_places(functools.partial(_describe, data)):
             estimator = field.fit(**blank._observed(data), **options)
         return dataclasses.replace(blank, estimator=estimator)
 
@@ -138,7 +137,7 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
         if data.timed != self._data.timed:
             raise ValueError(f"The model's data have the time {self._data.roles.time!r}. Add it.")
         sites = None if self.estimator._data.layout.sites is None else _sites(data)
-        with naming_rows(functools.partial(_describe, data)):
+        with naming_places(functools.partial(_describe, data)):
             estimator = self.estimator.condition(**self._observed(data), sites=sites)
         return dataclasses.replace(self, estimator=estimator, _data=data)
 
@@ -317,7 +316,7 @@ class Field(DefaultModel, Model[field.FieldModel, Survey]):
                 "map the rate or the chance itself with `model.rate()`."
             )
         sizes = self._gathered(each, roles, steps)
-        with naming_rows(each[0].places.describe):
+        with naming_places(each[0].places.describe):
             by_place: Any = np.moveaxis(sizes, 1, 0)
             check_sizes(by_place, roles.family, by_place)
         return sizes

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from ...core import Prediction, check_count, naming_sites, warn
+from ...core import Prediction, check_count, naming_places, warn
 from ...core.stats import at_places
 from ..inference import span
 from ..read import Panel, Places, Points, Targets, read_targets, read_targets_at
@@ -247,4 +247,4 @@ class PanelModel(Model[E, Panel]):
 
 def _naming(data: Panel, held: Rows) -> AbstractContextManager[None]:
     """A scope in which messages name the estimator's sites, which lie at the places `held`."""
-    return naming_sites(lambda site: data.places.describe(int(held[site])))
+    return naming_places(lambda site: data.places.describe(int(held[site])))
