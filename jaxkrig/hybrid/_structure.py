@@ -29,6 +29,7 @@ Targets = Float[Array, "place dim"]
 W = TypeVar("W", bound=AbstractWeights)
 
 _PHASES = 400  # tried at most, which is every day of a year
+MOST_RESPONSES = 1024  # steps of the impulse responses, each of which costs sites × impulses
 
 
 class Observations(NamedTuple):
@@ -344,11 +345,18 @@ def conditioning_status(
 
 
 def accumulated(
-    energy: Float[Array, "step place"], unknown: Float[Array, " place"]
+    energy: Float[Array, "step place"], unknown: Float[Array, " place"], steps: int
 ) -> Float[Array, "_ place"]:
     """A forecast's variance at each step h: Σ_{k<h} ψₖ² + v ψₕ² / ψ₀², which is never let fall.
 
     `energy` holds the squared responses ψₖ² to a shock, and `unknown` is the error variance v of
-    the last anomaly, which fades as a shock does.
+    the last anomaly, which fades as a shock does. If there are more `steps`, the responses go on
+    falling at the rate at which they fell between their last two quarters.
     """
+    if more := steps + 1 - len(energy):
+        quarter = len(energy) // 4
+        before, last = jnp.mean(energy[-2 * quarter :].reshape(2, quarter, -1), axis=1)
+        log_rate = jnp.log(jnp.clip(divide(last, before), epsilon(last), 1)) / quarter
+        ahead = jnp.arange(more, dtype=energy.dtype)[:, None] + (quarter + 1) / 2
+        energy = jnp.concatenate([energy, last * jnp.exp(log_rate * ahead)])
     return jax.lax.cummax(jnp.cumsum(energy[:-1], axis=0) + unknown * divide(energy[1:], energy[0]))

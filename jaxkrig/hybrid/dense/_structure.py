@@ -12,6 +12,7 @@ from ...field.covariance import Locations
 from ...observation import Scale
 from .._data import Count, Mask, Panel, Sites
 from .._structure import (
+    MOST_RESPONSES,
     AbstractStructure,
     Extrapolation,
     Observations,
@@ -87,17 +88,17 @@ class DenseStructure(AbstractStructure[ExactWeights]):
 
         The variances include the error of any imputed values at the last time.
         """
-        dynamics, responses = self.process.dynamics, self.process.responses(steps)
-        x = dynamics.forecast(posterior.anomalies.T, posterior.length, steps)
+        responses = self.process.responses(min(steps, MOST_RESPONSES))
+        x = self.process.dynamics.forecast(posterior.anomalies.T, posterior.length, steps)
         # Scaled so that the first step has each site's own calibrated variance.
         responses *= root(divide(self.shock_variance, jnp.sum(responses[0] ** 2, axis=0)))
         last_variance = posterior.gap_variance[:, posterior.length - 1]
 
         def passed_on(weights: ExactWeights) -> Float[Array, "step place"]:
             squares = jnp.sum((responses @ weights.weights[-1]) ** 2, axis=1)
-            return accumulated(squares, weights.gap_error(last_variance[:, None])[0])
+            return accumulated(squares, weights.gap_error(last_variance[:, None])[0], steps)
 
-        variance = accumulated(jnp.sum(responses**2, axis=1), last_variance)
+        variance = accumulated(jnp.sum(responses**2, axis=1), last_variance, steps)
         return Extrapolation(Prediction(x, variance), passed_on, responses[..., 0].size)
 
     @property

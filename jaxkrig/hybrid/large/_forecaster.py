@@ -12,7 +12,7 @@ from ...core.runtime import map_blocks
 from ...core.stats import convolve
 from ...field.covariance import Network
 from .._data import Count, Rows
-from .._structure import accumulated
+from .._structure import MOST_RESPONSES, accumulated
 from ..space import BANDS, NearestWeights
 from ..time import Dynamics, Orders, fit_autoregression, fit_dynamics, is_early, spatial_scales
 
@@ -61,11 +61,12 @@ class Forecaster(NamedTuple):
 
         # Past values enter linearly, so the recursion runs once, on the identity.
         ahead = jax.lax.scan(advance, jnp.eye(lags, dtype=x.dtype), length=steps)[1]
-        later = jax.vmap(lambda shock: dynamics.response(shock, steps))(self.impulses)
+        exact = min(steps, MOST_RESPONSES)
+        later = jax.vmap(lambda shock: dynamics.response(shock, exact))(self.impulses)
         anchors_growth = divide(jnp.sum(later**2, axis=(0, 2)), jnp.sum(self.impulses**2))
-        growth = jnp.stack([anchors_growth, ahead[:, 0] ** 2], axis=1)
+        growth = jnp.stack([anchors_growth, ahead[:exact, 0] ** 2], axis=1)
         squares = jnp.concatenate([jnp.ones_like(growth[:1]), growth]) @ self.variances.T
-        return Prediction(coarse + ahead @ latest, accumulated(squares, last_variance))
+        return Prediction(coarse + ahead @ latest, accumulated(squares, last_variance, steps))
 
     def _from_anchors(
         self, rows: Float[Array, "anchor time"], sites: Int[Array, " some"]
