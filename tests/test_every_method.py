@@ -1,5 +1,6 @@
 """Every method fits, predicts and saves. This also runs on the oldest and the newest versions."""
 
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -28,6 +29,7 @@ def check_summary(summary, method):
         "spectral": {"rank": 1},
     }.get(method, {})
     assert summary.parameters[list(given)].to_dict() == pytest.approx(given)
+    assert len(summary.scores) == len(summary.scale) and "Withheld RMSE" in repr(summary)
     shares = summary.parameters.filter(like="share")
     assert shares.between(0, 1).all() and len(shares)
 
@@ -57,7 +59,9 @@ def test_new_sites_are_predicted_better_than_by_their_own_mean(method, tmp_path)
     assert (result.lower < result.estimate).all() and (result.estimate < result.upper).all()
     xr.testing.assert_identical(reopened(model, tmp_path).predict(places), model.predict(places))
     if method not in ("hybrid", "field"):
-        check_summary(model.summary(), method)
+        check_summary(summary := model.summary(), method)
+        score = summary.scores.filter(regex="^(c: )?at new sites").item()
+        assert 0.5 < score / mse(estimate.values, truth.values) ** 0.5 < 2
 
 
 def test_a_lattice_is_split_into_its_parts(tmp_path):
@@ -67,4 +71,8 @@ def test_a_lattice_is_split_into_its_parts(tmp_path):
     truth = data.to_dataarray().transpose(*parts["common"].dims).values
     assert mse(parts["common"].values, truth) < 0.7 * truth.var()
     xr.testing.assert_identical(reopened(model, tmp_path).components(), parts)
-    check_summary(model.summary(), "spectral")
+    check_summary(summary := model.summary(), "spectral")
+    x = truth.copy()
+    x[:, ::2, ::2, 0][::2] = np.nan
+    errors = (model.estimator.condition(x).fill(nearby=False).mean - truth)[np.isnan(x)]
+    assert 0.7 < summary.scores.iloc[0] / np.mean(errors**2) ** 0.5 < 1.4

@@ -89,6 +89,11 @@ class LatentModel(eqx.Module, Saveable, NormalIntervals):
         return each_replicate(_principal_components, self)
 
     @property
+    def withheld_error(self) -> dict[str, Float[Array, "*batch"]]:
+        """The root mean squared error of "predict", at sites that the fit left out in turn."""
+        return {"predict": each_replicate(lambda m: m._error.overall()[0], self)}
+
+    @property
     def noise_variance(self) -> Float[Array, "*batch site"]:
         """The nugget variances σ²(s) of (2.2). A site without data has its neighbours' average."""
         return each_replicate(_noise_variance, self)

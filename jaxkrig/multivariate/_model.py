@@ -104,6 +104,12 @@ class MultivariateModel(eqx.Module, Saveable, NormalIntervals):
         return surface.bandwidth if isinstance(surface, KernelSurface) else None
 
     @property
+    def withheld_error(self) -> dict[str, Float[Array, "*batch variable"]]:
+        """The root mean squared error of "predict", at sites that the fit left out in turn."""
+        found = each_replicate(lambda m: m._functions.errors.overall() * m._regression.unit, self)
+        return {"predict": found}
+
+    @property
     def factors(self) -> Float[Array, "*batch time site_factor variable_factor"]:
         """Z_t of (27)."""
         return each_replicate(lambda m: m._factors * m._unit, self)

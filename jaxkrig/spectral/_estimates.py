@@ -58,6 +58,10 @@ class ScaledFit(NamedTuple):
         whole, rest = mean_square(self.x, used), mean_square(residuals, used)
         return jnp.maximum(divide(whole - rest / (1 - self._leverage), whole), 0)
 
+    def left_out_variance(self, common: Values) -> Float[Array, " series"]:
+        """The mean square of each value's error when it is left out of the `common` component."""
+        return mean_square(self.x - common, ~jnp.isnan(self.x)) / (1 - self._leverage) ** 2
+
     def fill(self, nearby: bool) -> Prediction:
         """Estimates for the gaps: projections, at every point if `nearby`, and otherwise χ.
 
@@ -71,10 +75,10 @@ class ScaledFit(NamedTuple):
         if nearby:
             return projected
         common = self._common(self.x)
-        residual, whole = mean_square(self.x - common, seen), mean_square(self.x, seen)
+        whole = mean_square(self.x, seen)
         # An isolated gap has the leave-one-out error variance. That rises toward the series' whole
         # variance as more of the other series are missing at the same point.
-        alone = jnp.minimum(residual / (1 - self._leverage) ** 2, whole)
+        alone = jnp.minimum(self.left_out_variance(common), whole)
         filtered = Prediction(common, alone + (whole - alone) * missing[..., None] ** 3)
         return jax.tree.map(lambda a, b: jnp.where(wanted[..., None], a, b), projected, filtered)
 

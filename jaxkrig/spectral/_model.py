@@ -134,6 +134,11 @@ class SpectralModel(eqx.Module, Saveable, NormalIntervals):
         return self._filtering(_common_share)
 
     @property
+    def withheld_error(self) -> dict[str, Float[Array, "... series"]]:
+        """The root mean squared error of "fill" by χ, for each value when it alone is left out."""
+        return {"fill": each_replicate(_left_out_error, self)}
+
+    @property
     def frequencies(self) -> tuple[Float[np.ndarray, " _"], ...]:
         """For each axis, the θ = 2πj / (2B + 1) for j from −B to B, in radians a step."""
         return tuple(2 * np.pi * np.arange(-lag, lag + 1) / (2 * lag + 1) for lag in self.max_lag)
@@ -415,6 +420,12 @@ def _clear_of_masks(model: SpectralModel) -> Bool[Array, "..."]:
 @compiled
 def _common_share(model: SpectralModel) -> Float[Array, " series"]:
     return _scaled(model).common_share(model._extends, jnp.asarray(model.traced_interior))
+
+
+@compiled
+def _left_out_error(model: SpectralModel) -> Float[Array, " series"]:
+    fit = _scaled(model)
+    return model._unit * root(fit.left_out_variance(fit.filtered(False)[1]))
 
 
 def _in_units(model: SpectralModel, scaled: Prediction) -> Prediction:

@@ -1,5 +1,6 @@
 """The summaries of the five published estimators: ranks, tuning values and shares of variance."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,19 +8,29 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..read import LabelledData, Panel, Readings
-from ._report import ModelSummary
+from ._report import TASK_NAMES, ModelSummary
 from ._tables import counted_noun, length_unit, listed, span, variable_names, with_units
 
 Described = tuple[dict[str, Any], str]  # the parameters by name, and the sentences on the model
 
 _NO_LIKELIHOOD = "This method has no likelihood, and gives no standard errors for its parameters."
-_SCORES = " `jaxkrig.cross_validate` gives its scores on withheld data."
+_SCORES = "What was learned saw the withheld values, so their errors may be a little too small."
+_REFITS = " `jaxkrig.cross_validate` refits without them."
 
 
 def family_summary(
-    title: str, method: str, model: Any, data: LabelledData, held: Any, level: float
+    title: str,
+    method: str,
+    model: Any,
+    data: LabelledData,
+    held: Any,
+    errors: Mapping[str, Any],
+    level: float,
 ) -> ModelSummary:
-    """The summary of the estimator `model` of a `method`, whose sites are the places `held`."""
+    """The summary of the estimator `model` of a `method`, whose sites are the places `held`.
+
+    `errors` has each variable's root mean squared error at withheld values, by task.
+    """
     if isinstance(data, Panel):
         values = data.values[:, held]
         what = f"{counted_noun(len(values), 'time')} at {counted_noun(values.shape[1], 'place')}"
@@ -28,14 +39,21 @@ def family_summary(
         assert isinstance(data, Readings)
         values, what = data.values[0], counted_noun(len(data.time), "reading")
     parameters, sentences = _METHODS[method](model, data, values)
+    names = variable_names(data.roles)
+    scores = {
+        f"{name}: " * (len(names) > 1) + TASK_NAMES[task]: float(error)
+        for task, each in errors.items()
+        for name, error in zip(names, np.ravel(each), strict=True)
+    }
     return ModelSummary(
         title=title,
         methods=f"We modelled {with_units(data)} {span(data.times)} ({what}) with the Python "
         f"package jaxkrig. {sentences}",
         level=level,
-        scale=tuple(variable_names(data.roles)),
+        scale=tuple(names),
         parameters=pd.Series({name: float(x) for name, x in parameters.items()}),
-        notes=(_NO_LIKELIHOOD + _SCORES * (method != "spectral"),),
+        scores=pd.Series(scores, dtype=float),
+        notes=(_NO_LIKELIHOOD, _SCORES + _REFITS * (method != "spectral")),
     )
 
 

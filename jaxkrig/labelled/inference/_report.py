@@ -10,6 +10,8 @@ import pandas as pd
 
 from ..results import STATISTICS
 
+TASK_NAMES = {"predict": "at new sites", "fill": "in gaps", "forecast": "one step ahead"}
+
 _WIDTH = 88  # of a paragraph in a terminal
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Int
 from ...hybrid import HybridModel, PanelSummary
 from ...observation import Estimates
 from ..read import Panel
-from ._report import ModelSummary
+from ._report import TASK_NAMES, ModelSummary
 from ._tables import (
     RANGES,
     column_names,
@@ -26,8 +26,6 @@ from ._tables import (
     variable_names,
     with_units,
 )
-
-_TASKS = {"predict": "at new sites", "fill": "in gaps", "forecast": "one step ahead"}
 
 
 def panel_summary(
@@ -54,7 +52,9 @@ def panel_summary(
         prefix = f"{variable}: " * (len(variables) > 1)
         parameters |= {prefix + name: x for name, x in _parameters(model, found).items()}
         asked = f", on the {model.transform} scale" * (model.transform in ("sqrt", "log"))
-        scores |= {prefix + _TASKS[k] + asked: float(model.withheld_error[k]) for k in _TASKS}
+        scores |= {
+            prefix + TASK_NAMES[k] + asked: float(model.withheld_error[k]) for k in TASK_NAMES
+        }
     scale = tuple(map(_scale, variables, members))
     sentences = [
         _data(data, held, scale),

@@ -9,16 +9,16 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from ...core import check_choice, check_count
+from ...core import check_choice, check_count, warn
 from ...core.runtime import timed
 from ...core.storage import Saveable
 from ..inference import ModelSummary, family_summary
 from ..parse import Clock
-from ..read import Form, LabelledData, Panel, Readings, reread
+from ..read import AxesGrid, Form, LabelledData, Panel, Readings, reread
 from ..results import Result, Statistics, lazily, writable
 from ._fitted import D, E, Fitted
 from ._html import card
-from ._query import Query, Rows
+from ._query import Query
 from ._scope import array_scope, default_dtype
 
 SCHEMES = ("sites", "blocks", "future")
@@ -105,28 +105,36 @@ class Model(Fitted[E, D], Saveable):
             `exceedance` and `weights` if they were asked for.
         """
         asked = Statistics.checked(level, quantiles, above)
-        query = self._ask(places, times, **options)
-        if max_distance is not None:
-            query = query._replace(wanted=query.wanted & self._within(query.places, max_distance))
-        chunks = query.chunks if chunks is None else chunks
+        grid = AxesGrid.of(places, times, self._data.roles, options.get("crs"), chunks is not None)
+        chunks = grid.chunks if grid and chunks is None else chunks
+        query = self._ask(grid.outline() if grid else places, times, **options)
+        query = self._near(query, max_distance)
+        if max_distance is not None and not grid and not query.wanted.any():
+            warn(
+                f"No place lies within max_distance={max_distance:g} of the data, so every "
+                "estimate is NaN. Give it in the coordinates' unit, or in kilometres on the Earth."
+            )
+        chunks, targets = query.chunks if chunks is None else chunks, query.places
         if weights and chunks is not None:
             raise ValueError("Weights cannot be lazy. Leave `chunks` out, and load the places.")
         with self._scope():
             more = {"weights": self._weights(query)} if weights else {}
 
-        def at(index: Rows, padded: int = 0) -> Result:
-            shape = query.rows, query.wanted[index]
-            return self._in_chunks(
-                lambda some: query.predict(index[some]), shape, asked, padded=padded
-            )
+        def at(region: tuple[slice, ...], padded: int) -> Result:
+            if grid:
+                part = self._near(self._ask(grid.region(region), times, **options), max_distance)
+                return self._answer(part, np.arange(len(part.places)), asked, padded)
+            index = np.ravel_multi_index(tuple(np.mgrid[region]), query.places.frame.shape)
+            return self._answer(query, np.ravel(index), asked, padded)
 
         if chunks is None:
-            self._blank(asked, query.rows, len(query.places), lazy=True)  # checks the memory needed
-            result = at(np.arange(len(query.places)))
+            self._blank(asked, query.rows, len(targets), lazy=True)  # checks the memory needed
+            result = self._answer(query, np.arange(len(targets)), asked)
         else:
             shape = asked.size, query.rows, len(self._data.roles.values)
-            result = lazily(at, query.places, chunks, shape, self._dtype)
-        labelled = self._label(result, query.times, query.places, asked, query.paired)
+            targets = grid.labelled(targets) if grid else targets
+            result = lazily(at, targets, chunks, shape, self._dtype)
+        labelled = self._label(result, query.times, targets, asked, query.paired)
         return writable(labelled.assign(more)) if more else labelled
 
     def forecast(
@@ -373,7 +381,19 @@ class Model(Fitted[E, D], Saveable):
 
     def _report(self, level: float) -> ModelSummary:
         held = getattr(self, "_held", self._data.has_data)
-        return family_summary(self._title(), self.method, self.estimator, self._data, held, level)
+        fitted = self.method, self.estimator, self._data, held
+        return family_summary(self._title(), *fitted, self._withheld_error(), level)
+
+    def _withheld_error(self) -> Mapping[str, Any]:
+        """The estimator's own. For a list of readings, that at a fifth of the places."""
+        data, model = self._data, cast(Any, self)
+        if not isinstance(data, Readings):
+            return model.estimator.withheld_error
+        out = np.random.default_rng(0).permutation(len(data.places))[data.place] % 5 == 0
+        if out.all() or not out.any():
+            return {}
+        estimate = model._conditioned(data.where(~out))._at_readings(data, out, 0.9)[0]
+        return {"predict": np.mean((estimate - data.values[0][out]) ** 2) ** 0.5}
 
     def _residuals(self, seed: int) -> pd.DataFrame:
         raise self._cannot(

@@ -28,7 +28,7 @@ from ..results import (
     normal_exceedance,
     normal_quantile,
 )
-from ._query import Predictor, Rows, chunk_size
+from ._query import Predictor, Query, Rows, chunk_size
 from ._scope import array_scope
 
 E = TypeVar("E")
@@ -136,6 +136,11 @@ class Fitted(Generic[E, D]):
                 whole[:, slice(some[0], some[-1] + 1) if unbroken else some] = part
         return result
 
+    def _answer(self, query: Query, index: Rows, asked: Statistics, padded: int = 0) -> Result:
+        """The statistics at some of a query's places."""
+        shape = query.rows, query.wanted[index]
+        return self._in_chunks(lambda some: query.predict(index[some]), shape, asked, padded=padded)
+
     def _label(
         self,
         result: Result,
@@ -172,24 +177,18 @@ class Fitted(Generic[E, D]):
         check_memory(size, what, "Ask for fewer places at a time", host=True)
         return np.full(shape, np.nan, self._dtype)
 
-    def _within(self, targets: Places, distance: float) -> Bool[np.ndarray, " place"]:
-        """Which of the `targets` have a place with data no farther than `distance`."""
+    def _near(self, query: Query, distance: float | None) -> Query:
+        """The query, without the places that are farther than any `distance` from all the data."""
+        if distance is None:
+            return query
         if isinstance(distance, bool) or not isinstance(distance, numbers.Real) or not distance > 0:
             raise ValueError(f"`max_distance` is {distance!r}. Pass one positive number.")
         data, metric, reach = self._data, self._data.roles.metric, float(distance)
         if data.roles.on_earth:  # as a chord
             reach = 2 * EARTH_RADIUS * np.sin(min(reach / (2 * EARTH_RADIUS), np.pi / 2))
-        tree, near = (
-            search_tree(data.places.positions(metric)[data.has_data]),
-            targets.located.copy(),
-        )
-        near[near] = np.asarray(tree.query(targets.positions(metric)[near])[0]) <= reach
-        if not near.any():
-            warn(
-                f"No place lies within max_distance={distance:g} of the data, so every estimate is "
-                "NaN. Give it in the coordinates' unit, or in kilometres on the Earth."
-            )
-        return near
+        tree, near = search_tree(data.places.positions(metric)[data.has_data]), query.wanted.copy()
+        near[near] = np.asarray(tree.query(query.places.positions(metric)[near])[0]) <= reach
+        return query._replace(wanted=near)
 
     def _warn_if_far(self, targets: Places, used: np.ndarray | slice = slice(None)) -> None:
         """Warn of a target that is farther from the `used` places than they are wide."""

@@ -1,5 +1,6 @@
 """Readers that turn a user's table or xarray object into values, times, places and covariates."""
 
+from ._axes_grid import AxesGrid
 from ._classes import with_seen_classes
 from ._covariates import Covariate
 from ._kinds import LEAST_TIMES, resembles_panel

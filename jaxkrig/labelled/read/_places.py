@@ -1,6 +1,7 @@
 """Sets of places, with the labels that results at them carry."""
 
 import dataclasses
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from ...core import warn
 from ...core.geometry import embed
+from ...core.runtime import check_memory
 from ..parse import find_codes, metres_in
 from ._roles import Roles
 from ._tables import on_dims
@@ -22,6 +24,7 @@ Points = Float[np.ndarray, "place dim"]
 Tolerance = Float[np.ndarray, " #axis"]
 AxisNames = Sequence[Hashable]
 
+_BYTES_EACH = 100  # for a place's coordinates, and their copies while they are checked
 _MOST_DEGREES = 720  # longitudes may wrap around, but not twice
 _PROJECTED = 'If they are projected, call them "x" and "y", and give their `crs=`.'
 _ROUNDING_KM = 0.005  # float32 spaces longitudes near 360° by 3.4 m
@@ -79,6 +82,9 @@ class Places:
         widest = next(a for a in (*data.data_vars.values(), data) if spanned <= set(a.sizes))
         dims = tuple(dim for dim in widest.sizes if dim in spanned)
         sizes = {dim: data.sizes[dim] for dim in dims}
+        count = math.prod(sizes.values())
+        remedy = "Use fewer, or `predict` with `chunks=` on a grid of axes that needs no covariates"
+        check_memory(_BYTES_EACH * count, f"Reading {count:,} places", remedy, host=True)
         points = np.column_stack([on_dims(data[name], sizes).ravel() for name in names])
         if not dims:
             return cls.listed(points, names, [0], named=False)

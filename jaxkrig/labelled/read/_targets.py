@@ -48,8 +48,7 @@ def read_targets(
         if isinstance(source, xr.Dataset):
             check_axes(source, axes.names)
             places = Places.of_xarray(source, axes.names, site)
-            found = {dim: n for x in source.variables.values() for dim, n in x.chunksizes.items()}
-            chunks = {dim: found.get(dim, -1) for dim in places.source_dims} if found else None
+            chunks = chunks_of(source, places.source_dims)
         else:
             places = _listed(source, axes.names, site, time, given.index.name, long)
         places = axes.place(places, roles)
@@ -66,6 +65,15 @@ def read_targets(
     found = read_covariates(beside, roles, clock, rasters=True)
     rest = roles._replace(covariates=tuple(set(roles.covariates) - set(found)))
     return Targets(places, found | read_covariates(sources, rest, clock), chunks)
+
+
+def chunks_of(
+    data: xr.Dataset | xr.DataArray, dims: tuple[Hashable, ...]
+) -> dict[Hashable, tuple[int, ...] | int] | None:
+    """The chunks along some dimensions, if dask backs any of the data."""
+    arrays = [*data.coords.values(), *([data] if isinstance(data, xr.DataArray) else data.values())]
+    found = {dim: sizes for x in arrays for dim, sizes in x.variable.chunksizes.items()}
+    return {dim: found.get(dim, -1) for dim in dims} if found else None
 
 
 def read_targets_at(

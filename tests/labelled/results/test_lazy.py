@@ -23,7 +23,7 @@ def test_a_lazy_map_is_written_chunk_by_chunk(field, tmp_path):
 
 def test_what_cannot_fit_in_memory_is_refused(field, monkeypatch):
     model = jaxkrig.fit(field, method="latent", rank=3, partitions=4)
-    monkeypatch.setenv("JAXKRIG_MEMORY_GB", "0.1")
+    monkeypatch.setenv("JAXKRIG_MEMORY_GB", "0.11")
     with pytest.raises(ValueError, match=r"1,000,000 places would need about 1.8 GB.*`chunks=`"):
         model.predict(
             xr.Dataset(coords={"lat": np.linspace(42, 53, 1000), "lon": np.linspace(-9, 9, 1000)})
@@ -36,3 +36,23 @@ def test_what_cannot_fit_in_memory_is_refused(field, monkeypatch):
         jaxkrig.fit(huge)
     with pytest.raises(ValueError, match="large=True"):
         jaxkrig.fit(huge[:10, :30, :40])
+
+
+def test_a_lazy_grid_keeps_its_other_labels_its_reference_system_and_its_far_cells(field):
+    model = jaxkrig.fit(field, method="latent", rank=3, partitions=4)
+    axes = {"x": np.linspace(3e5, 9e5, 19), "y": np.linspace(5.6e6, 4.8e6, 18)}
+    grid = xr.Dataset(coords=axes | {"row": ("y", np.arange(18))})
+    options = {"crs": "EPSG:32631", "max_distance": 100, "times": "2002-01"}
+    lazy, whole = model.predict(grid, chunks=7, **options), model.predict(grid, **options)
+    assert 0 < whole.estimate.isnull().mean() < 1
+    xr.testing.assert_allclose(lazy.compute(), whole)
+    xr.testing.assert_identical(lazy.coords.to_dataset(), whole.coords.to_dataset())
+
+
+def test_a_curvilinear_grid_with_a_masked_corner_is_lazy_too(field):
+    model = jaxkrig.fit(field, method="latent", rank=3, partitions=4)
+    lon, lat = np.meshgrid(np.arange(4.0), np.linspace(42, 53, 5))
+    lon[:2, :2] = np.nan
+    cells = {"lon": (("j", "i"), lon), "lat": (("j", "i"), lat), "j": range(5), "i": range(4)}
+    grid = xr.Dataset(coords=cells)
+    xr.testing.assert_allclose(model.predict(grid, chunks=3).compute(), model.predict(grid))
