@@ -431,3 +431,40 @@ def _(size, rng):
         return jax.tree.leaves(model.covariance), model.slopes
 
     return survey(size, rng), results
+
+
+@call("field", "log_likelihood(restricted=False)", (30,), "covariance values covariates", slow=True)
+def _(size, rng):
+    given = survey(size, rng)
+    points, _ = given.pop("points"), given.pop("measurement_error")
+
+    def results(covariance, **data):
+        covariance = field.Exponential(*covariance[:2]) + field.Nugget(covariance[-1])
+        return field.log_likelihood(covariance, points=points, **data, restricted=False)
+
+    return given, results
+
+
+@call("kernel", "model.covariance_band", (9,), "y bandwidth", slow=True)
+def _(size, rng):
+    given = moving(size, rng)
+    locations, places = given.pop("locations"), given.pop("new_locations")
+
+    def results(y, bandwidth):
+        options = {"landmarks": 9, "refine": False, "center": False, "step_levels": False}
+        model = kernel.fit(y, locations, bandwidth=bandwidth, **options)
+        return model.covariance_band(places, places)
+
+    return given, results
+
+
+@call("functional", "model.region_means", (60,), "values", slow=True)
+def _(size, rng):
+    given, options = curves(size, rng)
+    options |= {name: given[name] for name in ("times", "sites", "max_distance")}
+    options |= {"regions": np.arange(size) % 2, "refine": False}
+
+    def results(values):
+        return functional.fit(values, **options).region_means(TIMES)
+
+    return {"values": given["values"]}, results
