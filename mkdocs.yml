@@ -32,6 +32,7 @@ nav:
   - gallery.md
   - Questions:
       - choosing.md
+      - recipes.md
       - reporting.md
       - averages.md
       - exceedance.md
