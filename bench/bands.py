@@ -2,8 +2,8 @@
 
 A band is the estimate ± 1.645 standard errors from 40 aligned resamples, as `components` gives it.
 The truth is aligned to the estimate in the same way. For the factor models it is the fit to a long
-record without noise, of which the data sets are pieces. Curves are unrefined unless "refined" is
-given.
+record without noise, of which the data sets are pieces. For impulse responses that record has its
+noise. Curves are unrefined unless "refined" is given.
 """
 
 import functools
@@ -12,7 +12,7 @@ import sys
 import jax
 import numpy as np
 
-from jaxkrig import align, bootstrap, functional, latent, multivariate
+from jaxkrig import align, bootstrap, functional, latent, multivariate, spectral
 
 from .functional_tables import GRID, PUBLISHED
 from .measure import print_table
@@ -62,6 +62,24 @@ def curves(count, options):
     return covers(estimates, draws, functional.FunctionalSimulation.components(GRID))
 
 
+def lattices(count):
+    """The covers of the GSTFM's impulse responses, and of its shares of common variance."""
+    data = spectral.simulate(KEY, (40 * count, 12, 12), 20)
+
+    @jax.jit
+    def statistic(x):
+        model = spectral.fit(x, rank=2, bandwidth=3, standardise=True, complete=True)
+        return model.impulse_responses(1).reshape(-1, 2), model.common_share
+
+    run, pieces = jax.jit(functools.partial(resampled, statistic)), np.split(data.x, count)
+    draws = zip(*map(run, pieces, jax.random.split(KEY, count)), strict=True)
+    estimates, draws = list(zip(*map(statistic, pieces), strict=True)), list(draws)
+    yield "impulse responses", *covers(estimates[0], draws[0], statistic(data.x)[0])
+    truth = 1 - 1 / np.var(data.x, axis=(0, 1, 2))  # the noise has variance 1
+    inside = np.abs(np.array(estimates[1]) - truth) <= 1.645 * np.std(draws[1], axis=1, ddof=1)
+    yield "common shares", f"{inside.mean():.2f} ± {inside.mean(1).std() / count**0.5:.2f}", ""
+
+
 def rows(count, refined):
     shared = {"key": KEY, "complete": True}
     one = latent.simulate(KEY, times=200 * count, sites=60)
@@ -78,6 +96,7 @@ def rows(count, refined):
 
     for name, cells in zip(("site", "variable"), panels(matrix_loadings, many, count), strict=True):
         yield f"{name} loadings", *cells
+    yield from lattices(count)
     yield "curves", *curves(count // 2, {"components": 3} if refined else PUBLISHED)
 
 

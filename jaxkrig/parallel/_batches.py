@@ -3,13 +3,12 @@
 import collections
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.stages import Compiled
 from jaxtyping import Bool, Int, PRNGKeyArray, PyTree
 
 from ..core.linalg import waits_for_threads
@@ -169,7 +168,7 @@ class Batches:
                 raise
             self._compile(each // 2)
 
-    def _compiled(self, size: int) -> Compiled:
+    def _compiled(self, size: int) -> Any:
         def loop(numbers: jax.Array) -> PyTree:
             return jax.lax.map(self._one, numbers)
 
