@@ -465,6 +465,6 @@ def _(size, rng):
     options |= {"regions": np.arange(size) % 2, "refine": False}
 
     def results(values):
-        return functional.fit(values, **options).region_means(TIMES)
+        return functional.fit(values, **options).region_means(TIMES) ** 2  # the means are linear
 
     return {"values": given["values"]}, results
