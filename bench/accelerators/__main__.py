@@ -19,15 +19,15 @@ from .devices import GIGABYTES, compile_for, sized_for
 from .launches import labelled, launches, trips
 
 CALLS = ("fit", "gradient", "vmap-fit", "vmap-gradient")
-# A fifth above what was measured, since the number of trips moves with the rounding.
+# Up to a fifth above what was measured, since the number of trips moves with the rounding.
 MOST_KERNELS = {
     "latent": 1500,
-    "multivariate": 800,
-    "hybrid": 25_000,
-    "field": 25_000,
+    "multivariate": 700,
+    "hybrid": 24_500,
+    "field": 15_500,
     "functional": 14_000,
     "kernel": 7300,
-    "spectral": 200,
+    "spectral": 230,
 }
 REPLICATES = 8
 STUDY, STUDY_REPLICATES, STUDY_GIGABYTES = ("latent", "a100", "vmap-fit"), 1000, 25
