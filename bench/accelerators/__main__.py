@@ -25,7 +25,7 @@ MOST_KERNELS = {
     "multivariate": 700,
     "hybrid": 24_500,
     "field": 15_500,
-    "functional": 14_000,
+    "functional": 12_700,
     "kernel": 7300,
     "spectral": 230,
 }
