@@ -78,9 +78,8 @@ def sum_blocks(fn: Callable[..., T], *arrays: PyTree, entries_per_row: int) -> T
 def _layout(rows: int, entries_per_row: int, given: int | None = None) -> tuple[int, int]:
     """The number of blocks, and the rows in each."""
     entries = given or BLOCK_ENTRIES
-    if (
-        not given and device_in_use().platform != "cpu"
-    ):  # a power of two, on which like devices agree
+    if not given and device_in_use().platform != "cpu":
+        # A power of two, on which like devices agree.
         entries = max(entries, 2 ** (memory_limit() // _BYTES_PER_ENTRY).bit_length() // 2)
     blocks = -(-rows // max(entries // max(entries_per_row, 1), 1))
     return blocks, -(-rows // max(blocks, 1))
