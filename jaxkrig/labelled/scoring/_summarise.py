@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import ArrayLike, Bool, Float, PyTree
 from scipy.special import ndtri
 
+from ...core import check_level
 from ...parallel import Study, failures
 
 Truth = Mapping[str, ArrayLike] | ArrayLike | None
@@ -48,8 +49,7 @@ def summarise(
         >>> jaxkrig.summarise(study, {"centre": 0})[["rmse", "cover"]].round(1).values.tolist()
         [[0.5, 0.8], [0.1, 0.9]]
     """
-    if not 0 < level < 1:
-        raise ValueError(f"`level` is {level}. Pass a share between 0 and 1, such as 0.9.")
+    check_level(level)
     is_study = isinstance(results, Study)
     each = zip(results.designs(), results.values(), strict=True) if is_study else [({}, results)]
     labels, rows = [], []

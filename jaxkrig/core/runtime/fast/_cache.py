@@ -20,7 +20,7 @@ from pathlib import Path
 import jax
 import platformdirs
 
-from .._device import Device
+from .._device import Device, cores
 from .._memory import memory_limit
 from .._source import loaded_source
 
@@ -113,8 +113,7 @@ def _machine() -> tuple[object, ...]:
     lines = info.read_text().split("\n\n")[0].splitlines() if info.exists() else []
     kinds = ("vendor", "cpu family", "model", "flags", "Features", "CPU ", "isa")
     processor = [line for line in lines if line.startswith(kinds)] or platform.uname()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
-    return sys.version, [*map(_version, _LIBRARIES)], processor, cores, os.cpu_count()
+    return sys.version, [*map(_version, _LIBRARIES)], processor, cores(), os.cpu_count()
 
 
 def _version(library: str) -> str:
